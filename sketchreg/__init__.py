@@ -1,0 +1,48 @@
+"""Regression on files too big for memory, with an honest bound on the error."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from sketchreg.errors import DataError, OptionError, SketchregError
+
+if TYPE_CHECKING:
+    from sketchreg.api.generate import generate
+    from sketchreg.api.info import info
+    from sketchreg.api.leverage import leverage
+    from sketchreg.api.sample import sample
+    from sketchreg.api.solve import solve
+    from sketchreg.output.tables import format_table
+    from sketchreg.results import Fit, Fits, Leverage, Sample
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DataError",
+    "Fit",
+    "Fits",
+    "Leverage",
+    "OptionError",
+    "Sample",
+    "SketchregError",
+    "format_table",
+    "generate",
+    "info",
+    "leverage",
+    "sample",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that `--help` does not wait for numpy.
+    if name not in __all__:
+        raise AttributeError(f"module 'sketchreg' has no attribute {name!r}")
+    if name == "format_table":
+        module = "output.tables"
+    else:
+        module = "results" if name[0].isupper() else f"api.{name}"
+    return getattr(import_module(f"sketchreg.{module}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

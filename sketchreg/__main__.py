@@ -1,0 +1,3 @@
+from sketchreg.cli.main import main
+
+main()

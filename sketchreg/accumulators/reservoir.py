@@ -1,0 +1,109 @@
+"""Weighted samples of a fixed size from a stream."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from sketchreg.block import Block
+from sketchreg.randomness import RowRandom
+
+
+class Smallest:
+    """The `capacity` records with the smallest keys, in a buffer that never grows."""
+
+    def __init__(self, capacity: int, width: int) -> None:
+        self.capacity = capacity
+        self.keys = np.empty(self.slots(capacity))
+        self.records = np.empty((len(self.keys), width))
+        self.size = 0
+        self.threshold = math.inf  # The smallest key refused.
+
+    @staticmethod
+    def slots(capacity: int) -> int:
+        return capacity + capacity // 4 + 16
+
+    @classmethod
+    def bytes_for(cls, capacity: int, width: int) -> int:
+        """The buffer, the records on the move while it is trimmed, and the work on the keys."""
+        return 8 * (2 * cls.slots(capacity) - capacity) * width + 32 * cls.slots(capacity)
+
+    def offer(self, keys: np.ndarray, records: Callable[[np.ndarray], np.ndarray]) -> None:
+        """`records` is called with the positions of the few keys that are small enough."""
+        waiting = np.flatnonzero(keys < self.threshold)
+        while len(waiting):
+            chosen = waiting[: min(len(self.keys) - self.size, 16384)]
+            end = self.size + len(chosen)
+            self.keys[self.size : end] = keys[chosen]
+            self.records[self.size : end] = records(chosen)
+            self.size, waiting = end, waiting[len(chosen) :]
+            if self.size == len(self.keys):
+                self._trim()
+                waiting = waiting[keys[waiting] < self.threshold]
+
+    def _trim(self) -> None:
+        keys = self.keys[: self.size]
+        if self.size > self.capacity:
+            refused = np.partition(keys, self.capacity)[self.capacity]
+            self.threshold = min(self.threshold, float(refused))
+        stays = keys < self.threshold
+        self.size = int(np.count_nonzero(stays))
+        holes = np.flatnonzero(~stays[: self.size])
+        movers = self.size + np.flatnonzero(stays[self.size :])
+        self.keys[holes], self.records[holes] = self.keys[movers], self.records[movers]
+
+    def merge(self, other: "Smallest") -> None:
+        self.threshold = min(self.threshold, other.threshold)
+        self.offer(other.keys[: other.size], lambda chosen: other.records[chosen])
+
+    def value(self) -> np.ndarray:
+        """The records, in no particular order."""
+        self._trim()
+        return self.records[: self.size]
+
+
+class PrioritySample:
+    """`size` distinct rows, drawn in proportion to a score (Duffield, Lund and Thorup, 2007).
+
+    Row i has the key u_i / score_i for a uniform u_i, and the smallest keys stay. With t the
+    smallest key refused, weighting each by 1 / min(1, t score_i) makes every sum unbiased.
+    """
+
+    _LEADING = 3  # Row number, score and weight come before the values.
+
+    def __init__(
+        self, size: int, n_values: int, score: Callable[[Block], np.ndarray], random: RowRandom
+    ) -> None:
+        self.score, self.random = score, random
+        self.smallest = Smallest(size, self._LEADING + n_values)
+
+    @classmethod
+    def bytes_for(cls, size: int, n_values: int) -> int:
+        return Smallest.bytes_for(size, cls._LEADING + n_values)
+
+    @property
+    def nbytes(self) -> int:
+        return Smallest.bytes_for(self.smallest.capacity, self.smallest.records.shape[1])
+
+    def update(self, block: Block) -> None:
+        scores = self.score(block)
+        weights = np.ones(len(block)) if block.weights is None else block.weights
+        with np.errstate(divide="ignore", over="ignore"):
+            keys = self.random.uniform(block.stream, block.rows) / scores
+
+        def records(at: np.ndarray) -> np.ndarray:
+            leading = (block.offset + block.rows[at], scores[at], weights[at])
+            return np.column_stack([*leading, block.features[at], block.targets[at]])
+
+        self.smallest.offer(keys, records)
+
+    def merge(self, other: "PrioritySample") -> None:
+        self.smallest.merge(other.smallest)
+
+    def value(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """In the data's order: row numbers, weights, and the features and targets as read."""
+        records = self.smallest.value()
+        order = np.argsort(records[:, 0])
+        rows, scores, weights = records[order, : self._LEADING].T
+        chances = np.minimum(1.0, self.smallest.threshold * scores)
+        return rows.astype(np.int64), weights / chances, records[order, self._LEADING :]

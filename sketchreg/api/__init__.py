@@ -1,0 +1,1 @@
+"""The public functions: check options, open the data, pick a method."""

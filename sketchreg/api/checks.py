@@ -1,0 +1,44 @@
+"""Checks on options, made before any file is opened."""
+
+import math
+import numbers
+import os
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from sketchreg.errors import OptionError
+
+Names = str | int | Sequence[str | int] | None
+Path = str | os.PathLike[str]
+
+
+def one_of(option: str, value: str | None, allowed: Collection[str]) -> None:
+    if value is not None and value not in allowed:
+        raise OptionError(f"{option} {value!r} is not one of {', '.join(allowed)}.")
+
+
+def whole(option: str, value: int | None, least: int = 1) -> None:
+    if value is not None and not (isinstance(value, numbers.Integral) and value >= least):
+        raise OptionError(f"{option} must be a whole number, {least} or more, not {value!r}.")
+
+
+def between(option: str, value: float | None, low: float, high: float = math.inf) -> None:
+    """A finite number from `low` to `high`."""
+    if value is None:
+        return
+    if not (isinstance(value, numbers.Real) and low <= value <= high and math.isfinite(value)):
+        span = f"{low:g} or more" if high == math.inf else f"from {low:g} to {high:g}"
+        raise OptionError(f"{option} must be a number {span}, not {value!r}.")
+
+
+def is_names(value: Any) -> bool:
+    """Whether `value` names columns, rather than being data itself."""
+    if isinstance(value, list | tuple):
+        return all(isinstance(item, str) for item in value)
+    return value is None or isinstance(value, str | numbers.Integral)
+
+
+def words(names: Names) -> list[str]:
+    if names is None:
+        return []
+    return [str(names)] if isinstance(names, str | numbers.Integral) else [*map(str, names)]  # type: ignore[arg-type]

@@ -1,0 +1,112 @@
+"""`sketchreg.solve`."""
+
+import dataclasses
+from typing import Any
+
+from sketchreg import choices
+from sketchreg.api import checks
+from sketchreg.api.run import make_resources, open_run, output_path
+from sketchreg.design.selection import Choice
+from sketchreg.errors import OptionError
+from sketchreg.output.fits import FIT_EXTENSIONS, write_fits
+from sketchreg.results import Fit, Fits
+from sketchreg.solvers.least_squares import solve_least_squares
+from sketchreg.solvers.report import report
+from sketchreg.solvers.settings import Settings
+from sketchreg.storage.atomic import extension
+
+
+def solve(
+    data: Any,
+    target: Any = None,
+    *,
+    features: checks.Names = None,
+    exclude: checks.Names = None,
+    intercept: bool | None = None,
+    weights: Any = None,
+    missing: str = "drop",
+    max_dropped: float | None = None,
+    loss: str | None = None,
+    method: str = "auto",
+    eps: float | None = None,
+    sketch: str | None = None,
+    sketch_rows: int | None = None,
+    iteration: str | None = None,
+    collinear: str | None = None,
+    se: str | None = None,
+    max_passes: int | None = None,
+    output: checks.Path | None = None,
+    seed: int = 0,
+    memory: int | str | None = None,
+    threads: int | None = None,
+    temp_dir: checks.Path | None = None,
+    progress: bool | None = False,
+) -> Fit | Fits:
+    """Fit a regression. Returns a `Fit`, or `Fits` when there are several.
+
+    `data` is a path, folder or glob (or a list of them), a 2-D array, an Arrow table, a data
+    frame or a mapping of columns. `target` and `weights` name columns, or with data in memory
+    may be arrays themselves. The rest are the options of `sketchreg solve`; docs/commands.md
+    describes them. A fit that misses `eps` is returned with `converged` false.
+
+    Raises `DataError` if the data or the system is at fault, and `OptionError` if an option is.
+    """
+    checks.one_of("--loss", loss, choices.LOSSES)
+    checks.one_of("--collinear", collinear, choices.COLLINEAR)
+    settings = Settings(eps, seed, sketch, sketch_rows, iteration, max_passes, se)
+    check_settings(method, settings)
+    path = output_path(output)
+    ending = path and extension(path, FIT_EXTENSIONS)
+    choice = Choice(
+        features=checks.words(features),
+        exclude=checks.words(exclude),
+        intercept=intercept,
+        missing=missing,
+        max_dropped=max_dropped,
+    )
+    resources = make_resources(memory, threads, temp_dir, progress)
+    with open_run(data, choice, resources, target=target, weights=weights, output=path) as run:
+        selection, terms = run.selection, run.data.terms
+        if ending == ".json" and len(terms.targets) > 1:
+            raise OptionError(f"{path} can hold only one fit. End its name in .jsonl instead.")
+        if selection.roles and se is None:
+            run.notices.note("This is a sample, so standard errors would mislead; giving none.")
+            se = "none"
+        settings = dataclasses.replace(settings, se=se, collinear=collinear or selection.collinear)
+        fields = report(run.data, solve_least_squares(run.data, method, settings), settings)
+        shared: dict[str, Any] = run.totals() | {
+            "seed": int(seed),
+            "names": list(terms.names),
+            "intercept": terms.intercept,
+            "design": selection.describe(),
+            "dropped_by_column": dict(run.data.census.dropped_by_column),
+        }
+    fits = Fits(Fit(**shared, **each) for each in fields)
+    if path:
+        write_fits(fits, path)
+    return fits[0] if len(fits) == 1 else fits
+
+
+def check_settings(method: str, settings: Settings) -> None:
+    checks.one_of("--method", method, choices.METHODS)
+    checks.one_of("--sketch", settings.sketch, choices.SKETCHES)
+    checks.one_of("--iteration", settings.iteration, choices.ITERATIONS)
+    checks.one_of("--se", settings.se, choices.STANDARD_ERRORS)
+    checks.between("--eps", settings.eps, 0)
+    checks.whole("--seed", settings.seed, 0)
+    checks.whole("--sketch-rows", settings.sketch_rows)
+    checks.whole("--max-passes", settings.max_passes, 2 if method == "sample" else 1)
+    sketches = bool(settings.sketch or settings.sketch_rows or settings.iteration)
+    if sketches and method in ("gram", "qr"):
+        raise OptionError(
+            f"--method {method} takes no --sketch, --sketch-rows or --iteration. "
+            "Leave them out, or use --method precondition."
+        )
+    if settings.iteration and method in ("sketch", "sample"):
+        raise OptionError(f"--method {method} does not iterate. Use --method precondition.")
+    if settings.eps == 0 and method in ("sketch", "sample"):
+        raise OptionError(f"--method {method} cannot reach --eps 0. Use --method precondition.")
+    if settings.se not in (None, "none") and (sketches or method not in ("auto", "gram", "qr")):
+        raise OptionError(
+            f"A sketch gives no standard errors. For --se {settings.se}, use --method gram or qr."
+        )

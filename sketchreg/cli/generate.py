@@ -1,0 +1,31 @@
+from typing import Any
+
+import click
+
+import sketchreg
+from sketchreg import choices
+from sketchreg.cli import options
+from sketchreg.cli.console import library_options, note
+from sketchreg.cli.options import COMMON, choice, option
+
+
+@click.command(
+    cls=options.Command,
+    epilog="""
+    sketchreg generate data.h5 --rows 5000000 --cols 100
+    sketchreg generate hard.parquet --rows 100000 --cols 20 --cond 1e8 --design spiky
+    """,
+)
+@click.argument("file")
+@option(COMMON, "--rows", type=int, required=True, metavar="N", help="Observations.")
+@option(COMMON, "--cols", type=int, required=True, metavar="D", help="Features.")
+@option(COMMON, "--cond", type=float, help="The condition number of A. Default: 100.")
+@option(COMMON, "--noise", type=float, help="The scale of the noise in b. Default: 1.")
+@choice(COMMON, "--design", choices.DESIGNS, "How the rows are drawn. Default: gaussian.")
+@options.seed
+@options.memory
+@options.chatter
+def generate(file: str, **given: Any) -> None:
+    """Stream a test problem b = Ax + noise to FILE (.h5 or .parquet)."""
+    sketchreg.generate(file, **library_options(given))
+    note(f"Wrote {given['rows']:,} x {given['cols']:,} to {file}.")

@@ -1,0 +1,29 @@
+import json
+from typing import Any
+
+import click
+
+import sketchreg
+from sketchreg.cli import options
+from sketchreg.cli.console import library_options, show
+from sketchreg.cli.options import METHOD, option
+
+
+@click.command(
+    cls=options.Command,
+    epilog="""
+    sketchreg info data.h5
+    sketchreg info flights.parquet -y arr_delay --format json
+    """,
+)
+@options.data
+@options.columns
+@options.output_format(("table", "json"), "What to print. Default: table.")
+@option(METHOD, "--eps", type=float, metavar="E", help="The accuracy to choose a method for.")
+@options.memory
+def info(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
+    """List what DATA holds, and what solve would pick. Reads no rows."""
+    described = sketchreg.info(list(data), **library_options(given))
+    from sketchreg.output.tables import format_info
+
+    show(json.dumps(described) if format_ == "json" else format_info(described))

@@ -1,0 +1,61 @@
+import sys
+from typing import Any
+
+import click
+
+import sketchreg
+from sketchreg import choices
+from sketchreg.cli import options
+from sketchreg.cli.console import library_options, note, show
+from sketchreg.cli.options import COMMON, METHOD, choice, option
+
+_SUMMARY_ROWS = 10
+
+
+@click.command(
+    cls=options.Command,
+    epilog="""
+    sketchreg leverage data.parquet --top 20 --keep id
+    sketchreg leverage data.h5 -o scores.parquet
+    sketchreg leverage wide.h5 --eps 0.5 | gzip > scores.csv.gz
+    """,
+)
+@options.data
+@options.columns
+@option(COMMON, "--top", type=int, metavar="M", help="Only the M largest scores, largest first.")
+@option(
+    COMMON,
+    "--keep",
+    multiple=True,
+    metavar="NAMES",
+    help="Columns to copy through; _file is the source file.",
+)
+@options.output("Write the scores: .parquet, .h5, .csv or .npy.")
+@options.output_format(("table", "csv"), "Default: a summary on a terminal, CSV in a pipe.")
+@options.missing
+@choice(METHOD, "--method", choices.LEVERAGE_METHODS, "Default: auto, exact unless --eps is given.")
+@option(METHOD, "--eps", type=float, metavar="E", help="Allow every score a factor of 1 +/- E.")
+@options.seed
+@options.resources
+def leverage(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
+    """Give the leverage score of each row of DATA, or the top rows.
+
+    Rows count from 0, and a row that was dropped has an empty score. A target is left out.
+    """
+    arguments = library_options(given)
+    if "output" in arguments:
+        if format_:
+            raise sketchreg.OptionError("-o picks the format by its extension. Drop --format.")
+        result = sketchreg.leverage(list(data), **arguments)
+        note(f"Wrote {result.method} scores to {arguments['output']}.")
+    elif (format_ or ("table" if sys.stdout.isatty() else "csv")) == "csv":
+        sketchreg.leverage(list(data), output=sys.stdout.buffer, **arguments)
+    else:
+        from sketchreg.output.tables import format_leverage
+
+        if "top" not in arguments and arguments.get("eps"):
+            arguments.setdefault("method", "sketch")  # A summary's top rows need not be exact.
+        arguments.setdefault("top", _SUMMARY_ROWS)
+        show(format_leverage(sketchreg.leverage(list(data), **arguments)))
+        if not given["top"]:
+            note("For every row's score, use -o FILE or a pipe.")

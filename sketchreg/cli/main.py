@@ -1,0 +1,95 @@
+"""The `sketchreg` command: its subcommands, its signals and its exit status."""
+
+import contextlib
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from types import FrameType
+from typing import Any, NoReturn
+
+import click
+
+import sketchreg
+from sketchreg.cli.generate import generate
+from sketchreg.cli.info import info
+from sketchreg.cli.leverage import leverage
+from sketchreg.cli.sample import sample
+from sketchreg.cli.solve import solve
+from sketchreg.text import printable
+
+_SIGPIPE = 13
+
+
+class _Interrupted(BaseException):
+    """Unwinds the stack for a signal, so that temporary files are removed."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+class _Group(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:  # click would turn it into status 1.
+            raise _Interrupted(_SIGPIPE) from None
+
+
+@click.group(
+    cls=_Group,
+    commands=[info, solve, leverage, sample, generate],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="""\b
+Examples:
+  sketchreg solve data.h5 --eps 1e-8
+  sketchreg leverage data.parquet --top 20""",
+)
+@click.version_option(sketchreg.__version__, prog_name="sketchreg")
+def cli() -> None:
+    """Regression on files too big for memory, with an honest bound on the error."""
+
+
+def _fail(message: object, status: int) -> int:
+    with contextlib.suppress(OSError):
+        print(f"Error: {printable(str(message))}", file=sys.stderr)
+    return status
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, and give its exit status."""
+    try:
+        cli.main(arguments, prog_name="sketchreg")
+    except SystemExit as done:
+        return int(done.code or 0)
+    except _Interrupted as interrupted:
+        return 128 + interrupted.number
+    except sketchreg.SketchregError as error:
+        return _fail(error, 2 if isinstance(error, sketchreg.OptionError) else 1)
+    except MemoryError:
+        return _fail("The system ran out of memory. Give a --memory that it really has.", 1)
+    except OSError as error:
+        return _fail(f"{error.filename or 'Standard output'}: {error.strerror or error}.", 1)
+
+
+def _interrupt(number: int, frame: FrameType | None) -> NoReturn:
+    signal.signal(number, signal.SIG_DFL)  # A second one ends the process at once.
+    raise _Interrupted(number)
+
+
+def main() -> NoReturn:
+    # numpy and scipy each bring an OpenBLAS whose idle threads would spin against the other's.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number and signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
+            signal.signal(number, _interrupt)
+    status = run()
+    try:
+        sys.stdout.flush()
+    except OSError:  # Python would try again on its way out, and complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    sys.exit(status)

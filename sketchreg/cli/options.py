@@ -1,0 +1,132 @@
+"""Options that several commands share, and help that shows them in groups."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import click
+
+from sketchreg import choices
+
+Decorator = Callable[[Any], Any]
+_SECTIONS = ("Common options", "Choosing the data", "Method", "Resources")
+COMMON, DATA, METHOD, RESOURCES = _SECTIONS
+
+
+class SectionOption(click.Option):
+    def __init__(self, *args: Any, section: str, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.section = section
+
+
+class Command(click.Command):
+    """Shows its options by section, and its epilog as examples, unwrapped."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {name: [] for name in _SECTIONS}
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                sections.setdefault(getattr(parameter, "section", COMMON), []).append(record)
+        sections[RESOURCES] = sections.pop(RESOURCES)
+        for name, records in sections.items():
+            if records:
+                with formatter.section(name):
+                    formatter.write_dl(records, col_max=24)
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Examples"):
+            for line in (self.epilog or "").strip().splitlines():
+                formatter.write(f"  {line.strip()}\n")
+
+
+def option(section: str, *names: str, **settings: Any) -> Decorator:
+    return click.option(*names, cls=SectionOption, section=section, **settings)
+
+
+def choice(section: str, name: str, values: Sequence[str], help: str, **more: Any) -> Decorator:
+    return option(section, name, type=click.Choice(values), help=help, **more)
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+data = click.argument("data", nargs=-1, required=True)
+
+columns = together(
+    option(
+        COMMON,
+        "-y",
+        "--target",
+        multiple=True,
+        metavar="NAME",
+        help="The response: a column, a dataset, or a column number (-1 is the last). "
+        "Default: found by name, such as y or b.",
+    ),
+    option(
+        COMMON,
+        "-x",
+        "--features",
+        multiple=True,
+        metavar="NAMES",
+        help="Columns (comma list, globs) or a dataset. Default: every other numeric column.",
+    ),
+    option(DATA, "--exclude", multiple=True, metavar="NAMES", help="Columns to leave out."),
+    option(
+        DATA,
+        "--intercept/--no-intercept",
+        default=None,
+        help="Default: a table gets one; a matrix is taken as it is.",
+    ),
+    option(DATA, "--weights", metavar="NAME", help="Non-negative weights on each row's loss."),
+)
+
+missing = together(
+    choice(DATA, "--missing", choices.MISSING, "A row with a null or NaN. Default: drop."),
+    option(
+        DATA,
+        "--max-dropped",
+        type=float,
+        metavar="FRACTION",
+        help="Fail if a larger share of the rows is dropped.",
+    ),
+)
+
+sketch = together(
+    choice(METHOD, "--sketch", choices.SKETCHES, "The kind of sketch. Default: sparse-sign."),
+    option(METHOD, "--sketch-rows", type=int, metavar="K", help="Overrides the sketch's size."),
+)
+
+seed = option(METHOD, "--seed", type=int, help="The same seed gives the same run. Default: 0.")
+
+memory = option(
+    RESOURCES,
+    "--memory",
+    metavar="SIZE",
+    help="Cap on the whole process, such as 512M or 4G. Default: half the machine's, or three "
+    "quarters of the job's limit.",
+)
+
+chatter = together(
+    option(RESOURCES, "--progress", is_flag=True, help="Report progress in plain lines, for logs."),
+    option(RESOURCES, "-q", "--quiet", is_flag=True, help="Print only warnings and errors."),
+)
+
+resources = together(
+    memory,
+    option(RESOURCES, "--threads", type=int, metavar="N", help="Default: the job's cores."),
+    option(RESOURCES, "--temp-dir", metavar="FOLDER", help="Where spooled data go."),
+    chatter,
+)
+
+
+def output(help: str, **more: Any) -> Decorator:
+    return option(COMMON, "-o", "--output", metavar="FILE", help=help, **more)
+
+
+def output_format(values: Sequence[str], help: str) -> Decorator:
+    return option(COMMON, "--format", "format_", type=click.Choice(values), help=help)

@@ -1,0 +1,33 @@
+from typing import Any
+
+import click
+
+import sketchreg
+from sketchreg import choices
+from sketchreg.cli import options
+from sketchreg.cli.console import library_options
+from sketchreg.cli.options import COMMON, METHOD, choice, option
+
+
+@click.command(
+    cls=options.Command,
+    epilog="""
+    sketchreg sample data.h5 --rows 20000 -o sample.parquet
+    sketchreg solve sample.parquet
+    """,
+)
+@options.data
+@option(COMMON, "--rows", type=int, required=True, metavar="N", help="How many rows to draw.")
+@options.output("Where to write them: .parquet, .h5 or .csv.", required=True)
+@options.columns
+@options.missing
+@choice(METHOD, "--loss", choices.LOSSES, "The loss that the sample preserves. Default: l2.")
+@options.sketch
+@options.seed
+@options.resources
+def sample(data: tuple[str, ...], **given: Any) -> None:
+    """Write a small weighted sample that stands in for DATA.
+
+    It holds the used columns, _row and _weight. As Parquet or HDF5 it also records the model.
+    """
+    sketchreg.sample(list(data), **library_options(given))

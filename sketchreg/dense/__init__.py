@@ -1,0 +1,1 @@
+"""In-memory maths on small matrices."""

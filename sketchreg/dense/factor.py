@@ -1,0 +1,95 @@
+"""Triangular factors of [A B], and what is known about their rounding errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from sketchreg.errors import DataError
+
+UNIT = 2.0**-53
+# An entry of a compensated Gram matrix is off by at most this, times its two columns' norms.
+# Calibrated, not proved: repeated values round with a bias and reach 67 u; noisy ones reach 5 u.
+GRAM_ROUNDING = 128 * UNIT
+# The backward error of a column in streaming QR or a whitened Gram pass. Seen: up to 8.2 u.
+QR_ROUNDING = 32 * UNIT
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """An upper triangular R with R'R = Z'Z + L'EL, where no entry of E exceeds `gamma`.
+
+    `lens` is L, or its diagonal: the map from Z's coordinates to the unit columns whose cross
+    products were summed. Apart from E, R is exact for a Z within `QR_ROUNDING` of the real one.
+    """
+
+    R: np.ndarray
+    gamma: float = 0.0
+    lens: np.ndarray | None = None
+
+    @property
+    def is_first_gram(self) -> bool:
+        """Whether the columns were summed as they are, unwhitened."""
+        return self.lens is not None and self.lens.ndim == 1
+
+
+def column_norms(M: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->j", M, M))
+
+
+def check_finite(M: np.ndarray) -> None:
+    if not np.isfinite(column_norms(M) if M.ndim == 2 else M).all():
+        raise DataError("The values are too large to square and sum. Rescale the largest columns.")
+
+
+def inverse(R: np.ndarray) -> np.ndarray:
+    """The column-major inverse of an upper triangle; infinite if it has a zero on its diagonal."""
+    if not R.size:
+        return np.zeros(R.shape, order="F")
+    result, singular = lapack.dtrtri(R)
+    return np.full(R.shape, np.inf) if singular else result
+
+
+def cholesky(G: np.ndarray, regularise: bool = False) -> Factor:
+    """Factor the upper triangle G, which is overwritten. Zero columns stay zero.
+
+    Where rounding has left G indefinite, or on request, the least workable multiple of its
+    diagonal is added, and counted in `gamma`.
+    """
+    m = len(G)
+    norms = np.sqrt(G.diagonal())
+    check_finite(norms)
+    divisors = np.where(norms > 0, norms, 1.0)
+    G /= divisors
+    G /= divisors[:, None]
+    least = 8 * m * UNIT
+    shift = least if regularise else 0.0
+    while True:
+        np.fill_diagonal(G, 1.0 + shift)
+        R, failed = lapack.dpotrf(G)
+        if not failed:
+            break
+        shift = max(10 * shift, least)
+    R *= norms
+    return Factor(R, GRAM_ROUNDING + shift, norms)
+
+
+def whitening(first: Factor) -> np.ndarray:
+    """An invertible triangle, near `first`, whose inverse makes the columns nearly orthonormal.
+
+    A little of the diagonal is added, so that directions which `first` cannot resolve are not
+    magnified past what a second Gram matrix can.
+    """
+    R = cholesky(blas.dsyrk(1.0, first.R, trans=1), regularise=True).R
+    zero = np.flatnonzero(R.diagonal() == 0)
+    R[zero, zero] = 1.0
+    return R
+
+
+def refined(R1: np.ndarray, G2: np.ndarray) -> Factor:
+    """The factor of Z, from the Gram matrix G2 of Z R1^-1 (shifted CholeskyQR2)."""
+    second = cholesky(G2)
+    assert second.lens is not None
+    R = blas.dtrmm(1.0, second.R, R1)
+    R1 *= second.lens[:, None]
+    return Factor(R, second.gamma, R1)

@@ -1,0 +1,154 @@
+"""The small least-squares problem that a triangular factor stands for."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from sketchreg.dense.factor import UNIT, Factor, check_finite, column_norms, inverse
+from sketchreg.dense.rank import NULL_TOLERANCE, dependent_columns
+from sketchreg.terms import Terms
+
+
+class Reduced:
+    """min ||R x - C|| over the independent columns, which leaves the residual norms `rho`.
+
+    Everything is in working coordinates. Rank is judged on the user's unshifted columns, since
+    their size sets the rounding that the data already carry.
+    """
+
+    def __init__(self, factor: Factor, terms: Terms) -> None:
+        check_finite(factor.R)
+        self.factor, self.terms = factor, terms
+        d, full = terms.d, factor.R
+        self.norms = column_norms(full)
+        self.user_top = full[0] + full[0, 0] * terms.shift  # Unshifting changes only this row.
+        self.user_norms = np.hypot(self.user_top, column_norms(full[1:]))
+        self._keep(np.flatnonzero(self.norms[:d] > 0))
+        while not self._user_condition() < 1e10:
+            M = full[:d, self.kept]
+            M[0] = self.user_top[self.kept]
+            M /= self.user_norms[self.kept]
+            del self.R, self.inverse
+            dependent = dependent_columns(M)
+            self._keep(np.delete(self.kept, dependent))
+            if not dependent:
+                break
+
+    def _keep(self, kept: np.ndarray) -> None:
+        d, full = self.terms.d, self.factor.R
+        self.kept, self.rank = kept, len(kept)
+        self.dropped = np.setdiff1d(np.arange(d), kept)
+        r = self.rank
+        if r < d:
+            order = np.concatenate([kept, self.dropped, np.arange(d, len(full))])
+            full = scipy.linalg.qr(full[:, order], mode="r", overwrite_a=True)[0]
+        self.R, self.C = full[:r, :r], full[:r, d:]
+        self._dropped_part = full[:r, r:d]
+        self.rho = column_norms(full[r:, d:])
+        self.inverse = inverse(self.R)
+
+    def _user_condition(self) -> float:
+        with np.errstate(all="ignore"):
+            rows = self.inverse_row_norms() * self.user_norms[self.kept]
+            return float(np.linalg.norm(rows))
+
+    def inverse_row_norms(self) -> np.ndarray:
+        """Of R^-1 in the user's coordinates: the kept columns' standard errors for unit noise."""
+        norms = column_norms(self.inverse.T)
+        if self.terms.intercept:
+            norms[0] = np.linalg.norm(self.inverse[0] - self.terms.shift[self.kept] @ self.inverse)
+        return norms
+
+    @cached_property
+    def condition(self) -> float:
+        """F = ||D R^-1||_F for the column norms D: how much rounding in A is magnified."""
+        return float(np.linalg.norm(column_norms(self.inverse.T) * self.norms[self.kept]))
+
+    @cached_property
+    def gram_condition(self) -> float:
+        """||L R^-1||_F for the factor's lens L: how much rounding in its sums is magnified."""
+        lens = self.factor.lens
+        if lens is None or lens.ndim == 1:
+            return 0.0 if lens is None else self.condition
+        return float(np.linalg.norm(lens[:, self.kept] @ self.inverse))
+
+    @property
+    def distortion(self) -> float:
+        """A bound on the relative error of R'R as A'A, in every direction, from its sums."""
+        if self.factor.is_first_gram and self.norms[self.dropped].any():
+            return np.inf  # One Gram matrix cannot tell a singular value of 1e-8 from zero.
+        return self.factor.gamma * self.gram_condition**2
+
+    def expand(self, V: np.ndarray) -> np.ndarray:
+        """Rows for the kept columns, with zero rows put in for the dropped ones."""
+        if self.rank == self.terms.d:
+            return V
+        expanded = np.zeros((self.terms.d, *V.shape[1:]))
+        expanded[self.kept] = V
+        return expanded
+
+    def lift(self, P: np.ndarray) -> np.ndarray:
+        """R^-1 P: coefficients from coordinates in which A is orthonormal."""
+        return self.expand(self._solve(P, "N"))
+
+    def whiten(self, gradient: np.ndarray) -> np.ndarray:
+        """R^-T gradient."""
+        return self._solve(gradient[self.kept], "T")
+
+    def _solve(self, B: np.ndarray, transpose: str) -> np.ndarray:
+        if not B.size:
+            return B.copy()
+        return scipy.linalg.solve_triangular(self._compact, B, transpose, check_finite=False)
+
+    @cached_property
+    def _compact(self) -> np.ndarray:
+        self.R = np.asfortranarray(self.R)  # LAPACK would otherwise copy it at every solve.
+        return self.R
+
+    def solve(self) -> np.ndarray:
+        return self.lift(self.C)
+
+    def whitener(self) -> np.ndarray:
+        """The d-by-d upper triangle U such that A U is orthonormal, or zero where dropped."""
+        if self.rank == self.terms.d:
+            return self.inverse
+        U = np.zeros((self.terms.d, self.terms.d), order="F")
+        U[np.ix_(self.kept, self.kept)] = self.inverse
+        return U
+
+    def null_space(self) -> np.ndarray:
+        """For each dropped column, a direction v with A v = 0 in which that column has a 1."""
+        d = self.terms.d
+        V = -self.lift(self._dropped_part)
+        V[self.dropped, np.arange(len(self.dropped))] = 1.0
+        # Noise on a column of tiny scale would swamp the direction once it is in the user's
+        # units, so entries at the level of rounding are cleared, if that leaves it null.
+        size = self.user_norms[:d] @ np.abs(V)
+        noise = 64 * UNIT * np.outer(self.expand(column_norms(self.inverse.T)), size)
+        cleared = np.where(np.abs(V) < noise, 0.0, V)
+        is_null = column_norms(self.factor.R[:d, :d] @ cleared) <= NULL_TOLERANCE * size
+        return np.where(is_null, cleared, V)
+
+    def condition_number(self) -> float:
+        """Of the user's kept columns scaled to unit length. Past 200 of them, a close estimate."""
+        if not self.rank:
+            return np.nan
+        norms, shift = self.user_norms[self.kept], self.terms.shift[self.kept]
+        R, W = self._compact, self.inverse
+        if self.rank <= 200:
+            M = R.copy()
+            M[0] += R[0, 0] * shift
+            values = scipy.linalg.svdvals(M / norms)
+            return float(values[0] / values[-1])
+        u, v = np.random.default_rng(0).standard_normal((2, self.rank))
+        for _ in range(8):  # Power iteration on M'M and its inverse, for M = R T^-1 / norms.
+            u = u / np.linalg.norm(u) / norms
+            u[0] += shift @ u
+            u = (R @ u) @ R
+            u = (u + shift * u[0]) / norms
+            v = v / np.linalg.norm(v) * norms
+            v = W @ ((v - shift * v[0]) @ W)
+            v[0] -= shift @ v
+            v *= norms
+        return float(np.sqrt(np.linalg.norm(u) * np.linalg.norm(v)))

@@ -1,0 +1,87 @@
+"""The columns that the data offer, and how the names that users type find them."""
+
+import fnmatch
+import posixpath
+import re
+from collections.abc import Iterable, Sequence
+
+from sketchreg.errors import DataError
+from sketchreg.sources.base import Column, Field, Kind, Shard
+from sketchreg.text import suggestion
+
+
+def united_fields(shards: Sequence[Shard]) -> dict[str, Field]:
+    """Every field of any shard that has rows. A column typed `null` takes its type elsewhere."""
+    fields: dict[str, Field] = {}
+    described = {id(shard.fields): shard.fields for shard in shards if shard.n_rows != 0}
+    for some in described.values() or [shards[0].fields]:
+        for name, field in some.items():
+            if name not in fields or fields[name].type == "null":
+                fields[name] = field
+    return fields
+
+
+def is_numeric(field: Field) -> bool:
+    return field.kind is Kind.NUMBER and not field.problem and field.type != "null"
+
+
+def find_field(name: str, fields: dict[str, Field]) -> Field | None:
+    """A field by its name; a dataset also by its path from the root, or its last part alone."""
+    if name in fields:
+        return fields[name]
+    datasets = [field for field in fields.values() if field.shape is not None]
+    found = [field for field in datasets if field.name == name.lstrip("/")]
+    found = found or [field for field in datasets if posixpath.basename(field.name) == name]
+    return found[0] if len(found) == 1 else None
+
+
+class Catalog:
+    """`main` is the matrix whose columns are called x0, x1, ...; None for a table."""
+
+    def __init__(self, label: str, fields: dict[str, Field], main: Field | None) -> None:
+        self.label, self.fields, self.main = label, fields, main
+        self.main_columns = self.columns_of(main) if main else []
+        singles = [Column(name, name) for name, field in fields.items() if field.width is None]
+        self.by_name = {column.name: column for column in (*singles, *self.main_columns)}
+
+    def columns_of(self, field: Field) -> list[Column]:
+        name = field.name
+        if field.width is None:
+            return [Column(name, name)]
+        if field is self.main:
+            return [Column(f"x{j}", name, j) for j in range(field.width)]
+        if field.width == 1:
+            return [Column(name, name, 0)]
+        return [Column(f"{name}[{j}]", name, j) for j in range(field.width)]
+
+    def _exact(self, name: str) -> list[Column] | None:
+        if name in self.by_name:
+            return [self.by_name[name]]
+        if field := find_field(name, self.fields):
+            return self.columns_of(field)
+        if (part := re.fullmatch(r"(.+)\[[0-9]+\]", name)) and part[1] in self.fields:
+            found = [c for c in self.columns_of(self.fields[part[1]]) if c.name == name]
+            return found or None
+        numbered = self.main_columns or list(self.by_name.values())
+        if re.fullmatch(r"-?[0-9]{1,9}", name) and -len(numbered) <= int(name) < len(numbered):
+            return [numbered[int(name)]]
+        return None
+
+    def find(
+        self, words: Iterable[str], option: str, pool: Iterable[Column] | None = None
+    ) -> list[Column]:
+        """The columns that names, comma lists and globs stand for. Globs choose from `pool`."""
+        pool = list(self.by_name.values() if pool is None else pool)
+        columns: list[Column] = []
+        for word in words:
+            for name in [word] if self._exact(word) else filter(None, word.split(",")):
+                found = self._exact(name) or self._exact(name.strip())
+                found = found or [c for c in pool if fnmatch.fnmatchcase(c.name, name.strip())]
+                if not found:
+                    known = list(dict.fromkeys([*self.fields, *self.by_name]))
+                    raise DataError(
+                        f"{self.label} has nothing that matches {option} {name!r}. "
+                        f"{suggestion(name, known)}"
+                    )
+                columns += found
+        return list(dict.fromkeys(columns))

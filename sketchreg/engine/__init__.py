@@ -1,0 +1,1 @@
+"""Runs passes: threads, the memory plan and progress."""

@@ -1,0 +1,70 @@
+"""The cores and memory that this job was given."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from sketchreg.text import MIB
+
+CGROUP_ROOT = Path("/sys/fs/cgroup")
+OWN_CGROUPS = Path("/proc/self/cgroup")
+
+
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """Our control group and its ancestors, in versions 1 and 2. Any of them may set the limit."""
+    with contextlib.suppress(OSError, ValueError):
+        for line in OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                for mount in {controllers, controller if controllers else ""}:
+                    yield from (CGROUP_ROOT / mount / part for part in (own, *own.parents))
+
+
+def _numbers(*paths: Path) -> list[int]:
+    """The numbers in some files; none if one is absent or says that there is no limit."""
+    try:
+        numbers = [int(word) for path in paths for word in path.read_text().split()]
+    except (OSError, ValueError):
+        return []
+    return numbers if all(number > 0 for number in numbers) else []
+
+
+def _slurm(name: str) -> int | None:
+    value = os.environ.get(f"SLURM_{name}", "")
+    return int(value) if value.isdecimal() and int(value) else None
+
+
+def default_threads() -> int:
+    affinity = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
+    limits = [affinity or os.cpu_count() or 1, _slurm("CPUS_PER_TASK")]
+    for folder in _cgroup_folders("cpu"):
+        quota = _numbers(folder / "cpu.max") or _numbers(
+            folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us"
+        )
+        if len(quota) == 2:
+            limits.append(math.ceil(quota[0] / quota[1]))
+    return min(filter(None, limits))
+
+
+def machine_memory() -> int:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):
+        return 8192 * MIB
+
+
+def default_memory() -> int:
+    """Half of the machine's memory, or three quarters of the job's own limit."""
+    limits = []
+    for folder in _cgroup_folders("memory"):
+        limits += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
+    if per_node := _slurm("MEM_PER_NODE"):
+        limits.append(per_node * MIB)
+    elif per_cpu := _slurm("MEM_PER_CPU"):
+        limits.append(per_cpu * MIB * (_slurm("CPUS_PER_TASK") or 1))
+    machine = machine_memory()
+    job = min(limits, default=machine)
+    return job * 3 // 4 if job < machine else machine // 2

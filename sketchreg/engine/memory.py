@@ -1,0 +1,88 @@
+"""The memory plan. It rests on sizes known beforehand, never on measurement, so runs repeat."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sketchreg.errors import DataError
+from sketchreg.sources.base import Reading, Scan
+from sketchreg.text import MIB, format_size
+
+INTERPRETER_BYTES = 92 * MIB  # Python with numpy, scipy and h5py, and the library code they run.
+ARROW_BYTES = 60 * MIB
+THREAD_BYTES = 6 * MIB  # A thread's stack, allocator arena and BLAS packing buffers.
+BLOCK_BYTES = 4 * MIB  # Stays in the processor's last cache, yet dwarfs Python's cost per block.
+MOST_BLOCK_ROWS = 16384
+_BLOCK_COPIES = 5  # As read, the next one, widened, without incomplete rows, and stacked.
+_ROW_EXTRAS = 256  # Row numbers, random words, residuals and the like.
+
+
+@dataclass(frozen=True)
+class Resources:
+    memory: int
+    threads: int
+    temp_dir: str | None = None
+    progress: bool | None = False  # None shows a bar on a terminal only.
+
+
+class MemoryPlan:
+    def __init__(
+        self, resources: Resources, scans: Sequence[Scan], row_bytes: int, uses_arrow: bool
+    ) -> None:
+        self.resources, self.row_bytes = resources, row_bytes
+        self.fixed = INTERPRETER_BYTES + uses_arrow * ARROW_BYTES
+        self.held = 0
+        self.open_bytes = max(scan.buffer_bytes for scan in scans)
+        self.neediest = max(scans, key=_least_buffers)
+        longest = max(stop - start for scan in scans for start, stop in scan.partitions)
+        wanted = max(BLOCK_BYTES // row_bytes, 512, *(scan.batch_rows for scan in scans))
+        self.best_rows = min(wanted, MOST_BLOCK_ROWS, longest)
+        self.least_rows = min(self.best_rows, max(128, MIB // 2 // row_bytes))
+
+    def _worker_bytes(self, block_rows: int, spool: bool) -> int:
+        buffers = _least_buffers(self.neediest) if spool else self.open_bytes
+        return THREAD_BYTES + buffers + block_rows * (_BLOCK_COPIES * self.row_bytes + _ROW_EXTRAS)
+
+    def room(self) -> int:
+        return self.resources.memory - self.fixed - self._worker_bytes(self.least_rows, True)
+
+    def reserve(self, what: str, held: int, state: int, peak: int) -> None:
+        reader = self._worker_bytes(self.least_rows, True)
+        needed = self.fixed + max(reader + held + state, THREAD_BYTES + peak)
+        if needed > self.resources.memory:
+            why = self.neediest.why_buffers if reader > (needed - self.fixed) / 2 else ""
+            raise DataError(
+                f"{what} does not fit in --memory {format_size(self.resources.memory)}"
+                f"{f' ({why})' if why else ''}. It needs --memory {format_size(needed)}."
+            )
+        self.held = held
+
+    def lay_out(self, state: int, n_partitions: int, queued: int = 0) -> tuple[int, Reading]:
+        """The workers and the way of reading: shrink the blocks, then the workers, then spool.
+
+        Each worker has an accumulator of `state` bytes and `queued` bytes of results.
+        """
+        free = self.resources.memory - self.fixed - self.held
+        threads, folder = self.resources.threads, self.resources.temp_dir
+        for spool in (False, True):
+            for workers in range(min(threads, n_partitions), 0, -1):
+                copies = accumulators_alive(workers, state)
+                rows = self.best_rows
+                while rows >= self.least_rows:
+                    each = self._worker_bytes(rows, spool) + queued
+                    if workers * each + copies * state <= free:
+                        return workers, Reading(rows, spool, threads // workers, folder)
+                    rows = max(rows // 2, self.least_rows) if rows > self.least_rows else 0
+        return 1, Reading(self.least_rows, True, 1, folder)
+
+
+def _least_buffers(scan: Scan) -> int:
+    return min(scan.buffer_bytes, scan.spooled_bytes or scan.buffer_bytes)
+
+
+def tasks_ahead(workers: int, state: int) -> int:
+    """How many tasks may be begun and not yet merged. Slack keeps workers busy, at a price."""
+    return 2 * workers if state <= MIB else workers
+
+
+def accumulators_alive(workers: int, state: int) -> int:
+    return 1 if workers == 1 else 1 + tasks_ahead(workers, state)

@@ -1,0 +1,48 @@
+"""Progress on standard error: a bar on a terminal, or plain lines for a log."""
+
+import sys
+import threading
+import time
+from typing import Any
+
+_LINE_SECONDS = 10.0
+
+
+class Progress:
+    """`mode` is True for plain lines, None for a bar if there is a terminal, False for nothing."""
+
+    def __init__(self, mode: bool | None, label: str, total: int) -> None:
+        self.label, self.total, self.done = label, total, 0
+        self.lines = bool(mode)
+        self.lock = threading.Lock()
+        self.started = self.shown = time.monotonic()
+        self.bar: Any = None
+        if mode is None and sys.stderr.isatty():
+            from tqdm import tqdm
+
+            tqdm.set_lock(threading.RLock())  # Its default lock is a named semaphore.
+            self.bar = tqdm(desc=label, total=total, unit=" rows", unit_scale=True, leave=False)
+
+    def advance(self, rows: int) -> None:
+        with self.lock:
+            self.done += rows
+            if self.bar is not None:
+                self.bar.update(rows)
+            elif self.lines and time.monotonic() - self.shown >= _LINE_SECONDS:
+                self._line()
+
+    def _line(self) -> None:
+        self.shown = time.monotonic()
+        speed = self.done / max(self.shown - self.started, 1e-9)
+        print(
+            f"{self.label}: {self.done:,} of {self.total:,} rows, {speed:,.0f} rows/s, "
+            f"{(self.total - self.done) / speed:,.0f} s left",
+            file=sys.stderr,
+            flush=True,
+        )
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
+        elif self.lines and self.done == self.total:
+            self._line()

@@ -1,0 +1,124 @@
+"""In-place BLAS, LAPACK and sparse kernels that let other threads run.
+
+scipy's Python wrappers hold the interpreter lock, so we call the same routines through the
+addresses that `scipy.linalg.cython_blas` publishes. Each such route is checked when it is first
+loaded, and falls back on scipy's public interface.
+"""
+
+import ctypes
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas, cython_blas, cython_lapack, lapack
+
+
+@functools.cache
+def _routine(name: str) -> Callable[..., None] | None:
+    try:
+        table = getattr(cython_lapack if name == "dtpqrt" else cython_blas, "__pyx_capi__")  # noqa: B009
+        api, capsule = ctypes.pythonapi, table[name]
+        get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+        get_address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+            ("PyCapsule_GetPointer", api)
+        )
+        signature = get_name(capsule)
+    except (AttributeError, KeyError, ValueError):
+        return None
+    if b"int *" not in signature or b"64" in signature:  # We pass 32-bit integers.
+        return None
+    prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (signature.count(b",") + 1))
+    return prototype(get_address(capsule, signature))
+
+
+def _call(name: str, *arguments: Any) -> bool:
+    """Call a Fortran routine, every argument by reference. False if it cannot be reached."""
+    routine = _routine(name)
+    if routine is None:
+        return False
+    references: list[Any] = []
+    for value in arguments:
+        if isinstance(value, np.ndarray):
+            references.append(value.ctypes.data)
+        elif isinstance(value, bytes):
+            references.append(value)
+        else:
+            scalar = ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int(value)
+            references.append(ctypes.byref(scalar))
+    routine(*references)
+    return True
+
+
+def _layout(Z: np.ndarray) -> tuple[bool, int]:
+    """Whether Z is column-major, and its leading dimension. Z is rows of a contiguous matrix."""
+    assert Z.dtype == np.float64
+    if Z.flags.c_contiguous:
+        return False, Z.shape[1]
+    assert Z.strides[0] == 8
+    return True, Z.strides[1] // 8
+
+
+def add_gram(G: np.ndarray, Z: np.ndarray, overwrite: bool = False) -> None:
+    """Add Z'Z to the upper triangle of the column-major G, or with `overwrite` put it there."""
+    n, m = Z.shape
+    column_major, lead = _layout(Z)
+    beta = 0.0 if overwrite else 1.0
+    if not _call("dsyrk", b"U", b"T" if column_major else b"N", m, n, 1.0, Z, lead, beta, G, m):
+        G[:] = blas.dsyrk(1.0, Z.T, beta=beta, c=G)
+
+
+def multiply_triangle(Z: np.ndarray, U: np.ndarray) -> np.ndarray:
+    """Overwrite Z with Z U, for a column-major upper triangular U."""
+    assert U.flags.f_contiguous
+    n, m = Z.shape
+    column_major, lead = _layout(Z)
+    side, transpose, shape = (b"R", b"N", (n, m)) if column_major else (b"L", b"T", (m, n))
+    if n and not _call("dtrmm", side, b"U", transpose, b"N", *shape, 1.0, U, m, Z, lead):
+        Z[:] = blas.dtrmm(1.0, U, Z, side=1)
+    return Z
+
+
+def fold_rows(R: np.ndarray, Z: np.ndarray, triangular: bool = False) -> None:
+    """Overwrite the column-major R with the triangular factor of R stacked on Z. Destroys Z."""
+    n, m = Z.shape
+    if not (Z.flags.f_contiguous or Z.strides[0] == 8 < Z.strides[1]):
+        Z = np.asfortranarray(Z)
+    lead = n if Z.flags.f_contiguous else Z.strides[1] // 8
+    # The panel widths that measured fastest at 20, 100, 500 and 2,000 columns.
+    panel = min(m, 4 if m < 50 else 16 if m < 300 else 32 if m < 1000 else 64)
+    tail = m if triangular else 0
+    T, work = np.empty(panel * m), np.empty(panel * m)
+    if not _call("dtpqrt", n, m, tail, panel, R, m, Z, lead, T, panel, work, 0):
+        R[:] = lapack.dtpqrt(tail, panel, R, Z)[0]
+
+
+@functools.cache
+def _scatter_routine() -> Callable[..., None] | None:
+    """scipy's private Y += S X, if it still does that. The public product allocates a whole Y."""
+    try:
+        from scipy.sparse._sparsetools import csc_matvecs
+
+        Y = np.ones(4)
+        starts, buckets = np.array([0, 1], np.int32), np.array([1], np.int32)
+        csc_matvecs(2, 1, 2, starts, buckets, np.array([2.0]), np.array([3.0, 4.0]), Y)
+    except (ImportError, TypeError, ValueError):
+        return None
+    return csc_matvecs if Y.tolist() == [1, 1, 7, 9] else None
+
+
+def scatter_rows(Y: np.ndarray, buckets: np.ndarray, factors: np.ndarray, Z: np.ndarray) -> None:
+    """For every i and j, add factors[i, j] Z[i] to row buckets[i, j] of the row-major Y."""
+    n, per_row = buckets.shape
+    routine = _scatter_routine()
+    if routine is None:
+        for j in range(per_row):
+            np.add.at(Y, buckets[:, j], factors[:, j, None] * Z)
+        return
+    starts = np.arange(0, (n + 1) * per_row, per_row, dtype=np.int32)
+    indices = buckets.astype(np.int32, copy=False).ravel()
+    routine(len(Y), n, Y.shape[1], starts, indices, factors.ravel(), Z.ravel(), Y.reshape(-1))
+
+
+def squared_row_norms(Z: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", Z, Z)

@@ -1,0 +1,213 @@
+"""Writers for output that has a line for each row. None holds more than a few batches."""
+
+import contextlib
+import csv
+import io
+from collections.abc import Callable, Iterator
+from typing import IO, Any
+
+import numpy as np
+
+from sketchreg.errors import DataError
+from sketchreg.output.fits import CONTROL, FORMULA, SIGNED_NUMBER, csv_text
+from sketchreg.storage.atomic import extension, whole_file
+from sketchreg.storage.roles import ROLES_KEY
+from sketchreg.text import MIB
+
+ROW_EXTENSIONS = (".parquet", ".h5", ".csv", ".npy")
+WRITER_BYTES = 32 * MIB  # The most that a writer holds.
+
+Columns = dict[str, Any]  # Equally long numpy or Arrow arrays. In numpy's, NaN is "no value".
+Write = Callable[[Columns], None]
+
+
+def to_arrow(values: Any) -> Any:
+    """Shares the numbers' memory. `pyarrow.array` would import pandas, where that is installed."""
+    import pyarrow as pa
+
+    if not isinstance(values, np.ndarray):
+        return values
+    values = np.ascontiguousarray(values)
+    validity = None
+    if values.dtype.kind == "f" and (absent := np.isnan(values)).any():
+        validity = pa.py_buffer(np.packbits(~absent, bitorder="little"))
+    buffers = [validity, pa.py_buffer(values)]
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
+
+
+def to_numpy(values: Any) -> np.ndarray:
+    """Integers with nulls become objects, since an identifier must never pass through float."""
+    if isinstance(values, np.ndarray):
+        return values
+    import pyarrow as pa
+
+    if values.null_count and pa.types.is_integer(values.type):
+        return np.array(values.to_pylist(), dtype=object)
+    return values.to_numpy(zero_copy_only=False)
+
+
+def to_table(columns: Columns, roles: str | None = None) -> Any:
+    import pyarrow as pa
+
+    arrays = [to_arrow(values) for values in columns.values()]
+    return pa.Table.from_arrays(arrays, list(columns), metadata=roles and {ROLES_KEY: roles})
+
+
+def _csv_safe(name: str, array: Any) -> Any:
+    import pyarrow as pa
+
+    if pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
+        return array
+    import pyarrow.compute as pc
+
+    try:
+        text = pc.replace_substring_regex(array.cast(pa.string()), CONTROL, "\ufffd")
+    except pa.ArrowException as error:
+        raise DataError(
+            f"Column {name!r} holds {array.type}, which CSV cannot. Write Parquet instead."
+        ) from error
+    risky = pc.and_not(
+        pc.match_substring_regex(text, FORMULA), pc.match_substring_regex(text, SIGNED_NUMBER)
+    )
+    return pc.if_else(risky, pc.utf8_replace_slice(text, 0, 0, "'"), text)
+
+
+@contextlib.contextmanager
+def csv_writer(stream: IO[bytes]) -> Iterator[Write]:
+    import pyarrow as pa
+    import pyarrow.csv
+
+    started = False
+
+    def write(columns: Columns) -> None:
+        nonlocal started
+        safe = {name: _csv_safe(name, to_arrow(values)) for name, values in columns.items()}
+        if not started:
+            header = io.StringIO()
+            csv.writer(header, lineterminator="\n").writerow(map(csv_text, columns))
+            stream.write(header.getvalue().encode())
+            started = True
+        sink = pa.BufferOutputStream()
+        pa.csv.write_csv(to_table(safe), sink, pa.csv.WriteOptions(include_header=False))
+        stream.write(sink.getvalue())
+
+    yield write
+    stream.flush()
+
+
+@contextlib.contextmanager
+def _parquet_writer(path: str, roles: str | None) -> Iterator[Write]:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    pending: list[pa.Table] = []
+    held, writer = 0, None
+    with contextlib.ExitStack() as stack:
+
+        def flush() -> None:
+            nonlocal writer, held
+            if writer is None:
+                schema = pending[0].schema
+                text = [item.name for item in schema if pa.types.is_string(item.type)]
+                writer = stack.enter_context(pq.ParquetWriter(path, schema, use_dictionary=text))
+            writer.write_table(pa.concat_tables(pending))
+            pending.clear()
+            held = 0
+
+        def write(columns: Columns) -> None:
+            nonlocal held
+            pending.append(to_table(columns, roles))
+            held += pending[-1].nbytes
+            if held >= WRITER_BYTES // 4:
+                flush()
+
+        yield write
+        if pending:
+            flush()
+
+
+def _for_hdf5(values: Any) -> np.ndarray:
+    """HDF5 has no null: numbers get NaN, and the rest is stored as text, empty where null."""
+    if isinstance(values, np.ndarray):
+        return values
+    import pyarrow as pa
+
+    is_number = pa.types.is_integer(values.type) or pa.types.is_boolean(values.type)
+    if pa.types.is_floating(values.type) or (is_number and not values.null_count):
+        return values.to_numpy(zero_copy_only=False)
+    texts = ("" if value is None else str(value) for value in values.to_pylist())
+    return np.array([text.replace("\0", "\ufffd") for text in texts], dtype=object)
+
+
+@contextlib.contextmanager
+def _hdf5_writer(path: str, roles: str | None) -> Iterator[Write]:
+    import h5py
+
+    # Through a Python file, a failed write is an ordinary OSError and leaves HDF5 sound.
+    with open(path, "w+b") as raw, h5py.File(raw, "w", track_order=True, rdcc_nbytes=0) as file:
+        if roles:
+            file.attrs[ROLES_KEY] = roles
+
+        def write(columns: Columns) -> None:
+            for name, values in columns.items():
+                array = _for_hdf5(values)
+                dtype = h5py.string_dtype() if array.dtype == object else array.dtype
+                try:
+                    if {"", "."} & set(name.split("/")):
+                        raise ValueError("not a dataset's name")
+                    if name not in file:
+                        chunks = (min(max(len(array), 256), 16384),)
+                        file.create_dataset(name, (0,), dtype, maxshape=(None,), chunks=chunks)
+                    dataset = file[name]
+                    if dataset.dtype != array.dtype:
+                        raise ValueError("it has nulls, or changes type")
+                except (AttributeError, TypeError, ValueError) as error:
+                    raise DataError(
+                        f"HDF5 cannot hold column {name!r} ({error}). Write Parquet instead."
+                    ) from error
+                dataset.resize((len(dataset) + len(array),))
+                dataset[len(dataset) - len(array) :] = array
+
+        yield write
+
+
+@contextlib.contextmanager
+def _npy_writer(path: str, names: list[str]) -> Iterator[Write]:
+    n_rows = 0
+    with open(path, "wb") as file:
+
+        def write_header() -> None:  # numpy pads it so that the first axis can grow in place.
+            shape = (n_rows, len(names)) if len(names) > 1 else (n_rows,)
+            header = {"descr": "<f8", "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(file, header)
+
+        def write(columns: Columns) -> None:
+            nonlocal n_rows
+            values = np.column_stack([columns[name] for name in names]).astype("<f8")
+            file.write(values.data)
+            n_rows += len(values)
+
+        write_header()
+        yield write
+        file.seek(0)
+        write_header()
+
+
+@contextlib.contextmanager
+def row_writer(
+    output: str | IO[bytes], values: list[str], roles: str | None = None
+) -> Iterator[Write]:
+    """Write CSV to a stream, or a file by its extension. A .npy file holds only `values`."""
+    with contextlib.ExitStack() as stack:
+        if not isinstance(output, str):
+            writer = csv_writer(output)
+        else:
+            ending = extension(output, ROW_EXTENSIONS)
+            path = stack.enter_context(whole_file(output))
+            if ending == ".csv":
+                writer = csv_writer(stack.enter_context(open(path, "wb")))
+            elif ending == ".npy":
+                writer = _npy_writer(path, values)
+            else:
+                writer = (_parquet_writer if ending == ".parquet" else _hdf5_writer)(path, roles)
+        yield stack.enter_context(writer)

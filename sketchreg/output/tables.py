@@ -1,0 +1,132 @@
+"""Results as text for people."""
+
+import math
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+from sketchreg.results import Fit, Leverage
+from sketchreg.text import count, format_size, printable
+
+
+def _width(text: str) -> int:
+    wide = sum(unicodedata.east_asian_width(char) in "WF" for char in text)
+    return len(text) + wide - sum(unicodedata.combining(char) > 0 for char in text)
+
+
+def grid(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
+    """Aligned lines: the first `left` columns to the left, and the rest to the right."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(_width, column)) for column in zip(*cells)]
+
+    def pad(j: int, cell: str) -> str:
+        space = " " * (widths[j] - _width(cell))
+        return cell + space if j < left else space + cell
+
+    return ["  ".join(pad(j, cell) for j, cell in enumerate(row)).rstrip() for row in cells]
+
+
+def number(value: float | None, digits: int = 6) -> str:
+    return "-" if value is None or math.isnan(value) else f"{value + 0.0:.{digits}g}"
+
+
+def _bound(value: float) -> str:
+    """Two digits, rounded up, so that what is printed is still a bound."""
+    text = f"{value:.1e}"
+    return text if float(text) >= value else f"{value + 10.0 ** (int(text[4:]) - 1) / 2:.1e}"
+
+
+def _coefficients(fit: Fit) -> list[str]:
+    columns = {"term": fit.names}
+    columns["estimate"] = ["dropped" if math.isnan(c) else number(c, 8) for c in fit.coef]
+    if fit.std_err is not None:
+        assert fit.t is not None and fit.p_value is not None
+        assert fit.conf_low is not None and fit.conf_high is not None
+        columns["std error"] = [number(value, 5) for value in fit.std_err]
+        columns["t"] = [number(value, 4) for value in fit.t]
+        columns["p"] = ["<1e-300" if p < 1e-300 else number(p, 3) for p in fit.p_value]
+        columns["95% low"] = [number(value) for value in fit.conf_low]
+        columns["95% high"] = [number(value) for value in fit.conf_high]
+    return grid([list(columns), *zip(*columns.values())])
+
+
+def _accuracy(fit: Fit) -> str:
+    if fit.stop_reason == "exact-fit":
+        return "exact fit, to rounding"
+    text = f"gap <= {_bound(fit.gap)} ({fit.gap_kind})" if fit.gap is not None else "no bound"
+    if fit.stop_reason == "planned-course":
+        text = "approximate, " + text
+    if fit.eps:
+        text += f", eps {fit.eps:g}"
+    return text if fit.converged else f"NOT CONVERGED ({fit.stop_reason}): {text}"
+
+
+def format_table(fit: Fit | Sequence[Fit]) -> str:
+    """The table that `sketchreg solve` prints, for one fit or several."""
+    if not isinstance(fit, Fit):
+        return "\n\n".join(format_table(each) for each in fit)
+    facts = [
+        ("rows", f"{fit.n_rows:,} used, {fit.n_dropped:,} dropped"),
+        ("rank", f"{fit.rank:,} of {len(fit.names):,}"),
+    ]
+    if fit.condition_number is not None:
+        facts.append(("condition number", f"{fit.condition_number:.3g} (columns scaled)"))
+    if fit.r_squared is not None:
+        facts.append(("R-squared", number(fit.r_squared) + " (about zero)" * (not fit.intercept)))
+    if fit.residual_norm is not None:
+        facts.append(("residual norm", number(fit.residual_norm, 10)))
+    if fit.se_kind:
+        facts.append(("standard errors", f"{fit.se_kind}, {fit.df_resid:,.0f} degrees of freedom"))
+    facts.append(("accuracy", _accuracy(fit)))
+    facts.append(("method", f"{fit.method}, {count(fit.passes, 'pass')}, {fit.seconds:.2f} s"))
+    title = f"Least squares for {fit.fit}, {'with an' if fit.intercept else 'no'} intercept"
+    return "\n".join([printable(title), "", *_coefficients(fit), "", *grid(facts, left=2)])
+
+
+def _cell(value: Any) -> str:
+    return "" if value is None else number(value) if isinstance(value, float) else str(value)
+
+
+def format_leverage(result: Leverage) -> str:
+    """A summary, and the rows that `result` holds."""
+    accuracy = "exact" if result.method == "exact" else f"each within 1 +/- {result.eps:g}"
+    columns = [[name, *map(_cell, values.tolist())] for name, values in result.columns.items()]
+    return "\n".join(
+        [
+            f"Leverage of {count(result.n_rows, 'row')} ({result.n_dropped:,} dropped): {accuracy}",
+            f"The scores sum to the rank, {result.rank:,}; "
+            f"their mean is {result.rank / result.n_rows:.3g}. The largest:",
+            "",
+            *grid(list(zip(*columns)), left=0),
+        ]
+    )
+
+
+def format_info(info: dict[str, Any]) -> str:
+    lines = []
+    for file in info["files"][:20]:
+        rows = None if file["n_rows"] is None else count(file["n_rows"], "row")
+        size = None if file["bytes"] is None else format_size(file["bytes"])
+        about = ", ".join(filter(None, [file["format"], size, rows, file["storage"]]))
+        lines.append(printable(f"{file['path']}: {about}"))
+    if len(info["files"]) > 20:
+        lines.append(f"... and {count(len(info['files']) - 20, 'more file')}")
+    table = [
+        [f["name"], f["type"], " x ".join(f"{n:,}" for n in f["shape"] or ()), f["storage"]]
+        for f in info["fields"]
+    ]
+    has_datasets = any(field["shape"] is not None for field in info["fields"])
+    header = ["dataset", "type", "shape", "storage"] if has_datasets else ["column", "type", "", ""]
+    lines += ["", *grid([header, *table], left=4), ""]
+    plan = info["solve"]
+    if plan is None:
+        return "\n".join([*lines, printable(f"solve would stop: {info['problem']}")])
+    shown = ", ".join(plan["features"][:8]) + ", ..." * (len(plan["features"]) > 8)
+    facts = [
+        ("  rows", f"{plan['n_rows']:,}"),
+        ("  target", ", ".join(plan["targets"])),
+        ("  features", f"{len(plan['features']):,}: {shown}"),
+        ("  intercept", "yes" if plan["intercept"] else "no"),
+        ("  method", f"{plan['method']}: {plan['reason']}"),
+    ]
+    return "\n".join([*lines, "solve would use:", *grid(facts, left=2)])

@@ -1,0 +1,87 @@
+"""What a solver may ask of the data. It never sees a file or a thread."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Protocol, Self, TypeVar
+
+import numpy as np
+
+from sketchreg.block import Block
+from sketchreg.notices import Notices
+from sketchreg.terms import Terms
+
+
+class Accumulator(Protocol):
+    """A running value. How the rows are split among blocks and merges changes only rounding."""
+
+    @property
+    def nbytes(self) -> int:
+        """The most that it will hold, apart from a few copies of a block."""
+
+    def update(self, block: Block) -> None: ...
+
+    def merge(self, other: Self) -> None:
+        """Take in an accumulator of later rows, which is not used again."""
+
+
+@dataclass
+class Census:
+    """What the first pass learns about the rows, whatever else it computes."""
+
+    sums: np.ndarray  # Weighted, of the features and targets as read.
+    target_sums: np.ndarray  # Weighted, of the shifted targets...
+    target_squares: np.ndarray  # ...and of their squares.
+    weight: float = 0.0
+    n_rows: int = 0  # Complete rows of positive weight.
+    n_weightless: int = 0
+    n_dropped: int = 0
+    dropped_by_column: dict[str, int] = field(default_factory=dict)
+    rounded: set[str] = field(default_factory=set)  # Integer columns too large for float64.
+
+    def merge(self, other: "Census") -> None:
+        self.sums += other.sums
+        self.target_sums += other.target_sums
+        self.target_squares += other.target_squares
+        self.weight += other.weight
+        self.n_rows += other.n_rows
+        self.n_weightless += other.n_weightless
+        self.count_dropped(other.n_dropped, other.dropped_by_column)
+        self.rounded |= other.rounded
+
+    def count_dropped(self, n_rows: int, by_column: dict[str, int]) -> None:
+        self.n_dropped += n_rows
+        for name, dropped in by_column.items():
+            if dropped:
+                self.dropped_by_column[name] = self.dropped_by_column.get(name, 0) + dropped
+
+
+A = TypeVar("A", bound=Accumulator)
+T = TypeVar("T")
+
+
+class Passes(Protocol):
+    terms: Terms
+    notices: Notices
+    passes: int  # Begun so far.
+    n_stored: int  # Rows in the files, complete or not.
+    read_seconds: float  # A pass's reading time, predicted from the storage and never measured.
+
+    @property
+    def census(self) -> Census:
+        """Known once a pass has finished."""
+
+    def room(self) -> int:
+        """Bytes left for an accumulator and the solver's own arrays, beside one reader."""
+
+    def reserve(self, what: str, *, held: int, state: int, peak: int) -> None:
+        """Fix the memory plan, or refuse the job with the size that would do.
+
+        The solver keeps `held` bytes while a pass runs, its largest accumulator takes `state`,
+        and between passes it needs `peak` in all.
+        """
+
+    def fold(self, make: Callable[[], A], label: str) -> A:
+        """Run one pass through accumulators from `make`, and merge them in order."""
+
+    def map(self, work: Callable[[Block], T], label: str) -> Iterator[T]:
+        """Run one pass, giving each block's result in the order of the rows."""

@@ -1,0 +1,33 @@
+"""Random numbers that depend on the seed, the shard and the row number alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class RowRandom:
+    """One independent family of streams. `purpose` keeps apart the uses of one seed."""
+
+    seed: int
+    purpose: str
+
+    def _bits(self, *position: int) -> np.random.PCG64DXSM:
+        purpose = int.from_bytes(self.purpose.encode(), "little")
+        return np.random.PCG64DXSM(np.random.SeedSequence([purpose, self.seed], spawn_key=position))
+
+    def generator(self, *position: int) -> np.random.Generator:
+        """A generator for one place, such as a run of rows in a shard."""
+        return np.random.Generator(self._bits(*position))
+
+    def words(self, stream: int, rows: np.ndarray, per_row: int) -> np.ndarray:
+        """`per_row` 64-bit words for each of the increasing row numbers `rows`."""
+        first, span = int(rows[0]), int(rows[-1] - rows[0]) + 1
+        bits = self._bits(stream)
+        bits.advance(first * per_row)
+        words = bits.random_raw(span * per_row).reshape(span, per_row)
+        return words if span == len(rows) else words[rows - first]
+
+    def uniform(self, stream: int, rows: np.ndarray) -> np.ndarray:
+        """One number strictly between 0 and 1 for each row."""
+        return ((self.words(stream, rows, 1)[:, 0] >> 12).view(np.int64) + 0.5) * 2.0**-52

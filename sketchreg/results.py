@@ -1,0 +1,128 @@
+"""What the library returns."""
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+FIT_FORMAT_VERSION = 1
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON would hold it: lists for arrays, None for what is not finite."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit:
+    """One fitted model. The attributes are the keys of its JSON; see docs/output.md.
+
+    In the arrays, NaN stands where the JSON has null, as for a column that was dropped.
+    """
+
+    fit: str
+    loss: str
+    quantile: float | None = None
+    target: str
+    group: Any = None
+    ridge: float | None = None
+    lasso: float | None = None
+    method: str
+    seed: int
+    names: list[str]
+    coef: np.ndarray
+    std_err: np.ndarray | None = None
+    p_value: np.ndarray | None = None
+    conf_low: np.ndarray | None = None
+    conf_high: np.ndarray | None = None
+    intercept: bool
+    design: dict[str, Any] = field(repr=False)
+    n_rows: int
+    n_dropped: int
+    dropped_by_column: dict[str, int]
+    rank: int
+    condition_number: float | None = None
+    se_kind: str | None = None
+    df_resid: float | None = None
+    n_clusters: int | None = None
+    r_squared: float | None = None
+    residual_norm: float | None = None
+    objective: float | None = None
+    eps: float | None = None
+    gap: float | None = None
+    gap_kind: str | None = None
+    converged: bool
+    stop_reason: str
+    passes: int
+    iterations: int
+    seconds: float
+    warnings: list[str]
+
+    @property
+    def t(self) -> np.ndarray | None:
+        """Each coefficient over its standard error."""
+        if self.std_err is None:
+            return None
+        return self.coef / np.where(self.std_err > 0, self.std_err, np.nan)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON object that `sketchreg solve --format json` prints."""
+        values = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
+        return plain({"format_version": FIT_FORMAT_VERSION, **values})
+
+
+class Fits(tuple[Fit, ...]):
+    """The fits of a run that asked for several, in order."""
+
+    @property
+    def coef(self) -> np.ndarray:
+        """Fits by terms."""
+        return np.array([fit.coef for fit in self])
+
+    @property
+    def converged(self) -> bool:
+        return all(fit.converged for fit in self)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Leverage:
+    """Leverage scores: of every row in order, or of the top rows, largest first.
+
+    `columns` is what the command prints, with NaN for a row that was dropped. It is empty when
+    every row's score went to `output` instead.
+    """
+
+    columns: dict[str, np.ndarray]
+    row: np.ndarray
+    leverage: np.ndarray
+    method: str
+    eps: float | None
+    n_rows: int
+    n_dropped: int
+    dropped_by_column: dict[str, int]
+    rank: int
+    passes: int
+    seconds: float
+    warnings: list[str]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sample:
+    """A weighted sample of rows. `table` is an Arrow table that `solve` takes as it is."""
+
+    table: Any
+    row: np.ndarray
+    weight: np.ndarray
+    n_rows: int
+    n_dropped: int
+    passes: int
+    seconds: float
+    warnings: list[str]

@@ -1,0 +1,110 @@
+"""Least squares from an exact factor: `gram` and `qr`."""
+
+from functools import partial
+
+import numpy as np
+
+from sketchreg.accumulators.residuals import Residuals
+from sketchreg.dense.factor import QR_ROUNDING, UNIT, column_norms
+from sketchreg.dense.reduced import Reduced
+from sketchreg.passes import Passes
+from sketchreg.solvers import factoring
+from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.solution import DIGITS, GRADIENT_ROUNDING, Solution, Stop
+
+_USABLE = 0.1  # Beyond this distortion, first-order error bounds no longer hold.
+_SE_TOLERANCE = 1e-5  # When eps is given, standard errors still get the digits that are printed.
+
+
+def solve_qr(data: Passes, settings: Settings) -> Solution:
+    """One pass of Householder QR on [A B], merged up a tree.
+
+    Cost: one pass, 2 n d^2 operations, memory for a few d-by-d triangles.
+    Source: Demmel, Grigori, Hoemmen and Langou, SIAM J. Sci. Comput. 34 (2012).
+    """
+    factoring.reserve_factor(data)
+    solution = from_factor("qr", factoring.reduce(data, factoring.qr_factor(data)))
+    solution.announce(data)
+    solution.stop = Stop.FLOOR
+    return solution
+
+
+def solve_gram(data: Passes, settings: Settings) -> Solution:
+    """The normal equations with a bound on their rounding, refined only as the bound asks.
+
+    If the first factor is good but the solution is not, a cheap pass corrects it from the true
+    residual. If the factor is poor, a second Gram matrix of the whitened columns mends it.
+    Cost: one pass of n d^2 operations, usually; memory for a few d-by-d matrices.
+    Source: shifted CholeskyQR, Fukaya et al., SIAM J. Sci. Comput. 42 (2020).
+    """
+    factoring.reserve_factor(data)
+    tolerance = _USABLE if settings.se == "none" else _SE_TOLERANCE if settings.eps else DIGITS
+    factor, iterations = factoring.gram_factor(data), 0
+    while True:
+        solution = from_factor("gram", factoring.reduce(data, factor))
+        solution.announce(data)
+        solution.iterations = iterations
+        distortion = solution.reduced.distortion
+        is_final = factoring.is_as_good_as_qr(solution.reduced)
+        if distortion <= tolerance and not is_final and settings.eps != 0:
+            solution = _polish(data, solution, settings)
+            if solution.stop is not Stop.STALLED:
+                return solution
+        elif is_final:
+            solution.stop = Stop.FLOOR
+            return solution
+        if not settings.allows_pass(data):
+            solution.stop = Stop.MAX_PASSES
+            solution.has_covariance = distortion <= _SE_TOLERANCE
+            return solution
+        iterations = solution.iterations + 1
+        del solution
+        factor = factoring.better_factor(data, factor)
+
+
+def from_factor(method: str, reduced: Reduced) -> Solution:
+    """Solve the triangle, and bound the error by first-order perturbation theory."""
+    X = reduced.solve()
+    solution = Solution(method, reduced, X, reduced.rho, gap_kind="certified", has_covariance=True)
+    if reduced.distortion > _USABLE:
+        solution.residual, solution.error = None, None
+        return solution
+    scale = solution.working_noise() / (2 * UNIT)
+    solution.error = QR_ROUNDING * (reduced.condition * reduced.rho + scale)
+    lens, gamma = reduced.factor.lens, reduced.factor.gamma
+    if lens is not None:
+        Z = np.vstack([X, -np.eye(X.shape[1])])
+        size = column_norms(lens[:, None] * Z if lens.ndim == 1 else lens @ Z)
+        solution.error += gamma * reduced.gram_condition * size
+        solution.residual_doubt = gamma * size**2
+    return solution
+
+
+def _polish(data: Passes, solution: Solution, settings: Settings) -> Solution:
+    """Step x += R^-1 R^-T A'(b - A x), which shrinks the error by R's distortion each pass."""
+    reduced, n_rows = solution.reduced, data.census.n_rows
+    shrink = 1.25 * reduced.distortion
+    for _ in range(5):
+        assert solution.residual is not None
+        sure = solution.residual_doubt <= _SE_TOLERANCE * solution.residual**2
+        sure |= solution.is_exact(n_rows)
+        if (solution.meets(settings.eps, n_rows) & sure).all():
+            return solution
+        if not settings.allows_pass(data):
+            break
+        sums = data.fold(partial(Residuals, solution.X), "residuals")
+        h = reduced.whiten(sums.gradient)
+        step = column_norms(h)
+        solution.X = solution.X + reduced.lift(h)
+        solution.residual = np.sqrt(np.maximum(sums.squares - step**2, 0))
+        solution.residual_doubt = (shrink + 8 * UNIT) * step**2
+        floor = GRADIENT_ROUNDING * reduced.condition * np.sqrt(sums.squares)
+        floor += solution.working_noise()
+        solution.error = shrink * step + floor
+        solution.iterations += 1
+        solution.announce(data)
+        if (np.sqrt(solution.residual_doubt) <= floor).all():
+            solution.stop = Stop.FLOOR
+            return solution
+    solution.stop = Stop.STALLED
+    return solution

@@ -1,0 +1,149 @@
+"""A sketch that can be trusted: its factor makes A well conditioned, and has A's rank."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from sketchreg import kernels
+from sketchreg.accumulators.qr import QR_COPIES, StreamingQR
+from sketchreg.accumulators.residuals import Residuals
+from sketchreg.accumulators.sketches import SKETCHES, Sketch, SparseSign
+from sketchreg.dense.factor import Factor, cholesky
+from sketchreg.dense.reduced import Reduced
+from sketchreg.errors import OptionError
+from sketchreg.passes import Passes
+from sketchreg.randomness import RowRandom
+from sketchreg.solvers import factoring
+from sketchreg.solvers.settings import Settings
+from sketchreg.text import count
+
+_HELD_COPIES = 4  # The factor, its inverse, and their compact copies.
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Which sketch to take. No `size` stands for the exact factor."""
+
+    kind: str
+    size: int | None
+    entries: int = 0
+    attempt: int = 0
+
+    def maker(self, width: int, seed: int) -> Callable[[], Sketch]:
+        assert self.size is not None
+        random = RowRandom(seed, f"sketch {self.attempt}")
+        if self.entries:
+            return partial(SparseSign, self.size, width, random, self.entries)
+        return partial(SKETCHES[self.kind], self.size, width, random)
+
+    def repaired(self) -> "Plan":
+        """A sturdier sketch in the same memory, and after that the exact factor."""
+        if self.attempt:
+            return dataclasses.replace(self, size=None, attempt=self.attempt + 1)
+        return Plan("sparse-sign", self.size, max(8, self.entries), 1)
+
+
+@dataclass(eq=False)
+class Embedding:
+    plan: Plan
+    reduced: Reduced
+    X: np.ndarray  # Minimises ||S (A x - b)|| for each target.
+    confirmed: bool = True  # False if it lacks rank, and no pass was left to check that A does.
+
+    @property
+    def stretch(self) -> float:
+        """A likely bound on ||R x|| / ||A x||."""
+        size = self.plan.size
+        return 1.01 if size is None else SKETCHES[self.plan.kind].stretch(size, self.reduced.rank)
+
+    @property
+    def aspect(self) -> float:
+        """d / k: the square of the distortion to expect."""
+        return 0.0 if self.plan.size is None else self.reduced.rank / self.plan.size
+
+
+def largest_sketch(data: Passes) -> int:
+    """The most rows that a sketch can have in the memory given."""
+    square, width = factoring.square_bytes(data), data.terms.width
+    return (data.room() - factoring.PEAK_COPIES * square) // (8 * width)
+
+
+def plan_sketch(data: Passes, settings: Settings, size: int, entries: int = 0) -> Plan:
+    """The plan for a sketch of `size` rows, unless the user chose another size."""
+    size, least = settings.sketch_rows or size, 2 * data.terms.d + 2
+    kind = settings.sketch or "sparse-sign"
+    if size >= data.n_stored:
+        data.notices.note(
+            f"A sketch of {count(size, 'row')} would be no smaller than the data, "
+            "so they are factored exactly."
+        )
+        return Plan(kind, None)
+    if size < least:
+        raise OptionError(
+            f"--sketch-rows {size} is too few for {count(data.terms.d, 'column')}. "
+            f"Give at least {least:,}."
+        )
+    data.notices.note(f"Sketching with {kind} to {count(size, 'row')}.")
+    return Plan(kind, size, entries)
+
+
+def reserve_sketch(data: Passes, plan: Plan, what: str = "", later: int = 0) -> None:
+    """`later` is what a pass after the sketch, and the work on its result, will hold."""
+    square = factoring.square_bytes(data)
+    sketch = plan.maker(data.terms.width, 0)().nbytes if plan.size else 0
+    data.reserve(
+        what or f"A sketch of {plan.size or data.terms.width:,} by {data.terms.width:,}",
+        held=_HELD_COPIES * square,
+        state=max(sketch, QR_COPIES * square, later),
+        peak=max(sketch, later) + factoring.PEAK_COPIES * square,
+    )
+
+
+def embed(data: Passes, plan: Plan, settings: Settings) -> Embedding:
+    """Sketch and factor. Rank that the sketch lacks is checked on the data, in one more pass."""
+    while True:
+        embedding = _attempt(data, plan, settings.seed)
+        if plan.size is None or not len(embedding.reduced.dropped):
+            return embedding
+        is_true = settings.allows_pass(data) and _is_truly_deficient(data, embedding.reduced)
+        if is_true or not settings.allows_pass(data):
+            embedding.confirmed = is_true
+            return embedding
+        data.notices.note(f"The {plan.kind} sketch lost rank that the data have; taking another.")
+        plan = plan.repaired()
+        del embedding
+
+
+def _attempt(data: Passes, plan: Plan, seed: int) -> Embedding:
+    if plan.size is None:
+        reduced = factoring.reduce(data, factoring.qr_factor(data))
+        return Embedding(plan, reduced, reduced.solve())
+    width, d = data.terms.width, data.terms.d
+    sketch = data.fold(plan.maker(width, seed), "sketch").value()
+    G = np.zeros((width, width), order="F")
+    kernels.add_gram(G, sketch)
+    factor = cholesky(G)
+    del G
+    reduced = factoring.reduce(data, factor)
+    if not reduced.distortion <= 0.01:
+        del reduced, factor
+        qr = StreamingQR(width)
+        qr.add(sketch)
+        reduced = Reduced(Factor(qr.value()), data.terms)
+        return Embedding(plan, reduced, reduced.solve())
+    X = reduced.solve()
+    # Cholesky squares the condition number; each correction wins back a factor of the distortion.
+    for _ in range(1 if reduced.distortion < 1e-7 else 4):
+        r = sketch @ np.vstack([-X, np.eye(width - d)])
+        X += reduced.lift(reduced.whiten((r.T @ sketch).T[:d]))
+    return Embedding(plan, reduced, X)
+
+
+def _is_truly_deficient(data: Passes, reduced: Reduced) -> bool:
+    """Whether A sends the sketch's null directions to zero. True ones give 2e-15, false 0.9."""
+    V = reduced.null_space()
+    lengths = np.sqrt(data.fold(partial(Residuals, V, False), "checking the rank").squares)
+    return bool((lengths <= 1e-12 * (reduced.user_norms[: len(V)] @ np.abs(V))).all())

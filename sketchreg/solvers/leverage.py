@@ -1,0 +1,117 @@
+"""Leverage scores: the squared row norms of A R^-1."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchreg import kernels
+from sketchreg.block import Block
+from sketchreg.dense.reduced import Reduced
+from sketchreg.passes import Passes
+from sketchreg.randomness import RowRandom
+from sketchreg.solvers import costs, factoring
+from sketchreg.solvers.collinear import warn_rank_deficient
+from sketchreg.solvers.embedding import embed, largest_sketch, plan_sketch, reserve_sketch
+from sketchreg.solvers.settings import Settings
+
+DEFAULT_EPS = 0.5
+_FAILURE = 1e-3  # The chance, on each side, that any score at all falls outside eps.
+
+
+@dataclass(frozen=True, eq=False)
+class Scorer:
+    """Scores a block's rows as the squared norms of A `matrix`."""
+
+    matrix: np.ndarray
+    is_triangular: bool
+    rank: int
+    method: str
+
+    def __call__(self, block: Block) -> np.ndarray:
+        if self.is_triangular:
+            U = kernels.multiply_triangle(block.stacked(), self.matrix)
+            scores = kernels.squared_row_norms(U)
+        else:
+            scores = kernels.squared_row_norms(np.dot(block.design(), self.matrix))
+            if block.weights is not None:
+                scores *= block.weights
+        return np.minimum(scores, 1.0, out=scores)
+
+
+@dataclass(frozen=True)
+class SketchSizes:
+    rows: int
+    entries: int
+    projection: int | None  # None where it would be no narrower than half of A.
+    seconds: float
+
+
+def _keeps_factor(n: int, d: int, rows: int, entries: int, width: int | None, eps: float) -> bool:
+    """Whether all n estimates stay within 1 +/- eps of the truth.
+
+    With a Gaussian sketch an estimate over its truth is F(width, k - d + 1). A sparse sketch is
+    noisier on rows of high leverage, which we count as fewer degrees of freedom.
+    """
+    from scipy.special import fdtr, fdtrc
+
+    freedom = 2 / (2 / (rows - d) + 2 * d / rows / entries**2)
+    numerator = width or 1e7
+    unbias = (freedom - 2) / freedom
+    too_high = fdtrc(numerator, freedom, (1 + eps) / unbias)
+    too_low = fdtr(numerator, freedom, (1 - eps) / unbias)
+    return bool(n * max(too_high, too_low) <= _FAILURE)
+
+
+def sketch_sizes(data: Passes, eps: float) -> SketchSizes | None:
+    """The quickest sizes that keep every score within eps, if any are smaller than the data."""
+    n, d = data.n_stored, data.terms.d
+    # One collision of two heavy rows moves a score by up to 1 / entries.
+    entries = max(8, math.ceil(4 / eps))
+    widths = [*range(32, d // 2, 16), None]
+    options = []
+    rows = max(3 * d, 500, entries)
+    while rows <= min(n // 2, largest_sketch(data)) and entries <= 128:
+        fitting = (w for w in widths if _keeps_factor(n, d, rows, entries, w, eps))
+        if (width := next(fitting, 0)) != 0:
+            scoring = n * d * (2 * width if width else d) / costs.FLOPS
+            seconds = costs.sketch_seconds(data, rows, entries) + data.read_seconds + scoring
+            options.append(SketchSizes(rows, entries, width, seconds))
+        rows = math.ceil(1.4 * rows)
+    return min(options, key=lambda sizes: sizes.seconds, default=None)
+
+
+def make_scorer(data: Passes, method: str, eps: float | None, seed: int) -> Scorer:
+    """Run the passes that come before scoring.
+
+    Exact scores cost n d^2 operations in each of two passes. Sketched ones factor S A in place
+    of A, and multiply by R^-1 P for a narrow Gaussian P: O(n d log(n) / eps^2) in all.
+    Source: Drineas, Magdon-Ismail, Mahoney and Woodruff, JMLR 13 (2012).
+    """
+    sizes = sketch_sizes(data, eps) if eps and method != "exact" else None
+    if method == "auto" and sizes and sizes.seconds > 0.8 * 2 * costs.gram_seconds(data):
+        sizes = None
+    if sizes is None:
+        if eps and method != "exact":
+            data.notices.note(f"Scoring exactly: no sketch within eps {eps:g} is cheaper here.")
+        factoring.reserve_factor(data)
+        reduced = factoring.accurate_factor(data, 1e-8)
+        _warn(data, reduced)
+        return Scorer(reduced.whitener(), True, reduced.rank, "exact")
+
+    settings = Settings(seed=seed)
+    plan = plan_sketch(data, settings, sizes.rows, sizes.entries)
+    reserve_sketch(data, plan)
+    embedding = embed(data, plan, settings)
+    reduced, size = embedding.reduced, embedding.plan.size
+    _warn(data, reduced)
+    unbias = math.sqrt((size - reduced.rank - 1) / size) if size else 1.0
+    if sizes.projection is None:
+        return Scorer(reduced.whitener() * unbias, True, reduced.rank, "sketch")
+    P = RowRandom(seed, "projection").generator().standard_normal((reduced.rank, sizes.projection))
+    matrix = reduced.lift(P) * (unbias / math.sqrt(sizes.projection))
+    return Scorer(matrix, False, reduced.rank, "sketch")
+
+
+def _warn(data: Passes, reduced: Reduced) -> None:
+    warn_rank_deficient(data, reduced, "They are left out, and the scores sum to the rank.")

@@ -1,0 +1,125 @@
+"""From a least-squares solution to the fields of its fits."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sketchreg.dense.factor import QR_ROUNDING, column_norms
+from sketchreg.passes import Passes
+from sketchreg.solvers import inference
+from sketchreg.solvers.collinear import NullSpace, describe_rule, warn_rank_deficient
+from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
+from sketchreg.solvers.solution import Solution, Stop
+
+_WHY_MISSED = {
+    Stop.FLOOR: "rounding in double precision allows no smaller bound on these data",
+    Stop.MAX_PASSES: "--max-passes stopped it. Allow more passes",
+    Stop.STALLED: "the iteration stalled. Try --method qr",
+    Stop.TOO_SMALL: "the sketch or sample is too small. Raise --sketch-rows, or leave it out",
+}
+
+
+def report(data: Passes, solution: Solution, settings: Settings) -> list[dict[str, Any]]:
+    """For each target, the fields of its `Fit` that the solver decides."""
+    reduced, terms, census = solution.reduced, data.terms, data.census
+    warn_rank_deficient(data, reduced, describe_rule(settings.collinear))
+    exact = solution.is_exact(census.n_rows)
+    null = None
+    if settings.collinear == "min-norm" and len(reduced.dropped):
+        null = NullSpace(reduced)
+        _minimise_norm(solution, null)
+    coefs, gaps = terms.to_user(solution.X), solution.gap()
+    df = census.n_rows - reduced.rank
+    has_errors = solution.has_covariance and settings.se != "none" and df > 0
+    unit_errors = inference.unit_errors(reduced, null) if has_errors else None
+    eps = settings.eps
+    if eps is None and solution.method in ("sketch", "sample") and not settings.sketch_rows:
+        eps = APPROXIMATE_EPS
+    shared = {
+        "loss": "l2",
+        "method": solution.method,
+        "rank": reduced.rank,
+        "condition_number": reduced.condition_number() if reduced.rank else None,
+        "df_resid": df,
+        "eps": eps,
+        "iterations": solution.iterations,
+    }
+
+    fits = []
+    for i, target in enumerate(terms.targets):
+        coef = coefs[:, i].copy()
+        gap = float(gaps[i]) if np.isfinite(gaps[i]) and not exact[i] else None
+        stop, converged = _verdict(solution.stop, bool(exact[i]), gap, settings.eps)
+        if not converged:
+            warn_missed(data, target, gap, eps, _WHY_MISSED[stop])
+        fit = shared | {"fit": target, "target": target, "coef": coef, "gap": gap}
+        fit |= {"converged": converged, "stop_reason": stop.value}
+        fit["gap_kind"] = None if gap is None else solution.gap_kind
+        if solution.residual is not None:
+            residual = float(solution.residual[i])
+            fit |= {"residual_norm": residual, "objective": residual}
+            fit["r_squared"] = r_squared(data, i, residual)
+            if not terms.intercept and not exact[i]:
+                _check_residual_mean(data, i, coef, residual)
+        if null is None:
+            coef[reduced.dropped] = np.nan
+        if unit_errors is not None and solution.residual is not None:
+            std_err = unit_errors * solution.residual[i] / math.sqrt(df)
+            fit |= inference.coefficient_table(coef, std_err, df) | {"se_kind": "classic"}
+            if exact[i]:  # Rounding over rounding is no test.
+                fit["p_value"] = np.full(terms.d, np.nan)
+        fits.append(fit)
+    return fits
+
+
+def _minimise_norm(solution: Solution, null: NullSpace) -> None:
+    reduced, d = solution.reduced, len(solution.X)
+    change = null.working @ null.amounts(reduced.terms.to_user(solution.X))
+    solution.X = solution.X - change
+    if solution.error is not None:
+        moved = column_norms(reduced.factor.R[:d, :d] @ change)
+        solution.error += 2 * moved + QR_ROUNDING * (reduced.norms[:d] @ np.abs(change))
+
+
+def _verdict(stop: Stop, exact: bool, gap: float | None, eps: float | None) -> tuple[Stop, bool]:
+    if exact:
+        return Stop.EXACT_FIT, True
+    if stop is Stop.PLANNED:
+        return stop, True
+    if not eps:
+        return stop, stop in (Stop.REACHED, Stop.FLOOR)
+    if gap is not None and gap <= eps:
+        return Stop.REACHED, True
+    return Stop.FLOOR if stop is Stop.REACHED else stop, False
+
+
+def warn_missed(data: Passes, label: str, gap: float | None, eps: float | None, why: str) -> None:
+    goal = f"eps {eps:g}" if eps else "full accuracy"
+    reached = "there is no bound on the gap" if gap is None else f"the gap is at most {gap:.2g}"
+    data.notices.warn(
+        "eps-not-reached", f"{label!r} is not certified to {goal} ({reached}): {why}."
+    )
+
+
+def r_squared(data: Passes, target: int, residual: float) -> float | None:
+    """About the mean with an intercept and about zero without, as in R."""
+    census = data.census
+    total = census.target_squares[target]
+    if data.terms.intercept:
+        total -= census.target_sums[target] ** 2 / census.weight
+    return float(1 - residual**2 / total) if total > 0 else None
+
+
+def _check_residual_mean(data: Passes, target: int, coef: np.ndarray, residual: float) -> None:
+    census, d = data.census, data.terms.d
+    total = census.sums[d + target] - census.sums[:d] @ coef
+    doubt = 1e-10 * (np.abs(census.sums[:d]) @ np.abs(coef))
+    explained = max(abs(total) - doubt, 0) ** 2 / census.weight
+    # The mean must hold 1% of the squared residual, and lie four standard errors from zero.
+    if explained > max(0.01, 16 / census.n_rows) * residual**2:
+        data.notices.warn(
+            "no-intercept",
+            f"the residuals of {data.terms.targets[target]!r} have mean "
+            f"{total / census.weight:.3g}, far from zero. You may want --intercept.",
+        )

@@ -1,0 +1,104 @@
+"""Leverage-score sampling: a small weighted set of rows that stands in for the data."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from sketchreg import kernels
+from sketchreg.accumulators.qr import StreamingQR
+from sketchreg.accumulators.reservoir import PrioritySample
+from sketchreg.block import Block
+from sketchreg.dense.factor import UNIT, Factor
+from sketchreg.dense.reduced import Reduced
+from sketchreg.passes import Passes
+from sketchreg.randomness import RowRandom
+from sketchreg.solvers.embedding import Embedding, Plan, embed, plan_sketch, reserve_sketch
+from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
+from sketchreg.solvers.sketch_solve import rows_for_eps
+from sketchreg.solvers.solution import Solution, Stop
+from sketchreg.text import count
+
+_PROJECTION = 32  # Scores within about 25% are plenty for sampling.
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    rows: np.ndarray
+    weights: np.ndarray
+    values: np.ndarray  # The features and targets, as read.
+    embedding: Embedding
+
+
+@dataclass(frozen=True, eq=False)
+class _Importance:
+    """A row's share of the leverage, plus its share of the squared residual."""
+
+    projection: np.ndarray
+    floor: float
+
+    def __call__(self, block: Block) -> np.ndarray:
+        scores = kernels.squared_row_norms(np.dot(block.stacked(), self.projection))
+        return scores + self.floor * (1.0 if block.weights is None else block.weights > 0)
+
+
+def _importance(data: Passes, embedding: Embedding, seed: int) -> _Importance:
+    reduced, t = embedding.reduced, len(data.terms.targets)
+    directions = np.eye(reduced.rank)
+    if reduced.rank > 2 * _PROJECTION:
+        random = RowRandom(seed, "projection").generator()
+        directions = random.standard_normal((reduced.rank, _PROJECTION)) / math.sqrt(_PROJECTION)
+    leverage = reduced.lift(directions) / math.sqrt(max(reduced.rank, 1))
+    # The residual of an exact fit is rounding, and must not steer the sample.
+    scale = np.maximum(reduced.rho, 1e4 * UNIT * reduced.norms[data.terms.d :])
+    residual = np.vstack([-embedding.X, np.eye(t)]) / (np.where(scale > 0, scale, 1) * math.sqrt(t))
+    projection = np.hstack([np.vstack([leverage, np.zeros((t, leverage.shape[1]))]), residual])
+    return _Importance(projection, 0.01 / data.census.n_rows)  # Every row has some chance.
+
+
+def draw(data: Passes, size: int, settings: Settings) -> Drawn:
+    """One pass for a sketch that scores the rows, and one to draw `size` of them."""
+    size, n_values = min(size, data.n_stored), data.terms.width - data.terms.intercept
+    plan = plan_sketch(data, settings, max(12 * data.terms.d, 1000))
+    later = PrioritySample.bytes_for(size, n_values) + 8 * size * (n_values + 8)
+    reserve_sketch(data, plan, f"A sample of {count(size, 'row')}", later)
+    spare = settings.max_passes and settings.max_passes - 1
+    embedding = embed(data, plan, Settings(seed=settings.seed, max_passes=spare))
+    score = _importance(data, embedding, settings.seed)
+    make = partial(PrioritySample, size, n_values, score, RowRandom(settings.seed, "sample"))
+    return Drawn(*data.fold(make, "sampling").value(), embedding)
+
+
+def sample_rows_for_eps(d: int, eps: float) -> int:
+    """The second term, a coupon collector's, makes the sample span every direction."""
+    return rows_for_eps(d, eps) + math.ceil(6 * d * math.log(d + 1))
+
+
+def solve_sample(data: Passes, settings: Settings) -> Solution:
+    """Solve on rows drawn by leverage, each scaled by 1 / sqrt(its probability).
+
+    Cost: two passes; O(d^2 / eps + d^2 log d) memory.
+    Source: Drineas, Mahoney and Muthukrishnan, SODA 2006. We add the residual to the score.
+    """
+    terms = data.terms
+    size = sample_rows_for_eps(terms.d, settings.eps or APPROXIMATE_EPS)
+    if size >= data.n_stored:
+        data.notices.note(f"A sample of {count(size, 'row')} would hold all the data.")
+        plan = Plan("sparse-sign", None)
+        reserve_sketch(data, plan)
+        embedding = embed(data, plan, settings)
+        return Solution("sample", embedding.reduced, embedding.X, stop=Stop.PLANNED)
+
+    drawn = draw(data, size, settings)
+    data.notices.note(f"Solving on a sample of {count(len(drawn.rows), 'row')}.")
+    qr, p = StreamingQR(terms.width), terms.d - terms.intercept
+    for start in range(0, len(drawn.rows), 2048):
+        part = slice(start, start + 2048)
+        features, targets = drawn.values[part, :p], drawn.values[part, p:]
+        qr.update(Block(terms, features, targets, drawn.weights[part], drawn.rows[part]))
+    reduced = Reduced(Factor(qr.value()), terms)
+    stop = Stop.PLANNED if drawn.embedding.confirmed else Stop.MAX_PASSES
+    if reduced.rank < drawn.embedding.reduced.rank:
+        stop = Stop.TOO_SMALL
+    return Solution("sample", reduced, reduced.solve(), stop=stop)

@@ -1,0 +1,58 @@
+"""Sketch and solve: approximate least squares in one pass."""
+
+import math
+
+from sketchreg.passes import Passes
+from sketchreg.solvers.embedding import embed, largest_sketch, plan_sketch, reserve_sketch
+from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
+from sketchreg.solvers.solution import Solution, Stop
+
+
+def rows_for_eps(d: int, eps: float) -> int:
+    """Rows of a Gaussian sketch, or of a leverage sample, that deliver eps 99 times in 100.
+
+    The squared residual then exceeds the best by a share that is about chi-squared(d) / rows.
+    """
+    chi_squared = d + 2 * math.sqrt(5 * d) + 10  # Laurent and Massart's bound at exp(-5).
+    return 4 * d + 50 + math.ceil(1.1 * chi_squared / (eps * (2 + eps)))
+
+
+def _rows_against_collisions(kind: str, d: int, eps: float) -> int:
+    """What a sparse sketch needs when d rows have leverage 1 and one holds the whole residual.
+
+    With s entries a column, those rows meet a Poisson(s^2 d / k) number of times, each adding
+    1 / s^2 to the squared residual. CountSketch must also keep the d rows from each other.
+    """
+    from scipy.special import pdtri
+
+    entries = {"sparse-sign": 4, "countsketch": 1}.get(kind)
+    if entries is None:
+        return 0
+    tolerated = math.floor(entries**2 * min(eps * (2 + eps), 100))
+    rows = math.ceil(entries**2 * d / pdtri(tolerated, 0.98))
+    return max(rows, 25 * d * d) if entries == 1 else rows
+
+
+def solve_sketch(data: Passes, settings: Settings) -> Solution:
+    """Approximate min ||A x - b|| by min ||S (A x - b)||, for a random S of O(d / eps) rows.
+
+    Cost: one pass (two if the sketch lacks rank); O(d^2 / eps) memory.
+    Source: Sarlos, FOCS 2006; Clarkson and Woodruff, STOC 2013.
+    """
+    d, eps = data.terms.d, settings.eps or APPROXIMATE_EPS
+    usual = rows_for_eps(d, eps)
+    size = max(usual, _rows_against_collisions(settings.sketch or "sparse-sign", d, eps))
+    if not settings.sketch_rows and usual <= largest_sketch(data) < size < data.n_stored:
+        data.notices.warn(
+            "small-sketch",
+            f"--memory holds a sketch of {largest_sketch(data):,} rows, enough for eps {eps:g} "
+            f"unless a few rows dominate the data. {size:,} rows would cover that too.",
+        )
+        size = largest_sketch(data)
+    plan = plan_sketch(data, settings, size)
+    reserve_sketch(data, plan)
+    embedding = embed(data, plan, settings)
+    stop = Stop.PLANNED if embedding.confirmed else Stop.MAX_PASSES
+    if settings.eps and embedding.plan.size and embedding.plan.size < usual:
+        stop = Stop.TOO_SMALL
+    return Solution("sketch", embedding.reduced, embedding.X, stop=stop)

@@ -1,0 +1,93 @@
+"""A least-squares solution with what is known of its error, and the gap that follows."""
+
+import enum
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchreg.dense.factor import UNIT
+from sketchreg.dense.reduced import Reduced
+from sketchreg.passes import Passes
+
+DIGITS = 1e-8  # The relative error aimed at when no eps is given.
+GRADIENT_ROUNDING = 16 * UNIT  # Of each entry of A'r, relative to the two norms. Calibrated.
+
+
+class Stop(enum.Enum):
+    """Why a solver stopped. The values are the JSON's `stop_reason`."""
+
+    REACHED = "tolerance-reached"
+    EXACT_FIT = "exact-fit"
+    FLOOR = "rounding-floor"
+    PLANNED = "planned-course"
+    MAX_PASSES = "max-passes"
+    STALLED = "stalled"
+    TOO_SMALL = "too-few-rows-held"
+
+
+@dataclass(eq=False)
+class Solution:
+    """X has a column for each target, in working coordinates; the vectors have an entry each."""
+
+    method: str
+    reduced: Reduced
+    X: np.ndarray
+    residual: np.ndarray | None = None  # ||b - A x||
+    error: np.ndarray | None = None  # At least ||A (x - x*)||, before x is rounded.
+    residual_doubt: np.ndarray | float = 0.0  # How far off the square of `residual` may be.
+    gap_kind: str | None = None
+    has_covariance: bool = False
+    iterations: int = 0
+    stop: Stop = Stop.REACHED
+
+    def noise(self) -> np.ndarray:
+        """How far rounding x, or evaluating b - A x, can move the residual."""
+        reduced, d = self.reduced, len(self.X)
+        user = reduced.user_norms[:d] @ np.abs(reduced.terms.to_user(self.X))
+        return np.maximum(2 * UNIT * (user + reduced.user_norms[d:]), self.working_noise())
+
+    def working_noise(self) -> np.ndarray:
+        norms, d = self.reduced.norms, len(self.X)
+        return 2 * UNIT * (norms[:d] @ np.abs(self.X) + norms[d:])
+
+    def is_exact(self, n_rows: int) -> np.ndarray:
+        """Whether the residual is nothing but rounding, so that a ratio to it means nothing."""
+        if self.residual is None:
+            return np.zeros(self.X.shape[1], bool)
+        most = np.sqrt(self.residual**2 + self.residual_doubt)
+        # Huge coefficients make for a huge noise, which must not excuse a real residual.
+        small = most <= 1e-7 * self.reduced.user_norms[len(self.X) :]
+        return (most <= 16 * self.noise()) & (small | (self.reduced.rank >= n_rows))
+
+    def gap(self) -> np.ndarray:
+        """A bound on f(x) / f(x*) - 1, from f(x)^2 = f(x*)^2 + error^2. Infinite if none."""
+        if self.error is None or self.residual is None:
+            return np.full(self.X.shape[1], np.inf)
+        noise = self.noise()
+        least = np.sqrt(np.maximum(self.residual**2 - self.residual_doubt, 0)) - noise
+        bounded = self.error + noise < least
+        share = np.where(bounded, (self.error + noise) / np.where(bounded, least, 1.0), 0.0) ** 2
+        rest = np.sqrt(1 - share)
+        return np.where(bounded, share / (rest * (1 + rest)), np.inf)
+
+    def meets(self, eps: float | None, n_rows: int) -> np.ndarray:
+        """Whether each target's solution is good enough. Only the floor is, for eps 0."""
+        assert self.error is not None and self.residual is not None
+        if eps == 0:
+            return self.error == 0
+        if eps is not None:
+            return self.is_exact(n_rows) | (self.gap() <= eps)
+        # A coefficient smaller than its standard error gets its digits relative to that.
+        reduced = self.reduced
+        spread = reduced.inverse_row_norms()[:, None]
+        sigma = self.residual / np.sqrt(max(n_rows - reduced.rank, 1))
+        size = np.maximum(np.abs(reduced.terms.to_user(self.X)[reduced.kept]), spread * sigma)
+        has_digits = (spread * self.error <= DIGITS * size).all(axis=0)
+        has_residual = self.residual_doubt <= DIGITS * self.residual**2
+        return self.is_exact(n_rows) | (has_digits & has_residual)
+
+    def announce(self, data: Passes) -> None:
+        exact = self.is_exact(data.census.n_rows)
+        gap = np.where(exact, 0.0, self.gap()).max()
+        state = f"gap <= {gap:.1e}" if np.isfinite(gap) else "no bound on the gap yet"
+        data.notices.note(f"Pass {data.passes}: {'exact fit' if exact.all() else state}.")

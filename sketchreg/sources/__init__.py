@@ -1,0 +1,1 @@
+"""A file per format: schema, partitions and raw batches."""

@@ -1,0 +1,67 @@
+"""Arrays that the library is handed."""
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sketchreg.errors import DataError
+from sketchreg.sources.base import Reader, Request, Scan, Shard, common_length, even_partitions
+from sketchreg.sources.datasets import DatasetReader, RowSlicer, describe_array
+
+
+def as_array(values: Any, name: str) -> Any:
+    """`values` as something with a numpy dtype that slices by rows; lazy ones stay lazy."""
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind != "O" and not hasattr(values, "iloc"):
+        return values
+    try:
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} is not an array of numbers: {error}") from error
+
+
+def _slicer(array: Any) -> RowSlicer:
+    def read(start: int, stop: int) -> np.ndarray:
+        rows = array[start:stop]
+        if isinstance(rows, np.ma.MaskedArray):
+            rows = np.ma.filled(rows.astype(np.float64), np.nan)
+        return np.asarray(rows)
+
+    return read
+
+
+@dataclass(kw_only=True)
+class ArrayScan(Scan):
+    request: Request
+    arrays: dict[str, Any] = field(repr=False)
+
+    def open(self) -> Reader:
+        slicers = {name: _slicer(self.arrays[name]) for name in self.request.fields}
+        return DatasetReader(self.request, slicers)
+
+
+class ArrayShard(Shard):
+    format = "arrays"
+    is_table = False
+
+    def __init__(self, arrays: dict[str, Any]) -> None:
+        super().__init__("the arrays")
+        self.arrays = arrays
+        self.fields = {
+            name: describe_array(name, tuple(array.shape), array.dtype)
+            for name, array in arrays.items()
+        }
+
+    def fingerprint(self) -> bytes:
+        digest = hashlib.blake2b(digest_size=16)
+        for array in self.arrays.values():
+            digest.update(repr(array.shape).encode() + _slicer(array)(0, 16).tobytes())
+        return digest.digest()
+
+    def scan(self, request: Request) -> Scan:
+        self.check_fields(request)
+        n_rows = common_length(self.label, [self.fields[name] for name in request.fields])
+        partitions = even_partitions(n_rows, request.row_bytes)
+        return ArrayScan(n_rows, partitions, 30e9, request=request, arrays=self.arrays)

@@ -1,0 +1,216 @@
+"""What every format provides: a shard's fields, and batches of the columns asked for."""
+
+import enum
+import hashlib
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sketchreg.errors import DataError
+from sketchreg.text import MIB, suggestion
+
+# Small enough to share a file evenly among threads, large enough that starting one is free.
+PARTITION_BYTES = 32 * MIB
+
+
+class Kind(enum.Enum):
+    NUMBER = "number"
+    TEXT = "text"
+    OTHER = "other"
+
+
+@dataclass(frozen=True)
+class Field:
+    """A column of a table, or a dataset."""
+
+    name: str
+    kind: Kind
+    type: str
+    shape: tuple[int, ...] | None = None  # A dataset's. A table's columns share its rows.
+    storage: str = ""
+    is_index: bool = False
+    problem: str = ""  # Why it cannot be read, with the fix.
+    stored_type: Any = None  # A numpy or Arrow type.
+
+    @property
+    def rows(self) -> int | None:
+        return self.shape[0] if self.shape else None
+
+    @property
+    def width(self) -> int | None:
+        """The number of columns, if it is a matrix."""
+        return self.shape[1] if self.shape is not None and len(self.shape) == 2 else None
+
+
+class Column(NamedTuple):
+    name: str
+    field: str
+    position: int | None = None  # Within a matrix.
+
+
+@dataclass(frozen=True)
+class Request:
+    groups: tuple[tuple[Column, ...], ...]  # Each is read as one floating-point matrix.
+    raw: tuple[Column, ...] = ()  # Each is read as an Arrow array, as it is stored.
+
+    @property
+    def numeric(self) -> list[Column]:
+        return [column for group in self.groups for column in group]
+
+    @property
+    def fields(self) -> list[str]:
+        return list(dict.fromkeys(column.field for column in (*self.numeric, *self.raw)))
+
+    @property
+    def row_bytes(self) -> int:
+        return 8 * max(1, len(self.numeric) + len(self.raw))
+
+
+@dataclass
+class Batch:
+    """Consecutive rows, with NaN for what is missing. Valid until the reader's next batch."""
+
+    start: int
+    stop: int
+    matrices: list[np.ndarray]
+    raw: list[Any] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How the memory plan wants a shard read."""
+
+    block_rows: int
+    spool: bool = False
+    threads: int = 1
+    temp_dir: str | None = None
+
+
+class Reader(ABC):
+    """One worker's open view of a shard."""
+
+    @abstractmethod
+    def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
+        """The rows of one partition, or its first rows."""
+
+    def close(self) -> None:  # noqa: B027
+        """Let go of files and buffers."""
+
+
+@dataclass
+class Scan(ABC):
+    """A checked plan for reading some columns of a shard. It holds nothing open."""
+
+    n_rows: int
+    partitions: list[tuple[int, int]]
+    speed: float  # Bytes of float64 a second that this storage typically gives from the cache.
+    buffer_bytes: int = 0  # What a reader holds besides its batches.
+    spooled_bytes: int | None = None  # The same when going through a temporary file, if it can.
+    why_buffers: str = ""  # How the storage explains `buffer_bytes`, and the fix.
+    batch_rows: int = 1  # Smaller batches are slow.
+
+    @abstractmethod
+    def open(self) -> Reader: ...
+
+
+class Shard(ABC):
+    """One file, or one set of arrays."""
+
+    format: str
+    is_table: bool = True
+    n_rows: int | None = None  # A table's.
+    storage: str = ""
+    roles: str | bytes | None = None  # A stored sample's record.
+    fields: dict[str, Field]
+
+    def __init__(self, label: str, path: str | None = None) -> None:
+        self.label = label
+        self.path = path and os.path.abspath(path)
+        self._stamps: dict[str, tuple[int, ...] | None] = {}
+        if self.path:
+            self.watch(self.path)
+
+    @abstractmethod
+    def scan(self, request: Request) -> Scan:
+        """Check that the request can be read, without reading rows."""
+
+    def fingerprint(self) -> bytes:
+        """A digest of the content, taken from a few places in the file."""
+        assert self.path is not None
+        size = os.path.getsize(self.path)
+        digest = hashlib.blake2b(str(size).encode(), digest_size=16)
+        with open(self.path, "rb") as file:
+            for place in np.linspace(0, max(size - 16384, 0), 8 if size > 16384 else 1):
+                file.seek(int(place))
+                digest.update(file.read(16384))
+        return digest.digest()
+
+    @property
+    def files(self) -> list[str]:
+        return list(self._stamps)
+
+    def watch(self, path: str) -> None:
+        self._stamps.setdefault(path, _stamp(path))
+
+    def check_unchanged(self) -> None:
+        for path, stamp in self._stamps.items():
+            if _stamp(path) != stamp:
+                raise DataError(
+                    f"{path} changed while it was being read. Run again once nothing writes to it."
+                )
+
+    def check_fields(self, request: Request) -> None:
+        noun = "column" if self.is_table else "dataset"
+        numeric = {column.field for column in request.numeric}
+        for name in request.fields:
+            found = self.fields.get(name)
+            if found is None:
+                raise DataError(
+                    f"{self.label} has no {noun} {name!r}. {suggestion(name, self.fields)} "
+                    "Every file must have each column that is used."
+                )
+            if found.problem:
+                raise DataError(f"{self.label}: {noun} {name!r} {found.problem}")
+            if name in numeric and found.kind is not Kind.NUMBER:
+                raise DataError(
+                    f"{self.label}: {noun} {name!r} holds {found.type}, not real numbers. "
+                    "Convert it, or leave it out."
+                )
+
+
+def _stamp(path: str) -> tuple[int, ...] | None:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def even_partitions(n_rows: int, row_bytes: int, multiple: int = 4096) -> list[tuple[int, int]]:
+    """Ranges of about `PARTITION_BYTES` that start at multiples of `multiple`."""
+    step = max(1, round(PARTITION_BYTES / row_bytes / multiple)) * multiple
+    return [(start, min(start + step, n_rows)) for start in range(0, n_rows, step)]
+
+
+def common_length(label: str, fields: Sequence[Field]) -> int:
+    """The number of rows that the datasets share."""
+    first = fields[0]
+    assert first.shape
+    for other in fields[1:]:
+        assert other.shape
+        if other.shape[0] != first.shape[0]:
+            transposed = first.width is not None and first.width in other.shape
+            raise DataError(
+                f"{label}: {first.name!r} has {first.shape[0]:,} rows (shape {first.shape}) but "
+                f"{other.name!r} has {other.shape[0]:,} (shape {other.shape}). "
+                + (
+                    f"{first.name!r} looks transposed: store one observation in each row."
+                    if transposed
+                    else "They must hold the same observations."
+                )
+            )
+    return first.shape[0]

@@ -1,0 +1,86 @@
+"""Batches from named arrays that can be sliced by rows, as in HDF5 or in memory."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from sketchreg.block import Scratch
+from sketchreg.sources.base import Batch, Column, Field, Kind, Reader, Reading, Request
+
+RowSlicer = Callable[[int, int], np.ndarray]
+
+
+def describe_array(
+    name: str, shape: tuple[int, ...], dtype: np.dtype, storage: str = "", is_text: bool = False
+) -> Field:
+    is_text = is_text or dtype.kind in "SUT"
+    kind = Kind.NUMBER if dtype.kind in "biuf" else Kind.TEXT if is_text else Kind.OTHER
+    type_name = "text" if is_text else "compound" if dtype.names else dtype.name
+    problem = ""
+    if len(shape) not in (1, 2):
+        problem = f"has shape {shape}. Only vectors and matrices can be read; reshape it."
+    return Field(name, kind, type_name, shape, storage, problem=problem, stored_type=dtype)
+
+
+class DatasetReader(Reader):
+    def __init__(self, request: Request, slicers: dict[str, RowSlicer]) -> None:
+        self.request = request
+        self.slicers = slicers
+        self.runs = [_runs(group) for group in request.groups]
+        self.scratch = Scratch()
+
+    def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
+        for low in range(start, stop, reading.block_rows):
+            high = min(low + reading.block_rows, stop)
+            values = {name: read(low, high) for name, read in self.slicers.items()}
+            tables = {name: v[:, None] if v.ndim == 1 else v for name, v in values.items()}
+            matrices = [
+                self._gather(f"group {i}", [tables[name][:, run] for name, run in runs], high - low)
+                for i, runs in enumerate(self.runs)
+            ]
+            raw = [_as_arrow(tables[c.field][:, c.position or 0]) for c in self.request.raw]
+            yield Batch(low, high, matrices, raw)
+
+    def _gather(self, buffer: str, pieces: list[np.ndarray], rows: int) -> np.ndarray:
+        """The pieces side by side. A lone piece of native floats is not copied."""
+        if len(pieces) == 1 and pieces[0].dtype in (np.float64, np.float32):
+            return pieces[0]
+        by_rows = any(p.shape[1] > 1 and p.strides[0] > p.strides[1] for p in pieces)
+        width = sum(piece.shape[1] for piece in pieces)
+        matrix = self.scratch.matrix(buffer, rows, width, "C" if by_rows else "F")
+        if pieces:
+            with np.errstate(over="ignore"):  # An infinity is reported with its row later.
+                np.concatenate(pieces, axis=1, out=matrix, casting="unsafe")
+        return matrix
+
+
+def _runs(columns: Sequence[Column]) -> list[tuple[str, slice]]:
+    """The columns as slices of their fields, with neighbours joined."""
+    runs = []
+    places = [(column.field, column.position or 0) for column in columns]
+    for _, run in itertools.groupby(enumerate(places), lambda at: (at[1][0], at[1][1] - at[0])):
+        members = [place for _, place in run]
+        runs.append((members[0][0], slice(members[0][1], members[-1][1] + 1)))
+    return runs
+
+
+def raw_type(field: Field) -> Any:
+    """The Arrow type in which a field is read raw."""
+    import pyarrow as pa
+
+    stored = field.stored_type
+    if isinstance(stored, np.dtype):
+        return _as_arrow(np.empty(0, stored)).type
+    return stored.value_type if pa.types.is_dictionary(stored) else stored
+
+
+def _as_arrow(values: np.ndarray) -> Any:
+    import pyarrow as pa
+
+    if values.dtype.kind not in "biuf":
+        texts = (v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values)
+        return pa.array(list(texts), pa.string())
+    dtype = np.float64 if values.dtype.kind == "f" else values.dtype.newbyteorder("=")
+    return pa.array(values.astype(dtype))

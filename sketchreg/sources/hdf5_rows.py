@@ -1,0 +1,163 @@
+"""Rows of one HDF5 dataset, by the fastest route that its storage allows.
+
+h5py serialises every call, so contiguous data are read with plain system calls and gzip chunks
+are inflated by zlib, both of which let other threads run.
+"""
+
+import math
+import os
+import threading
+import weakref
+import zlib
+from dataclasses import dataclass
+
+import h5py
+import numpy as np
+
+from sketchreg.block import Order, Scratch
+from sketchreg.sources.hdf5_checks import filters, virtual_sources
+from sketchreg.text import MIB
+
+_GZIP, _SHUFFLE = 1, 2
+
+
+@dataclass(frozen=True)
+class Layout:
+    row_bytes: int
+    speed: float
+    offset: int | None = None  # Where contiguous data start in their file.
+    band_rows: int = 0  # Otherwise, the rows that are read together: whole chunks.
+    own_chunks: bool = False  # Whether we decode the chunks ourselves.
+    buffer_bytes: int = 0
+
+    @property
+    def alignment(self) -> int:
+        return self.band_rows or 4096
+
+
+def plan_layout(dataset: h5py.Dataset) -> Layout:
+    dtype = dataset.dtype
+    row_bytes = max(1, dtype.itemsize * math.prod(dataset.shape[1:]))
+    # Unusual precisions and bit offsets need HDF5's conversions.
+    as_stored = dtype.kind in "iuf" and dataset.id.get_type() == h5py.h5t.py_create(dtype)
+    offset = None if dataset.is_virtual or not dataset.size else dataset.id.get_offset()
+    if as_stored and offset is not None and hasattr(os, "preadv"):
+        return Layout(row_bytes, 15e9, offset=offset)
+
+    shapes = [dataset.chunks]
+    if dataset.is_virtual:
+        shapes = [source.chunks for source in virtual_sources(dataset, dataset.name)]
+    chunks = max(filter(None, shapes), default=None)
+    if chunks is None:
+        band_rows = max(1, 2 * MIB // row_bytes)
+        return Layout(row_bytes, 4e9, band_rows=band_rows, buffer_bytes=4 * MIB + row_bytes)
+
+    chunk_bytes = dtype.itemsize * math.prod(chunks)
+    across = -(-chunks[0] * row_bytes // chunk_bytes)
+    # HDF5 spends some KiB on each chunk of a read, so small chunks make for small bands.
+    down = max(1, min(2 * MIB // (chunks[0] * row_bytes), 512 // across))
+    band_rows = max(1, min(down * chunks[0], len(dataset)))
+    pipeline = list(filters(dataset))
+    simple = pipeline in ([], [_GZIP], [_SHUFFLE], [_SHUFFLE, _GZIP])
+    return Layout(
+        row_bytes,
+        0.4e9 if pipeline else 3e9,
+        band_rows=band_rows,
+        own_chunks=as_stored and simple and chunk_bytes >= 32 << 10 and not dataset.is_virtual,
+        buffer_bytes=band_rows * row_bytes + 4 * chunk_bytes + 8192 * across * down,
+    )
+
+
+class ContiguousRows:
+    def __init__(self, dataset: h5py.Dataset, layout: Layout, descriptor: int) -> None:
+        assert layout.offset is not None
+        self.offset, self.row_bytes = layout.offset, layout.row_bytes
+        self.dtype, self.width = dataset.dtype, math.prod(dataset.shape[1:])
+        self.descriptor = descriptor
+        self.scratch = Scratch()
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        rows = self.scratch.matrix("rows", stop - start, self.width, dtype=self.dtype)
+        left, position = rows.reshape(-1).view(np.uint8), self.offset + start * self.row_bytes
+        while len(left):
+            n_read = os.preadv(self.descriptor, [left.data], position)
+            if not n_read:
+                raise OSError("the file ends early")
+            left, position = left[n_read:], position + n_read
+        return rows
+
+
+class _Band:
+    """Rows that are decoded together, shared by the readers that are inside them."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.values: np.ndarray | None = None
+
+
+_bands: weakref.WeakValueDictionary[tuple[object, int], _Band] = weakref.WeakValueDictionary()
+_bands_lock = threading.Lock()
+
+
+class BandedRows:
+    def __init__(self, dataset: h5py.Dataset, layout: Layout) -> None:
+        self.dataset, self.layout = dataset, layout
+        self.key = (dataset.id.fileno, dataset.name)
+        self.dtype, self.shape, self.chunks = dataset.dtype, dataset.shape, dataset.chunks
+        self.width = math.prod(self.shape[1:])
+        self.pipeline = list(filters(dataset))
+        tall = layout.own_chunks and math.prod(self.chunks[1:]) < min(8, self.width)
+        self.order: Order = "F" if tall else "C"
+        self.band, self.band_start = _Band(), -1
+        self.scratch = Scratch()
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        # A copy, so that a batch never keeps one band alive while the next is decoded.
+        if self.dtype.hasobject:
+            rows = np.empty((stop - start, self.width), self.dtype)
+        else:
+            rows = self.scratch.matrix("rows", stop - start, self.width, self.order, self.dtype)
+        step = self.layout.band_rows
+        for first in range(start - start % step, stop, step):
+            low, high = max(start, first), min(stop, first + step)
+            rows[low - start : high - start] = self._band_at(first)[low - first : high - first]
+        return rows
+
+    def _band_at(self, first: int) -> np.ndarray:
+        if first != self.band_start:
+            with _bands_lock:
+                self.band = _bands.setdefault((self.key, first), _Band())
+            self.band_start = first
+        with self.band.lock:
+            if self.band.values is None:
+                last = min(first + self.layout.band_rows, self.shape[0])
+                self.band.values = self._decode(first, last)
+            return self.band.values
+
+    def _decode(self, start: int, stop: int) -> np.ndarray:
+        if not self.layout.own_chunks:
+            return self.dataset[start:stop].reshape(stop - start, self.width)
+        band = np.empty((stop - start, self.width), self.dtype, order=self.order)
+        height, width = self.chunks[0], math.prod(self.chunks[1:])
+        for row in range(start, stop, height):
+            for column in range(0, self.width, width):
+                chunk = self._chunk((row, column)[: len(self.shape)]).reshape(height, width)
+                place = band[row - start : row - start + height, column : column + width]
+                place[:] = chunk[: place.shape[0], : place.shape[1]]
+        return band
+
+    def _chunk(self, corner: tuple[int, ...]) -> np.ndarray:
+        skipped, stored = self.dataset.id.read_direct_chunk(corner)
+        applied = [code for i, code in enumerate(self.pipeline) if not skipped >> i & 1]
+        n_bytes = self.dtype.itemsize * math.prod(self.chunks)
+        if _GZIP in applied:
+            try:
+                stored = zlib.decompress(stored, bufsize=n_bytes)
+            except zlib.error as error:
+                raise OSError(f"the chunk at {corner} does not inflate") from error
+        if len(stored) != n_bytes:
+            raise OSError(f"the chunk at {corner} has the wrong size")
+        values = np.frombuffer(stored, np.uint8)
+        if _SHUFFLE in applied:
+            values = np.stack(list(values.reshape(self.dtype.itemsize, -1)), axis=1).reshape(-1)
+        return values.view(self.dtype)

@@ -1,0 +1,165 @@
+"""Parquet files, read a few pages at a time."""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from sketchreg.errors import DataError
+from sketchreg.notices import Notices
+from sketchreg.sources.arrow import Converter, describe_schema
+from sketchreg.sources.base import (
+    PARTITION_BYTES,
+    Batch,
+    Field,
+    Reader,
+    Reading,
+    Request,
+    Scan,
+    Shard,
+)
+from sketchreg.sources.parquet_memory import footer_bytes, open_column_bytes
+from sketchreg.sources.spool import SPOOL_BYTES, spooled_batches
+from sketchreg.storage.roles import ROLES_KEY
+from sketchreg.text import count, format_size
+
+
+@contextlib.contextmanager
+def _reading(label: str) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
+        if isinstance(error, MemoryError):
+            raise
+        raise DataError(
+            f"{label} is damaged or cut short, and cannot be read as Parquet "
+            f"({str(error).strip()}). Copy or write it again."
+        ) from error
+
+
+def _open(path: str) -> pq.ParquetFile:
+    # Without the first two settings pyarrow holds whole row groups, or more.
+    return pq.ParquetFile(
+        pa.OSFile(path), pre_buffer=False, buffer_size=64 << 10, page_checksum_verification=True
+    )
+
+
+@functools.lru_cache(maxsize=4)
+def _fields(serialized_schema: bytes) -> dict[str, Field]:
+    """Cached so that the thousands of parts of one table share one description."""
+    return describe_schema(pa.ipc.read_schema(pa.py_buffer(serialized_schema)))
+
+
+@dataclass(kw_only=True)
+class ParquetScan(Scan):
+    label: str
+    path: str
+    request: Request
+    group_starts: list[int]  # With the number of rows last.
+    column_bytes: int  # What the costliest column holds while it is open.
+
+    def open(self) -> Reader:
+        return ParquetReader(self)
+
+
+class ParquetReader(Reader):
+    def __init__(self, scan: ParquetScan) -> None:
+        self.scan = scan
+        self.restore = contextlib.ExitStack()
+        with _reading(scan.label):
+            self.file = _open(scan.path)
+            self.converter = Converter(scan.request, self.file.schema_arrow)
+
+    def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
+        edges = itertools.pairwise(self.scan.group_starts)
+        groups = [i for i, (low, high) in enumerate(edges) if start <= low < min(high, stop)]
+        self._use_threads(reading.threads)
+
+        def records(names: Sequence[str]) -> Iterator[pa.RecordBatch]:
+            n_rows = 0
+            with _reading(self.scan.label):
+                for batch in self.file.iter_batches(
+                    reading.block_rows, groups, list(names), use_threads=reading.threads > 1
+                ):
+                    yield batch.slice(0, stop - start - n_rows)
+                    n_rows += batch.num_rows
+                    if n_rows >= stop - start:
+                        return
+                raise OSError(f"found {n_rows:,} rows where its footer lists {stop - start:,}")
+
+        if reading.spool:
+            at_once = max(1, SPOOL_BYTES // self.scan.column_bytes)
+            yield from spooled_batches(records, self.converter, start, stop, at_once, reading)
+            return
+        position = start
+        for batch in records(self.scan.request.fields):
+            yield self.converter.batch(batch, position)
+            position += batch.num_rows
+
+    def _use_threads(self, threads: int) -> None:
+        if threads > 1 and threads != pa.cpu_count():
+            self.restore.callback(pa.set_cpu_count, pa.cpu_count())
+            pa.set_cpu_count(threads)
+
+    def close(self) -> None:
+        self.restore.close()
+        self.file.close(force=True)
+        del self.file
+        pa.default_memory_pool().release_unused()
+
+
+class ParquetShard(Shard):
+    format = "Parquet"
+
+    def __init__(self, path: str, notices: Notices) -> None:
+        super().__init__(path, path)
+        with _reading(path), contextlib.closing(_open(path)) as file:
+            schema, footer = file.schema_arrow, file.metadata
+            self.fields = _fields(schema.serialize().to_pybytes())
+            self.roles = (schema.metadata or {}).get(ROLES_KEY.encode())
+            self.group_rows = [footer.row_group(i).num_rows for i in range(footer.num_row_groups)]
+            self.n_rows = sum(self.group_rows)
+            self.storage = count(len(self.group_rows), "row group")
+            if self.n_rows and footer.num_columns:
+                self.storage += f", {footer.row_group(0).column(0).compression.lower()}"
+
+    def scan(self, request: Request) -> Scan:
+        self.check_fields(request)
+        assert self.path is not None
+        starts = [0, *itertools.accumulate(self.group_rows)]
+        with _reading(self.label), contextlib.closing(_open(self.path)) as file:
+            columns = open_column_bytes(self.path, file.metadata, request.fields)
+            fixed = footer_bytes(file.metadata)
+        costliest = max(columns, default=1)
+        return ParquetScan(
+            n_rows=starts[-1],
+            partitions=_partitions(starts, request.row_bytes),
+            speed=2.5e9,
+            buffer_bytes=fixed + sum(columns),
+            spooled_bytes=fixed + max(SPOOL_BYTES, costliest) + len(request.raw) * costliest,
+            why_buffers=(
+                f"{self.label} needs {format_size(fixed)} for its footer and "
+                f"{format_size(costliest)} for the pages of one column"
+            ),
+            batch_rows=4096,
+            label=self.label,
+            path=self.path,
+            request=request,
+            group_starts=starts,
+            column_bytes=costliest,
+        )
+
+
+def _partitions(group_starts: list[int], row_bytes: int) -> list[tuple[int, int]]:
+    """Whole row groups, with small neighbours joined."""
+    partitions, start = [], 0
+    for stop in group_starts[1:]:
+        is_last = stop == group_starts[-1]
+        if stop > start and (is_last or (stop - start) * row_bytes >= PARTITION_BYTES):
+            partitions.append((start, stop))
+            start = stop
+    return partitions

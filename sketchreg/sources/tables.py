@@ -1,0 +1,61 @@
+"""Tables that the library is handed: Arrow's, data frames, and mappings of columns."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sketchreg.errors import DataError
+from sketchreg.sources.arrow import Converter, describe_schema
+from sketchreg.sources.base import Batch, Reader, Reading, Request, Scan, Shard, even_partitions
+from sketchreg.storage.roles import ROLES_KEY
+
+
+class TableReader(Reader):
+    def __init__(self, table: pa.Table, request: Request) -> None:
+        self.table = table.select(request.fields)
+        self.converter = Converter(request, self.table.schema)
+
+    def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
+        for records in self.table.slice(start, stop - start).to_batches(reading.block_rows):
+            if records.num_rows:
+                yield self.converter.batch(records, start)
+                start += records.num_rows
+
+
+@dataclass(kw_only=True)
+class TableScan(Scan):
+    request: Request
+    table: pa.Table = field(repr=False)
+
+    def open(self) -> Reader:
+        return TableReader(self.table, self.request)
+
+
+class TableShard(Shard):
+    format = "table"
+
+    def __init__(self, data: Any, extra_columns: dict[str, Any]) -> None:
+        super().__init__("the table")
+        try:
+            self.table = data if isinstance(data, pa.Table) else pa.table(data)
+            for name, values in extra_columns.items():
+                masked = np.ma.asarray(values[:], dtype=np.float64)
+                self.table = self.table.append_column(name, pa.array(masked.filled(np.nan)))
+        except (pa.ArrowException, TypeError, ValueError) as error:
+            raise DataError(f"Cannot read the data as a table: {error}") from error
+        self.n_rows = self.table.num_rows
+        self.fields = describe_schema(self.table.schema)
+        self.roles = (self.table.schema.metadata or {}).get(ROLES_KEY.encode())
+
+    def fingerprint(self) -> bytes:
+        content = repr((self.n_rows, self.table.column_names))
+        return hashlib.blake2b(content.encode(), digest_size=16).digest()
+
+    def scan(self, request: Request) -> Scan:
+        self.check_fields(request)
+        partitions = even_partitions(self.table.num_rows, request.row_bytes)
+        return TableScan(self.table.num_rows, partitions, 15e9, request=request, table=self.table)

@@ -1,0 +1,62 @@
+"""Output files that appear whole or not at all, and never replace an input."""
+
+import contextlib
+import os
+import stat
+from collections.abc import Collection, Iterable, Iterator
+
+from sketchreg.errors import DataError, OptionError
+
+
+def extension(path: str, allowed: Collection[str]) -> str:
+    """The ending of `path`, which picks the output's format."""
+    ending = os.path.splitext(path)[1].lower()
+    ending = {".hdf5": ".h5", ".pq": ".parquet"}.get(ending, ending)
+    if ending not in allowed:
+        raise OptionError(
+            f"Cannot tell which format to write to {path}. End its name in {', '.join(allowed)}."
+        )
+    return ending
+
+
+def check_output(path: str, inputs: Iterable[str] = ()) -> None:
+    """Refuse, before any work is done, a path that could not or should not be written."""
+    folder = os.path.dirname(os.path.realpath(path))
+    if not os.path.isdir(folder):
+        raise DataError(f"Cannot write {path}: the folder {folder} does not exist. Create it.")
+    if os.path.isdir(path):
+        raise DataError(f"Cannot write {path}: it is a folder. Name a file.")
+    if os.path.exists(path) and any(os.path.samefile(path, other) for other in inputs):
+        raise DataError(f"Will not write {path}: it is an input. Choose another name.")
+    if not _is_special(path) and not os.access(folder, os.W_OK | os.X_OK):
+        raise DataError(f"Cannot write {path}: no permission to write in {folder}.")
+
+
+def _is_special(path: str) -> bool:
+    return os.path.exists(path) and not os.path.isfile(path)
+
+
+@contextlib.contextmanager
+def whole_file(path: str) -> Iterator[str]:
+    """A temporary name to write to, which becomes `path` only if the block ends normally."""
+    final = os.path.realpath(path)
+    folder, name = os.path.split(final)
+    partial = os.path.join(folder, f".{name[:100]}.{os.urandom(4).hex()}.partial")
+    try:
+        if _is_special(path):  # A device or a named pipe cannot be swapped in.
+            yield path
+            return
+        yield partial
+        with open(partial, "rb+") as written:
+            os.fsync(written.fileno())
+        if os.path.exists(final):
+            os.chmod(partial, stat.S_IMODE(os.stat(final).st_mode))
+        os.replace(partial, final)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else error
+        raise DataError(f"Cannot write {path}: {cause}. Nothing was saved there.") from error
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(partial)

@@ -1,0 +1,47 @@
+"""The record of roles that a stored sample carries, so that it is fitted as it was drawn."""
+
+import dataclasses
+import json
+from dataclasses import dataclass
+
+from sketchreg.errors import DataError
+
+ROLES_KEY = "sketchreg"  # In Parquet's key-value metadata, or an attribute of HDF5's root group.
+SAMPLE_FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Roles:
+    features: list[str]
+    targets: list[str]
+    weights: str
+    row: str
+    intercept: bool
+    collinear: str
+    loss: str
+
+    def to_json(self) -> str:
+        head = {"kind": "sample", "format_version": SAMPLE_FORMAT_VERSION}
+        return json.dumps(head | dataclasses.asdict(self))
+
+
+def read_roles(text: str | bytes | None, label: str) -> Roles | None:
+    if text is None:
+        return None
+    try:
+        record = json.loads(text)
+        version = record.pop("format_version")
+        if version > SAMPLE_FORMAT_VERSION:
+            raise DataError(
+                f"{label} is a sample in format {version}, and this sketchreg reads formats up "
+                f"to {SAMPLE_FORMAT_VERSION}. Upgrade sketchreg."
+            )
+        del record["kind"]
+        roles = Roles(**record)
+        if not all(isinstance(n, str) for n in [*roles.features, *roles.targets, roles.weights]):
+            raise TypeError("column names must be text")
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise DataError(
+            f"{label}: its {ROLES_KEY!r} metadata is damaged. Draw the sample again."
+        ) from error
+    return roles
