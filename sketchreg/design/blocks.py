@@ -16,7 +16,6 @@ from sketchreg.terms import Terms
 from sketchreg.text import count, listing
 
 LARGEST = 1e120  # Sums of squares of anything smaller stay finite.
-_SHIFT_ROWS = 512
 
 
 @dataclass(frozen=True)
@@ -40,17 +39,18 @@ class Design:
         names, targets = selection.names, tuple(column.name for column in selection.targets)
         self.terms = Terms(names, targets, selection.intercept, np.zeros(len(names + targets)))
 
-    def choose_shift(self, heads: Iterable[Batch]) -> None:
-        """Shift each column by its median over the first complete rows.
+    def choose_shift(self, heads: Iterable[Iterable[Batch]]) -> None:
+        """Shift each column by its median over the complete rows that begin a partition.
 
         The median is one of the values, so whole numbers shift exactly and an outlier does no harm.
         """
         seen = np.empty((0, self.terms.width - 1))
-        for batch in heads:
-            features, targets, weights = batch.matrices
-            rows = np.hstack([features[: 2 * _SHIFT_ROWS], targets[: 2 * _SHIFT_ROWS]])
-            usable = (np.abs(rows) < LARGEST).all(axis=1) & (weights[: len(rows)] > 0).all(axis=1)
-            seen = np.vstack([seen, rows[usable][:_SHIFT_ROWS]])
+        for batches in heads:
+            for batch in batches:
+                features, targets, weights = batch.matrices
+                rows = np.hstack([features, targets], dtype=np.float64)
+                usable = (np.abs(rows) < LARGEST).all(axis=1) & (weights > 0).all(axis=1)
+                seen = np.vstack([seen, rows[usable]])
             if len(seen) >= 32:
                 break
         if len(seen):

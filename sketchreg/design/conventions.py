@@ -45,7 +45,9 @@ def main_matrix(
     if features and all(named(features)) and all(named(targets)):
         return None
     taken = named([*targets, *others])
-    matrices = [f for f in fields.values() if is_matrix(f) and is_numeric(f) and f not in taken]
+    # An unreadable A or X stays a candidate, so that it is refused by name and not passed over.
+    readable = (f for f in fields.values() if is_numeric(f) or _leaf(f.name) in _PAIRS)
+    matrices = [field for field in readable if is_matrix(field) and field not in taken]
     if target := next(filter(None, named(targets)), None):
         alike = [f for f in fields.values() if f.rows == target.rows and f not in taken]
         if alike:

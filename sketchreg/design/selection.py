@@ -116,10 +116,15 @@ def select(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selecti
         barred = {*excluded, *targets}
         features = [column for column in features if column not in barred]
     else:
-        features = _default_features(catalog, free, targets)
+        features = _default_features(catalog, free, taken, targets)
         used = {*features, *taken, *keep}
         alike = (c for c in everything if not main or fields[c.field].rows == main.rows)
         if left := [column.name for column in alike if column not in used]:
+            if not features:
+                raise DataError(
+                    f"{label} has no numeric column to use as a feature. It has {listing(left)}: "
+                    "see their types with `sketchreg info`, and name any that you mean with -x."
+                )
             notices.note(f"Not used (name them with -x if they are features): {listing(left)}.")
 
     intercept = main is None if choice.intercept is None else choice.intercept
@@ -168,9 +173,9 @@ def _default_target(catalog: Catalog, taken: set[Column], required: bool) -> lis
     )
 
 
-def _default_features(catalog: Catalog, free: list[Column], targets: list[Column]) -> list[Column]:
+def _default_features(catalog: Catalog, free: list[Column], taken: set[Column], targets: list[Column]) -> list[Column]:
     if catalog.main:
-        return [column for column in free if column.field == catalog.main.name]
+        return [column for column in catalog.main_columns if column not in taken]
     shape = catalog.fields[targets[0].field].shape if targets else None
     if not shape:
         return free

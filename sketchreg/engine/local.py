@@ -22,6 +22,7 @@ from sketchreg.passes import A, Census, T
 from sketchreg.sources.base import PARTITION_BYTES, Batch, Reader, Reading, Scan, Shard
 from sketchreg.text import MIB
 
+_SHIFT_ROWS = 255
 _DISK_SPEED = 2e9  # For data too large for the page cache.
 _QUEUED_BYTES = 8 * MIB  # Per-row results that a worker may run ahead by.
 
@@ -236,7 +237,7 @@ class LocalPasses:
     def _choose_shift(self, reading: Reading) -> None:
         parts = self.partitions[:: -(-len(self.partitions) // 16)]
         with self._worker() as worker:
-            self.design.choose_shift(b for p in parts for b in worker.batches(p, reading, 1024))
+            self.design.choose_shift(worker.batches(part, reading, _SHIFT_ROWS) for part in parts)
 
     def _check_unchanged(self) -> None:
         for shard in self.shards:

@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from sketchreg.engine import limits
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
@@ -80,5 +82,10 @@ def _controller(scipy_is_loaded: bool) -> ThreadpoolController:
     return ThreadpoolController()
 
 
+_cores = functools.cache(limits.default_threads)
+
+
 def blas_threads(threads: int) -> contextlib.AbstractContextManager[Any]:
+    """More BLAS threads than cores would spend their time waiting for each other."""
+    threads = min(threads, _cores())
     return _controller("scipy.linalg" in sys.modules).limit(limits=threads, user_api="blas")

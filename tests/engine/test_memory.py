@@ -1,0 +1,145 @@
+"""Peak resident memory of real processes."""
+
+import json
+import re
+import shutil
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+import sketchreg
+from sketchreg.engine import limits
+from tests.helpers import run_measured, write_parquet
+
+
+def incompressible(path, rows, cols, group_rows, groups=1):
+    rng = np.random.default_rng(0)
+    table = pa.table({("y" if j == cols else f"x{j}"): rng.random(rows) for j in range(cols + 1)})
+    with pq.ParquetWriter(path, table.schema) as writer:
+        for _ in range(groups):
+            writer.write_table(table, row_group_size=group_rows)
+    return path
+
+
+def solve_within(path, mib, *options):
+    out, peak = run_measured("solve", path, "--memory", f"{mib}M", "--format", "json", *options)
+    assert peak <= mib
+    fit = json.loads(out)
+    assert fit["converged"]
+    return fit, peak
+
+
+@pytest.fixture(scope="module")
+def large(tmp_path_factory):
+    path = tmp_path_factory.mktemp("large") / "a.h5"
+    sketchreg.generate(path, rows=250_000, cols=150)
+    yield path
+    path.unlink()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "solve --eps 0",
+        "solve --method qr --intercept",
+        "solve --method precondition --eps 1e-8",
+        "solve --sketch srht --eps 1e-3",
+        "solve --method sample",
+        "leverage -o {}/out.parquet",
+        "sample --rows 50000 -o {}/out.h5",
+    ],
+)
+def test_the_size_that_a_refusal_names_is_enough(large, options, cli, tmp_path):
+    command, *options = options.format(tmp_path).split()
+    mib = 50
+    while (refusal := cli(command, large, "--memory", f"{mib}M", *options)).status:
+        assert refusal.status == 1 and "Pass" not in refusal.err
+        mib = int(re.search(r"needs --memory (\d+)M", refusal.err)[1])
+    assert run_measured(command, large, "--memory", f"{mib}M", "--threads", 8, *options)[1] <= mib
+
+
+@pytest.mark.parametrize("group_rows", [10**7, 20_000])
+def test_memory_does_not_grow_with_the_rows(tmp_path, group_rows):
+    paths = [incompressible(tmp_path / f"{n}.pq", n, 8, group_rows) for n in (400_000, 1_600_000)]
+    small, big = (solve_within(path, 300, "--threads", 1)[1] for path in paths)
+    assert big < small + 20  # The added rows hold 82 MiB.
+
+
+def test_wide_parquet_is_spooled(tmp_path):
+    solve_within(incompressible(tmp_path / "a.parquet", 30_000, 400, 30_000), 250)
+
+
+def test_a_file_that_changes_between_passes(tmp_path, monkeypatch):
+    from sketchreg.solvers import factoring
+
+    data = {"x": np.arange(99.0), "y": np.arange(99.0) ** 2}
+    path, real = write_parquet(tmp_path / "a.parquet", data), factoring.better_factor
+
+    def rewrite(*arguments):
+        write_parquet(path, {name: values[1:] for name, values in data.items()})
+        return real(*arguments)
+
+    monkeypatch.setattr(factoring, "better_factor", rewrite)
+    with pytest.raises(sketchreg.DataError, match="a.parquet changed"):
+        sketchreg.solve(path, eps=0)
+
+
+V1 = "4:memory:/job\n1:cpu,cpuacct:/job"
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "limited"),
+    [
+        ("0::/a/b", {"a/memory.max": 2**29, "a/b/cpu.max": "100000 100000"}, True),
+        ("0::/a", {"a/memory.max": "max", "a/cpu.max": "max 100000"}, False),
+        (
+            V1,
+            {
+                "memory/job/memory.limit_in_bytes": 2**29,
+                "cpu/cpu.cfs_quota_us": 50000,
+                "cpu/cpu.cfs_period_us": 100000,
+            },
+            True,
+        ),
+        (V1, {"memory/memory.limit_in_bytes": 2**63 - 4096, "cpu/cpu.cfs_quota_us": -1}, False),
+    ],
+)
+def test_control_group_limits(tmp_path, monkeypatch, groups, files, limited):
+    for name, content in (files | {"own": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{content}\n")
+    monkeypatch.setattr(limits, "CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(limits, "OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(limits, "machine_memory", lambda: 2**36)
+    monkeypatch.setattr(limits.os, "environ", {})
+    monkeypatch.setattr(limits.os, "sched_getaffinity", lambda _: range(64), raising=False)
+    found = (limits.default_threads(), limits.default_memory())
+    assert found == ((1, 384 << 20) if limited else (64, 2**35))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rows", "cols"), [(1_000_000, 100), (50_000, 2000)])
+def test_large_row_groups(tmp_path, rows, cols):
+    path = incompressible(tmp_path / "a.parquet", rows, cols, rows, groups=2)
+    fit, peak = solve_within(path, 768, "--eps", "1e-8")
+    print(f"{fit['method']}: {fit['passes']} passes, {fit['seconds']:.1f} s, {peak:.0f} MiB")
+    path.unlink()
+
+
+@pytest.mark.slow
+def test_a_file_larger_than_this_machines_memory(tmp_path):
+    size = int(1.05 * limits.machine_memory())
+    if shutil.disk_usage(tmp_path).free < 1.2 * size:
+        pytest.skip("the disk cannot hold a file larger than memory")
+    path = tmp_path / "a.h5"
+    try:
+        truth = sketchreg.generate(path, rows=size // 808, cols=100)
+        for method in ("auto", "precondition"):
+            fit, peak = solve_within(path, 256, "--eps", "1e-8", "--method", method)
+            print(f"{method}: {fit['passes']} passes, {fit['seconds']:.1f} s, {peak:.0f} MiB")
+            assert fit["gap"] <= 1e-8
+            np.testing.assert_allclose(fit["coef"], truth, atol=0.1)
+    finally:
+        path.unlink(missing_ok=True)

@@ -1,0 +1,121 @@
+"""Test problems, and references that share no code with sketchreg."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import scipy.linalg
+
+ROOT = Path(__file__).parent.parent
+EXACT_METHODS = ("auto", "gram", "qr", "precondition")
+FAMILIES = ("gaussian", "leverage-one", "heavy-tails", "sorted", "repeated-values")
+
+
+def reference_data(folder):
+    path = ROOT.parent / "shared" / "data" / folder
+    if not path.is_dir():
+        pytest.skip(f"the public reference data are not at {path}")
+    return path
+
+
+def simple(n=3000, d=4, seed=0):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((n, d))
+    return A, A @ np.arange(1.0, d + 1) + rng.standard_normal(n)
+
+
+def problem(seed, family, n=6000, d=12, cond=1.0, noise=1.0):
+    rng = np.random.default_rng(seed)
+    G, e = rng.standard_normal((n, d)), rng.standard_normal(n)
+    if family == "leverage-one":
+        G[:, : d // 2] = 0
+        G[rng.choice(n, d // 2, replace=False), np.arange(d // 2)] = np.sqrt(n)
+    elif family == "heavy-tails":
+        G, e = rng.standard_t(1.5, (n, d)), rng.standard_t(1.2, n)
+    elif family == "repeated-values":
+        G = rng.choice([0.0, 0.1, 19.99], (n, d), p=[0.1, 0.1, 0.8])
+    V = np.linalg.qr(rng.standard_normal((d, d)))[0] if cond > 1 else np.eye(d)
+    A = G * np.geomspace(1, 1 / cond, d) @ V
+    b = A @ rng.standard_normal(d) + noise * e
+    order = np.argsort(b) if family == "sorted" else np.arange(n)
+    return A[order], b[order]
+
+
+def with_ones(A):
+    return np.column_stack([np.ones(len(A)), A])
+
+
+def lstsq(A, b):
+    norms = np.linalg.norm(A, axis=0)
+    Q, R = scipy.linalg.qr(A / norms, mode="economic")
+    return scipy.linalg.solve_triangular(R, Q.T @ b) / norms
+
+
+def true_gap(A, b, x):
+    """f(x) / f(x*) - 1, from a residual and a gradient taken in extended precision."""
+    wide = A.astype(np.longdouble)
+    r = b - wide @ x.astype(np.longdouble)
+    h = scipy.linalg.solve_triangular(np.linalg.qr(A, "r"), (r @ wide).astype(float), "T")
+    share = float(h @ h / (r @ r))
+    return share / (np.sqrt(1 - share) * (1 + np.sqrt(1 - share)))
+
+
+def hat_values(A):
+    return (np.linalg.qr(A)[0] ** 2).sum(axis=1)
+
+
+def columns(A, b=None):
+    named = {f"x{j}": A[:, j].copy() for j in range(A.shape[1])}
+    return named if b is None else named | {"y": b}
+
+
+def write_parquet(path, data, **options):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    pq.write_table(pa.table(data), path, **options)
+    return str(path)
+
+
+def write_hdf5(path, options=None, **datasets):
+    """`options` apply to the first dataset."""
+    with h5py.File(path, "w") as file:
+        for i, (name, values) in enumerate(datasets.items()):
+            file.create_dataset(name, data=values, **({} if i else options or {}))
+    return str(path)
+
+
+def warned(result, subject):
+    return [warning for warning in result.warnings if warning.startswith(f"{subject}: ")]
+
+
+def strict_json(text):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not JSON")
+
+    return json.loads(text, parse_constant=refuse)
+
+
+COMMAND = [sys.executable, "-m", "sketchreg"]
+# The kernel's own high-water mark. `ru_maxrss` would start from the size of this process.
+_MEASURED = """
+import atexit, re, sys
+from sketchreg.cli.main import main
+status = lambda: open("/proc/self/status").read()
+atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", status())[1], file=sys.stderr))
+main()
+"""
+
+
+def run_measured(*arguments):
+    """Standard output and peak resident MiB of a real process, which must succeed."""
+    if not Path("/proc/self/status").exists():
+        pytest.skip("peak memory is read from /proc")
+    command = [sys.executable, "-c", _MEASURED, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout, int(done.stderr.split()[-1]) / 1024

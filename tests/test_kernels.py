@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sketchreg import kernels
+
+
+@pytest.fixture(params=["direct", "fallback"], autouse=True)
+def route(request, monkeypatch):
+    if request.param == "fallback":
+        monkeypatch.setattr(kernels, "_routine", lambda name: None)
+        monkeypatch.setattr(kernels, "_scatter_routine", lambda: None)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize(("rows", "width"), [(40, 7), (1, 7), (40, 1), (1, 1), (3, 7)])
+def test_dense_kernels_on_rows_of_a_larger_matrix(order, rows, width):
+    rng = np.random.default_rng(0)
+    whole = np.array(rng.standard_normal((50, width)), order=order)
+    Z = whole[5 : 5 + rows].copy()
+    G = np.zeros((width, width), order="F")
+    for _ in range(2):
+        kernels.add_gram(G, whole[5 : 5 + rows])
+    assert_allclose(G, 2 * np.triu(Z.T @ Z), atol=1e-12)
+
+    U = np.asfortranarray(np.triu(rng.standard_normal((width, width))))
+    product = kernels.multiply_triangle(whole.copy(order)[5 : 5 + rows], U)
+    assert_allclose(product, Z @ U, atol=1e-12)
+
+    R = U.copy("F")
+    kernels.fold_rows(R, whole[5 : 5 + rows])
+    assert_allclose(R.T @ R, U.T @ U + Z.T @ Z, atol=1e-11)
+
+
+def test_scatter_adds_in_place():
+    Y, Z = np.ones((3, 2)), np.array([[1.0, 2.0], [3.0, 4.0]])
+    kernels.scatter_rows(Y, np.array([[0, 2], [0, 1]]), np.array([[1.0, -1.0], [2.0, 1.0]]), Z)
+    assert Y.tolist() == [[8, 11], [4, 5], [0, -1]]
