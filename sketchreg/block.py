@@ -56,6 +56,11 @@ class Block:
         row_step, column_step = self.features.strides
         return "F" if row_step < column_step or self.features.shape[1] < 2 else "C"
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether `features` and `targets` are the weighted A and B as they stand."""
+        return not self.terms.intercept and self.weights is None
+
     def design(self) -> np.ndarray:
         """A, unweighted and only to be read."""
         if not self.terms.intercept:

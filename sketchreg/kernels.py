@@ -64,7 +64,8 @@ def add_gram(G: np.ndarray, Z: np.ndarray, overwrite: bool = False) -> None:
     n, m = Z.shape
     column_major, lead = _layout(Z)
     beta = 0.0 if overwrite else 1.0
-    if not _call("dsyrk", b"U", b"T" if column_major else b"N", m, n, 1.0, Z, lead, beta, G, m):
+    transpose, step = b"T" if column_major else b"N", max(m, G.strides[1] // 8)
+    if not _call("dsyrk", b"U", transpose, m, n, 1.0, Z, lead, beta, G, step):
         G[:] = blas.dsyrk(1.0, Z.T, beta=beta, c=G)
 
 

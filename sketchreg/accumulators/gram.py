@@ -26,14 +26,25 @@ class Gram:
         return 3 * self.high.nbytes
 
     def update(self, block: Block) -> None:
+        if block.is_plain and self.whitener is None and block.targets.shape[1] <= 1:
+            self.add(block.features, block.targets)  # Spares the copy that stacking makes.
+            return
         Z = block.stacked()
         self.add(Z if self.whitener is None else kernels.multiply_triangle(Z, self.whitener))
 
-    def add(self, Z: np.ndarray) -> None:
-        while len(Z):
-            run, Z = Z[: _RUN_ROWS - self.recent_rows], Z[_RUN_ROWS - self.recent_rows :]
-            kernels.add_gram(self.recent, run, overwrite=not self.recent_rows)
-            self.recent_rows += len(run)
+    def add(self, Z: np.ndarray, last: np.ndarray | None = None) -> None:
+        """Take in the rows of Z, whose last column may be given apart."""
+        start, d = 0, Z.shape[1]
+        while start < len(Z):
+            run = slice(start, start + _RUN_ROWS - self.recent_rows)
+            is_first = not self.recent_rows
+            kernels.add_gram(self.recent[:d, :d], Z[run], overwrite=is_first)
+            if last is not None and last.size:
+                b = last[run]
+                column = np.append(_short_sums(b[:, 0], Z[run]), _short_sums(b[:, 0], b))
+                self.recent[:, d] = column if is_first else self.recent[:, d] + column
+            self.recent_rows += len(Z[run])
+            start = run.stop
             if self.recent_rows == _RUN_ROWS:
                 self._settle()
 
@@ -59,3 +70,10 @@ class Gram:
         """The upper triangle, with zeros below it."""
         self._settle()
         return self.high
+
+
+def _short_sums(b: np.ndarray, Z: np.ndarray) -> np.ndarray:
+    """b'Z, summed 128 rows at a time. One long sum would round worse than the matrix product."""
+    n = len(b) - len(b) % 128
+    tiles = np.matmul(b[:n].reshape(-1, 1, 128), Z[:n].reshape(n // 128, 128, Z.shape[1]))
+    return tiles.sum(axis=(0, 1)) + b[n:] @ Z[n:]

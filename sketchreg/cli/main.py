@@ -1,6 +1,7 @@
 """The `sketchreg` command: its subcommands, its signals and its exit status."""
 
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -83,6 +84,7 @@ def _interrupt(number: int, frame: FrameType | None) -> NoReturn:
 def main() -> NoReturn:
     # numpy and scipy each bring an OpenBLAS whose idle threads would spin against the other's.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+    gc.set_threshold(100_000)  # The imports make many objects and no garbage.
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
         number = getattr(signal, name, None)
         if number and signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
@@ -92,4 +94,5 @@ def main() -> NoReturn:
         sys.stdout.flush()
     except OSError:  # Python would try again on its way out, and complain.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    gc.freeze()  # Spares a last, pointless collection.
     sys.exit(status)

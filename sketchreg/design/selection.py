@@ -173,7 +173,9 @@ def _default_target(catalog: Catalog, taken: set[Column], required: bool) -> lis
     )
 
 
-def _default_features(catalog: Catalog, free: list[Column], taken: set[Column], targets: list[Column]) -> list[Column]:
+def _default_features(
+    catalog: Catalog, free: list[Column], taken: set[Column], targets: list[Column]
+) -> list[Column]:
     if catalog.main:
         return [column for column in catalog.main_columns if column not in taken]
     shape = catalog.fields[targets[0].field].shape if targets else None

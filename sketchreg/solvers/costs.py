@@ -11,7 +11,9 @@ from sketchreg.solvers.embedding import largest_sketch
 from sketchreg.solvers.settings import Settings
 
 FLOPS = 90e9  # In large matrix products.
-SKETCH_SPEED = 4e9  # Bytes a second through a sparse sign sketch of four entries a column.
+# Bytes a second through a sketch of four entries a column: one that fits in the processor's
+# last cache, and one that does not.
+CACHE_BYTES, CACHED_SKETCH_SPEED, SKETCH_SPEED = 9e6, 8e9, 3e9
 RESIDUAL_SPEED = 40e9
 _ASPECTS = (4, 6, 8, 10, 15, 20, 30, 50, 100, 200, 500, 1000)
 
@@ -26,8 +28,10 @@ def gram_seconds(data: Passes) -> float:
 
 def sketch_seconds(data: Passes, size: int, entries: int = 4) -> float:
     """A pass that takes the sketch, and factoring it."""
-    hashing = data_bytes(data) / SKETCH_SPEED * entries / 4
-    filling = 8.0 * size * data.terms.width / 2e9  # Fresh pages, merging, and cache misses.
+    n_bytes = 8.0 * size * data.terms.width
+    speed = CACHED_SKETCH_SPEED if n_bytes <= CACHE_BYTES else SKETCH_SPEED
+    hashing = data_bytes(data) / speed * entries / 4
+    filling = n_bytes / 1e9  # Fresh pages, and merging.
     return data.read_seconds + hashing + filling + size * data.terms.width**2 / FLOPS
 
 
