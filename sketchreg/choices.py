@@ -1,11 +1,15 @@
 """The values that options take. Free of numpy, so that the command line can list them quickly."""
 
-METHODS = ("auto", "precondition", "gram", "qr", "sketch", "sample")
-SKETCHES = ("sparse-sign", "countsketch", "srht", "gaussian")
+L2_METHODS = ("auto", "precondition", "gram", "qr", "sketch", "sample")
+L1_METHODS = ("auto", "exact", "sample", "sketch", "cutting-plane")
+METHODS = tuple(dict.fromkeys(L2_METHODS + L1_METHODS))
+L2_SKETCHES = ("sparse-sign", "countsketch", "srht", "gaussian")
+L1_SKETCHES = ("exponential", "cauchy", "fast-cauchy", "sparse-cauchy")
+SKETCHES = L2_SKETCHES + L1_SKETCHES
 ITERATIONS = ("cg", "gradient")
-LOSSES = ("l2",)
+LOSSES = ("l2", "l1")
 COLLINEAR = ("drop", "min-norm")
-STANDARD_ERRORS = ("none", "classic")
+STANDARD_ERRORS = ("none", "classic", "kernel")
 MISSING = ("drop", "error")
 LEVERAGE_METHODS = ("auto", "exact", "sketch")
 DESIGNS = ("gaussian", "heavy-tailed", "spiky", "sorted")

@@ -73,6 +73,9 @@ class Passes(Protocol):
     def room(self) -> int:
         """Bytes left for an accumulator and the solver's own arrays, beside one reader."""
 
+    def set_aside(self, n_bytes: int) -> None:
+        """Keep memory out of the plan, for results or for a library."""
+
     def reserve(self, what: str, *, held: int, state: int, peak: int) -> None:
         """Fix the memory plan, or refuse the job with the size that would do.
 

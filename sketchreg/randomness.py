@@ -12,6 +12,10 @@ class RowRandom:
     seed: int
     purpose: str
 
+    def branch(self, name: str) -> "RowRandom":
+        """An independent family for another use."""
+        return RowRandom(self.seed, f"{self.purpose} {name}")
+
     def _bits(self, *position: int) -> np.random.PCG64DXSM:
         purpose = int.from_bytes(self.purpose.encode(), "little")
         return np.random.PCG64DXSM(np.random.SeedSequence([purpose, self.seed], spawn_key=position))

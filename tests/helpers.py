@@ -12,6 +12,9 @@ import pyarrow.parquet as pq
 import pytest
 import scipy.linalg
 
+from sketchreg.block import Block
+from sketchreg.terms import Terms
+
 ROOT = Path(__file__).parent.parent
 EXACT_METHODS = ("auto", "gram", "qr", "precondition")
 FAMILIES = ("gaussian", "leverage-one", "heavy-tails", "sorted", "repeated-values")
@@ -68,6 +71,12 @@ def true_gap(A, b, x):
 
 def hat_values(A):
     return (np.linalg.qr(A)[0] ** 2).sum(axis=1)
+
+
+def block_of(Z, start=0):
+    d = Z.shape[1]
+    terms = Terms(tuple(map(str, range(d))), (), False, np.zeros(d))
+    return Block(terms, Z, Z[:, :0], None, np.arange(start, start + len(Z)))
 
 
 def columns(A, b=None):

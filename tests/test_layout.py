@@ -28,7 +28,7 @@ def test_imports_point_down():
     for path in (ROOT / "sketchreg").rglob("*.py"):
         if path.parent.name == "sketchreg" and path.name.startswith("__"):
             continue
-        layer = path.parent.name
+        layer = path.relative_to(ROOT / "sketchreg").parts[0]
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom | ast.Import):
                 module = getattr(node, "module", "")

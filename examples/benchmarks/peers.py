@@ -79,7 +79,15 @@ def dask_lstsq(path):
         return {"coef": da.linalg.lstsq(A, b)[0].compute().tolist()}
 
 
+def statsmodels_median(path):
+    from statsmodels.regression.quantile_regression import QuantReg
+
+    A, b = load(path)
+    return {"coef": QuantReg(b, A).fit(0.5).params.tolist()}
+
+
 PEERS = {
+    "statsmodels": statsmodels_median,
     "script": script,
     "script-leverage": script_leverage,
     "read": read,

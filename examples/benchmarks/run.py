@@ -30,6 +30,16 @@ def peer(name, *arguments):
     return lambda path: [sys.executable, str(HERE / "peers.py"), name, path, *arguments]
 
 
+def quantreg(path):
+    """R reads the HDF5 file's contiguous bytes directly, which is the quickest way that it has."""
+    locate = (
+        "import h5py, sys; file = h5py.File(sys.argv[1]); "
+        "print(*file['A'].shape, file['A'].id.get_offset(), file['b'].id.get_offset())"
+    )
+    layout = subprocess.check_output([sys.executable, "-c", locate, path], text=True).split()
+    return ["Rscript", str(HERE / "quantreg.R"), path, *layout]
+
+
 @dataclass
 class Case:
     rows: int
@@ -39,7 +49,14 @@ class Case:
 
 
 EPS = ("--eps", "1e-8")
+MEDIAN = {
+    "quantreg pfn": quantreg,
+    "sketchreg": ours("solve", "--quantile", "0.5"),
+    "statsmodels": peer("statsmodels"),
+}
 CASES = {
+    "median-20": Case(2_000_000, 20, "h5", MEDIAN),
+    "median-50": Case(1_000_000, 50, "h5", MEDIAN),
     "tall": Case(
         5_000_000,
         100,

@@ -16,8 +16,8 @@ class Gram:
     with the number of rows.
     """
 
-    def __init__(self, width: int, whitener: np.ndarray | None = None) -> None:
-        self.whitener = whitener
+    def __init__(self, width: int, whitener: np.ndarray | None = None, power: float = 0.5) -> None:
+        self.whitener, self.power = whitener, power
         self.high, self.low, self.recent = (np.zeros((width, width), order="F") for _ in range(3))
         self.recent_rows = 0
 
@@ -29,7 +29,7 @@ class Gram:
         if block.is_plain and self.whitener is None and block.targets.shape[1] <= 1:
             self.add(block.features, block.targets)  # Spares the copy that stacking makes.
             return
-        Z = block.stacked()
+        Z = block.stacked(power=self.power)
         self.add(Z if self.whitener is None else kernels.multiply_triangle(Z, self.whitener))
 
     def add(self, Z: np.ndarray, last: np.ndarray | None = None) -> None:
@@ -65,6 +65,10 @@ class Gram:
         other._settle()
         self.low += other.low
         self._add_compensated(other.high)
+
+    def so_far(self) -> np.ndarray:
+        """A copy of the upper triangle, to ordinary accuracy."""
+        return self.high + self.recent if self.recent_rows else self.high.copy()
 
     def value(self) -> np.ndarray:
         """The upper triangle, with zeros below it."""

@@ -18,8 +18,8 @@ class StreamingQR:
     only a few tiles, and factors are merged up a tree like the digits of a counter.
     """
 
-    def __init__(self, width: int) -> None:
-        self.width = width
+    def __init__(self, width: int, power: float = 0.5) -> None:
+        self.width, self.power = width, power
         self.factors: list[np.ndarray | None] = [None] * _LEVELS
         self.counts = [0] * _LEVELS
 
@@ -28,7 +28,7 @@ class StreamingQR:
         return QR_COPIES * 8 * self.width**2
 
     def update(self, block: Block) -> None:
-        self.add(block.stacked("F"))
+        self.add(block.stacked("F", self.power))
 
     def add(self, Z: np.ndarray) -> None:
         """Take in the rows of Z, which may be overwritten if it is column-major."""

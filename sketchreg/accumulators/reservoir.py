@@ -1,23 +1,25 @@
 """Weighted samples of a fixed size from a stream."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from sketchreg.block import Block
 from sketchreg.randomness import RowRandom
+from sketchreg.terms import Terms
 
 
 class Smallest:
     """The `capacity` records with the smallest keys, in a buffer that never grows."""
 
-    def __init__(self, capacity: int, width: int) -> None:
+    def __init__(self, capacity: int, width: int, threshold: float = math.inf) -> None:
         self.capacity = capacity
         self.keys = np.empty(self.slots(capacity))
         self.records = np.empty((len(self.keys), width))
         self.size = 0
-        self.threshold = math.inf  # The smallest key refused.
+        self.threshold = threshold  # The smallest key refused.
 
     @staticmethod
     def slots(capacity: int) -> int:
@@ -62,6 +64,29 @@ class Smallest:
         return self.records[: self.size]
 
 
+@dataclass(frozen=True, eq=False)
+class HeldRows:
+    """A sample, in the data's order."""
+
+    rows: np.ndarray
+    chances: np.ndarray  # Of being drawn.
+    weights: np.ndarray  # Each row's own weight over its chance.
+    values: np.ndarray  # The features and targets, as read.
+    is_complete: bool = False  # Whether no row was left out.
+
+    def blocks(self, terms: Terms) -> Iterator[Block]:
+        p = terms.d - terms.intercept
+        for start in range(0, len(self.rows), 2048):
+            part = slice(start, start + 2048)
+            values, numbers = self.values[part], np.arange(start, start + len(self.rows[part]))
+            yield Block(terms, values[:, :p], values[:, p:], self.weights[part], numbers)
+
+    def thinned(self, step: int) -> "HeldRows":
+        """A copy of every `step`-th row."""
+        rows, values = self.rows[::step].copy(), self.values[::step].copy()
+        return HeldRows(rows, self.chances[::step] / step, self.weights[::step] * step, values)
+
+
 class PrioritySample:
     """`size` distinct rows, drawn in proportion to a score (Duffield, Lund and Thorup, 2007).
 
@@ -72,7 +97,11 @@ class PrioritySample:
     _LEADING = 3  # Row number, score and weight come before the values.
 
     def __init__(
-        self, size: int, n_values: int, score: Callable[[Block], np.ndarray], random: RowRandom
+        self,
+        size: int,
+        n_values: int,
+        score: Callable[[Block], np.ndarray] | None,
+        random: RowRandom,
     ) -> None:
         self.score, self.random = score, random
         self.smallest = Smallest(size, self._LEADING + n_values)
@@ -86,7 +115,10 @@ class PrioritySample:
         return Smallest.bytes_for(self.smallest.capacity, self.smallest.records.shape[1])
 
     def update(self, block: Block) -> None:
-        scores = self.score(block)
+        assert self.score is not None
+        self.add(block, self.score(block))
+
+    def add(self, block: Block, scores: np.ndarray) -> None:
         weights = np.ones(len(block)) if block.weights is None else block.weights
         with np.errstate(divide="ignore", over="ignore"):
             keys = self.random.uniform(block.stream, block.rows) / scores
@@ -100,10 +132,10 @@ class PrioritySample:
     def merge(self, other: "PrioritySample") -> None:
         self.smallest.merge(other.smallest)
 
-    def value(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """In the data's order: row numbers, weights, and the features and targets as read."""
-        records = self.smallest.value()
+    def value(self) -> HeldRows:
+        records, threshold = self.smallest.value(), self.smallest.threshold
         order = np.argsort(records[:, 0])
         rows, scores, weights = records[order, : self._LEADING].T
-        chances = np.minimum(1.0, self.smallest.threshold * scores)
-        return rows.astype(np.int64), weights / chances, records[order, self._LEADING :]
+        chances = np.minimum(1.0, threshold * scores)
+        values = records[order, self._LEADING :]
+        return HeldRows(rows.astype(int), chances, weights / chances, values, threshold == math.inf)

@@ -18,6 +18,8 @@ from sketchreg.randomness import RowRandom
 
 
 class Sketch(ABC):
+    weight_power = 0.5  # Rows are scaled by this power of their weight.
+
     def __init__(self, size: int, width: int, random: RowRandom) -> None:
         self.size, self.width, self.random = size, width, random
         self.total = np.zeros((size, width))
@@ -115,16 +117,19 @@ class BlockHadamard(Sketch):
 
     def __init__(self, size: int, width: int, random: RowRandom) -> None:
         super().__init__(size, width, random)
-        self.run_rows = 1024 if width <= 256 else 4096
+        self.run_rows = self.run_length()
         self.run = np.zeros((self.run_rows, width))
         self.position: tuple[int, int] | None = None  # The shard and first row of `run`.
+
+    def run_length(self) -> int:
+        return 1024 if self.width <= 256 else 4096
 
     @property
     def nbytes(self) -> int:
         return self.total.nbytes + 3 * self.run.nbytes
 
     def update(self, block: Block) -> None:
-        Z = block.stacked()
+        Z = block.stacked(power=self.weight_power)
         for first, members in runs_of(block.rows, self.run_rows):
             if self.position != (block.stream, first):
                 self._flush()
@@ -135,13 +140,14 @@ class BlockHadamard(Sketch):
         if self.position is None:
             return
         stream, first = self.position
-        rows = np.arange(first, first + self.run_rows)
-        flips = RowRandom(self.random.seed, f"{self.random.purpose} flips")
-        self.run *= hash_rows(flips, stream, rows, 1)[1]
-        buckets, signs = hash_rows(self.random, stream, rows, self.size)
-        kernels.scatter_rows(self.total, buckets, signs, hadamard_transform(self.run))
+        self.add_run(stream, np.arange(first, first + self.run_rows))
         self.run[:] = 0.0
         self.position = None
+
+    def add_run(self, stream: int, rows: np.ndarray) -> None:
+        self.run *= hash_rows(self.random.branch("flips"), stream, rows, 1)[1]
+        buckets, signs = hash_rows(self.random, stream, rows, self.size)
+        kernels.scatter_rows(self.total, buckets, signs, hadamard_transform(self.run))
 
     def value(self) -> np.ndarray:
         self._flush()
@@ -167,17 +173,18 @@ class Gaussian(Sketch):
 
     @property
     def nbytes(self) -> int:
-        return 2 * self.total.nbytes + 16 * self._RUN_ROWS * self.size
+        return 2 * self.total.nbytes + 32 * self._RUN_ROWS * self.size
 
     def update(self, block: Block) -> None:
-        Z = block.stacked("C")
+        Z = block.stacked("C", self.weight_power)
         for first, members in runs_of(block.rows, self._RUN_ROWS):
             places = block.rows[members] - first
-            S = self.random.generator(block.stream, first).standard_normal(
-                (places[-1] + 1, self.size)
-            )
-            S = S if len(places) == len(S) else S[places]
-            self.total += np.dot(S.T, Z[members] / math.sqrt(self.size))
+            S = self.entries(self.random.generator(block.stream, first), places[-1] + 1)
+            self.total += np.dot((S if len(places) == len(S) else S[places]).T, Z[members])
+
+    def entries(self, random: np.random.Generator, n_rows: int) -> np.ndarray:
+        """The columns of S for the first `n_rows` of a run, as rows."""
+        return random.normal(0.0, self.size**-0.5, (n_rows, self.size))
 
 
 SKETCHES: dict[str, type[Sketch]] = {

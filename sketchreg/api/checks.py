@@ -6,9 +6,12 @@ import os
 from collections.abc import Collection, Sequence
 from typing import Any
 
+import numpy as np
+
 from sketchreg.errors import OptionError
 
 Names = str | int | Sequence[str | int] | None
+Numbers = float | str | Sequence[float] | None
 Path = str | os.PathLike[str]
 
 
@@ -42,3 +45,17 @@ def words(names: Names) -> list[str]:
     if names is None:
         return []
     return [str(names)] if isinstance(names, str | numbers.Integral) else [*map(str, names)]  # type: ignore[arg-type]
+
+
+def number_list(option: str, value: Numbers) -> list[float]:
+    """The distinct numbers in a number, a list of them, or a comma list."""
+    if value is None:
+        return []
+    try:
+        items: Any = value.split(",") if isinstance(value, str) else np.ravel(value).tolist()
+        found = list(dict.fromkeys(float(item) for item in items))
+    except (TypeError, ValueError):
+        found = []
+    if not found or not all(map(math.isfinite, found)):
+        raise OptionError(f"{option} {value!r} is not a number or a comma list of numbers.")
+    return found

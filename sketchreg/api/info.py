@@ -4,7 +4,8 @@ import os
 from typing import Any
 
 from sketchreg.api import checks
-from sketchreg.api.run import make_resources, open_shards
+from sketchreg.api.inputs import open_inputs
+from sketchreg.api.run import make_resources
 from sketchreg.design.blocks import Design
 from sketchreg.design.catalog import united_fields
 from sketchreg.design.selection import Choice, select
@@ -32,7 +33,7 @@ def info(
     """
     checks.between("--eps", eps, 0)
     resources, notices = make_resources(memory, None, None, False), Notices(notes=False)
-    shards, _ = open_shards(data, notices)
+    shards = open_inputs(data, notices).shards
     files = [
         {
             "path": shard.label,

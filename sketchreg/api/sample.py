@@ -4,11 +4,13 @@ from typing import IO, Any
 
 from sketchreg import choices
 from sketchreg.api import checks
+from sketchreg.api.plans import check_sketch
 from sketchreg.api.run import make_resources, open_run, output_path
 from sketchreg.design.selection import Choice
 from sketchreg.output.rows import WRITER_BYTES, row_writer, to_table
 from sketchreg.results import Sample
-from sketchreg.solvers.sampling import draw
+from sketchreg.solvers import sampling
+from sketchreg.solvers.quantile import sketched
 from sketchreg.solvers.settings import Settings
 from sketchreg.storage.atomic import extension
 from sketchreg.storage.roles import Roles
@@ -41,10 +43,9 @@ def sample(
     `data` and `target` are as for `solve`. `output` is a path, or a binary stream for CSV.
     """
     checks.whole("--rows", rows)
-    checks.whole("--seed", seed, 0)
-    checks.whole("--sketch-rows", sketch_rows)
     checks.one_of("--loss", loss, choices.LOSSES)
-    checks.one_of("--sketch", sketch, choices.SKETCHES)
+    loss, settings = loss or "l2", Settings(seed=seed, sketch=sketch, sketch_rows=sketch_rows)
+    check_sketch(loss, settings)
     out = output_path(output)
     if isinstance(out, str):
         extension(out, (".parquet", ".h5", ".csv"))
@@ -61,7 +62,7 @@ def sample(
     ) as run:
         selection, d = run.selection, run.data.terms.d
         run.data.set_aside(WRITER_BYTES)
-        drawn = draw(run.data, rows, Settings(seed=seed, sketch=sketch, sketch_rows=sketch_rows))
+        drawn = (sampling.draw if loss == "l2" else sketched.draw)(run.data, rows, settings)[1]
         if len(drawn.rows) < min(10 * d, run.data.census.n_rows):
             run.notices.warn(
                 "small-sample",
@@ -76,7 +77,7 @@ def sample(
             row=unique_name("_row", names),
             intercept=selection.intercept,
             collinear=selection.collinear,
-            loss="l2",
+            loss=loss,
         )
         columns = {name: drawn.values[:, j].copy() for j, name in enumerate(names)}
         columns |= {roles.row: drawn.rows, roles.weights: drawn.weights}

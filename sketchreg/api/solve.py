@@ -1,16 +1,17 @@
 """`sketchreg.solve`."""
 
-import dataclasses
 from typing import Any
 
 from sketchreg import choices
 from sketchreg.api import checks
+from sketchreg.api.plans import check_plan, parse_quantiles
 from sketchreg.api.run import make_resources, open_run, output_path
 from sketchreg.design.selection import Choice
 from sketchreg.errors import OptionError
 from sketchreg.output.fits import FIT_EXTENSIONS, write_fits
 from sketchreg.results import Fit, Fits
 from sketchreg.solvers.least_squares import solve_least_squares
+from sketchreg.solvers.quantile.fit import fit_quantiles
 from sketchreg.solvers.report import report
 from sketchreg.solvers.settings import Settings
 from sketchreg.storage.atomic import extension
@@ -27,6 +28,7 @@ def solve(
     missing: str = "drop",
     max_dropped: float | None = None,
     loss: str | None = None,
+    quantile: checks.Numbers = None,
     method: str = "auto",
     eps: float | None = None,
     sketch: str | None = None,
@@ -52,9 +54,7 @@ def solve(
     Raises `DataError` if the data or the system is at fault, and `OptionError` if an option is.
     """
     checks.one_of("--loss", loss, choices.LOSSES)
-    checks.one_of("--collinear", collinear, choices.COLLINEAR)
-    settings = Settings(eps, seed, sketch, sketch_rows, iteration, max_passes, se)
-    check_settings(method, settings)
+    quantiles = parse_quantiles(quantile, loss)
     path = output_path(output)
     ending = path and extension(path, FIT_EXTENSIONS)
     choice = Choice(
@@ -67,13 +67,19 @@ def solve(
     resources = make_resources(memory, threads, temp_dir, progress)
     with open_run(data, choice, resources, target=target, weights=weights, output=path) as run:
         selection, terms = run.selection, run.data.terms
-        if ending == ".json" and len(terms.targets) > 1:
-            raise OptionError(f"{path} can hold only one fit. End its name in .jsonl instead.")
+        loss = "l1" if quantiles else loss or (selection.roles.loss if selection.roles else "l2")
         if selection.roles and se is None:
             run.notices.note("This is a sample, so standard errors would mislead; giving none.")
             se = "none"
-        settings = dataclasses.replace(settings, se=se, collinear=collinear or selection.collinear)
-        fields = report(run.data, solve_least_squares(run.data, method, settings), settings)
+        collinear = collinear or selection.collinear
+        settings = Settings(eps, seed, sketch, sketch_rows, iteration, max_passes, se, collinear)
+        check_plan(loss, method, settings)
+        if ending == ".json" and len(terms.targets) * max(len(quantiles), 1) > 1:
+            raise OptionError(f"{path} can hold only one fit. End its name in .jsonl instead.")
+        if loss == "l2":
+            fields = report(run.data, solve_least_squares(run.data, method, settings), settings)
+        else:
+            fields = fit_quantiles(run.data, method, quantiles, settings)
         shared: dict[str, Any] = run.totals() | {
             "seed": int(seed),
             "names": list(terms.names),
@@ -85,28 +91,3 @@ def solve(
     if path:
         write_fits(fits, path)
     return fits[0] if len(fits) == 1 else fits
-
-
-def check_settings(method: str, settings: Settings) -> None:
-    checks.one_of("--method", method, choices.METHODS)
-    checks.one_of("--sketch", settings.sketch, choices.SKETCHES)
-    checks.one_of("--iteration", settings.iteration, choices.ITERATIONS)
-    checks.one_of("--se", settings.se, choices.STANDARD_ERRORS)
-    checks.between("--eps", settings.eps, 0)
-    checks.whole("--seed", settings.seed, 0)
-    checks.whole("--sketch-rows", settings.sketch_rows)
-    checks.whole("--max-passes", settings.max_passes, 2 if method == "sample" else 1)
-    sketches = bool(settings.sketch or settings.sketch_rows or settings.iteration)
-    if sketches and method in ("gram", "qr"):
-        raise OptionError(
-            f"--method {method} takes no --sketch, --sketch-rows or --iteration. "
-            "Leave them out, or use --method precondition."
-        )
-    if settings.iteration and method in ("sketch", "sample"):
-        raise OptionError(f"--method {method} does not iterate. Use --method precondition.")
-    if settings.eps == 0 and method in ("sketch", "sample"):
-        raise OptionError(f"--method {method} cannot reach --eps 0. Use --method precondition.")
-    if settings.se not in (None, "none") and (sketches or method not in ("auto", "gram", "qr")):
-        raise OptionError(
-            f"A sketch gives no standard errors. For --se {settings.se}, use --method gram or qr."
-        )

@@ -97,7 +97,14 @@ missing = together(
 )
 
 sketch = together(
-    choice(METHOD, "--sketch", choices.SKETCHES, "The kind of sketch. Default: sparse-sign."),
+    choice(
+        METHOD,
+        "--sketch",
+        choices.SKETCHES,
+        f"For l2: {', '.join(choices.L2_SKETCHES)}. For l1: {', '.join(choices.L1_SKETCHES)}. "
+        "The first of each is the default.",
+        metavar="KIND",
+    ),
     option(METHOD, "--sketch-rows", type=int, metavar="K", help="Overrides the sketch's size."),
 )
 

@@ -16,6 +16,7 @@ NOT_CONVERGED = 3
     epilog="""
     sketchreg solve data.h5 --eps 1e-8
     sketchreg solve flights.parquet -y arr_delay -x dep_delay,distance
+    sketchreg solve wages.parquet -y wage --quantile 0.1,0.5,0.9 --se kernel
     sketchreg solve 'parts/*.parquet' -y price --memory 1G -o model.json
     """,
 )
@@ -29,11 +30,19 @@ NOT_CONVERGED = 3
     help="Ask for a loss within 1 + E of the best; 0 asks for all that double precision allows. "
     "Default: eight correct digits, or 0.01 for the approximate methods.",
 )
+@choice(COMMON, "--loss", choices.LOSSES, "Squares or absolute values. Default: l2.")
+@option(COMMON, "--quantile", metavar="LIST", help="Fit these quantiles, such as 0.1,0.5,0.9.")
 @options.output("Also write the fit: .json, .jsonl, .csv or .npy.")
 @options.output_format(("table", "csv", "json"), "What to print. Default: table.")
 @options.missing
-@choice(METHOD, "--loss", choices.LOSSES, "What to minimise. Default: l2, least squares.")
-@choice(METHOD, "--method", choices.METHODS, "Default: auto, the cheapest exact one.")
+@choice(
+    METHOD,
+    "--method",
+    choices.METHODS,
+    f"For l2: {', '.join(choices.L2_METHODS)}. For l1 and quantiles: "
+    f"{', '.join(choices.L1_METHODS)}. Default: auto, the cheapest exact one.",
+    metavar="NAME",
+)
 @options.sketch
 @choice(METHOD, "--iteration", choices.ITERATIONS, "For precondition. Default: cg.")
 @choice(
@@ -46,7 +55,7 @@ NOT_CONVERGED = 3
     METHOD,
     "--se",
     choices.STANDARD_ERRORS,
-    "Standard errors. Default: classic where they cost no extra pass.",
+    "Standard errors. Default: classic where they cost no extra pass. Quantiles have kernel.",
 )
 @option(METHOD, "--max-passes", type=int, metavar="N", help="Stop early with the best so far.")
 @options.seed

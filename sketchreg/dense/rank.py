@@ -9,7 +9,7 @@ NULL_TOLERANCE = 1e-13
 
 
 def dependent_columns(M: np.ndarray) -> list[int]:
-    """Columns of M, which has unit columns and is overwritten, whose removal leaves full rank.
+    """Columns whose removal leaves M, which is overwritten, of full rank. Its norms are up to 1.
 
     The latest possible columns are chosen. A small pivot alone would not do: it does not reveal
     rank, and a null pivot spoils those after it.

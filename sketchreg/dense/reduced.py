@@ -13,8 +13,9 @@ from sketchreg.terms import Terms
 class Reduced:
     """min ||R x - C|| over the independent columns, which leaves the residual norms `rho`.
 
-    Everything is in working coordinates. Rank is judged on the user's unshifted columns, since
-    their size sets the rounding that the data already carry.
+    Everything is in working coordinates. Rank is judged against `rank_scales`: a column's norm,
+    which sets our own rounding, or where it is larger, the share of its unshifted norm that puts
+    the threshold at a few units in the last place, which is the rounding that the data carry.
     """
 
     def __init__(self, factor: Factor, terms: Terms) -> None:
@@ -22,15 +23,13 @@ class Reduced:
         self.factor, self.terms = factor, terms
         d, full = terms.d, factor.R
         self.norms = column_norms(full)
-        self.user_top = full[0] + full[0, 0] * terms.shift  # Unshifting changes only this row.
-        self.user_norms = np.hypot(self.user_top, column_norms(full[1:]))
+        top = full[0] + full[0, 0] * terms.shift  # Unshifting changes only this row.
+        self.user_norms = np.hypot(top, column_norms(full[1:]))
+        self.rank_scales = np.maximum(self.norms, self.user_norms / 200)[:d]
         self._keep(np.flatnonzero(self.norms[:d] > 0))
-        while not self._user_condition() < 1e10:
-            M = full[:d, self.kept]
-            M[0] = self.user_top[self.kept]
-            M /= self.user_norms[self.kept]
+        while not self._scaled_condition() < 1e10:
             del self.R, self.inverse
-            dependent = dependent_columns(M)
+            dependent = dependent_columns(full[:d, self.kept] / self.rank_scales[self.kept])
             self._keep(np.delete(self.kept, dependent))
             if not dependent:
                 break
@@ -48,10 +47,9 @@ class Reduced:
         self.rho = column_norms(full[r:, d:])
         self.inverse = inverse(self.R)
 
-    def _user_condition(self) -> float:
+    def _scaled_condition(self) -> float:
         with np.errstate(all="ignore"):
-            rows = self.inverse_row_norms() * self.user_norms[self.kept]
-            return float(np.linalg.norm(rows))
+            return float(np.linalg.norm(column_norms(self.inverse.T) * self.rank_scales[self.kept]))
 
     def inverse_row_norms(self) -> np.ndarray:
         """Of R^-1 in the user's coordinates: the kept columns' standard errors for unit noise."""
@@ -109,6 +107,15 @@ class Reduced:
     def solve(self) -> np.ndarray:
         return self.lift(self.C)
 
+    def working_noise(self, X: np.ndarray) -> np.ndarray:
+        """How far rounding X, or evaluating B - A X, can move each residual, in l2 norm."""
+        return 2 * UNIT * (self.norms[: len(X)] @ np.abs(X) + self.norms[len(X) :])
+
+    def noise(self, X: np.ndarray) -> np.ndarray:
+        """The same, also allowing for X being printed in the user's coordinates."""
+        user = self.user_norms[: len(X)] @ np.abs(self.terms.to_user(X)) + self.user_norms[len(X) :]
+        return np.maximum(2 * UNIT * user, self.working_noise(X))
+
     def whitener(self) -> np.ndarray:
         """The d-by-d upper triangle U such that A U is orthonormal, or zero where dropped."""
         if self.rank == self.terms.d:
@@ -124,7 +131,7 @@ class Reduced:
         V[self.dropped, np.arange(len(self.dropped))] = 1.0
         # Noise on a column of tiny scale would swamp the direction once it is in the user's
         # units, so entries at the level of rounding are cleared, if that leaves it null.
-        size = self.user_norms[:d] @ np.abs(V)
+        size = self.rank_scales @ np.abs(V)
         noise = 64 * UNIT * np.outer(self.expand(column_norms(self.inverse.T)), size)
         cleared = np.where(np.abs(V) < noise, 0.0, V)
         is_null = column_norms(self.factor.R[:d, :d] @ cleared) <= NULL_TOLERANCE * size

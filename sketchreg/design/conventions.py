@@ -17,6 +17,15 @@ def _leaf(name: str) -> str:
     return posixpath.basename(name).lower()
 
 
+def is_comparable(field: Field, target: Field) -> bool:
+    """Whether a dataset may be meant to hold the target's observations, if perhaps wrongly.
+
+    One that is slightly short, or transposed, must be refused; a handful of settings must not.
+    """
+    n = target.rows or 0
+    return any(n / 2 <= size <= 2 * n for size in (field.shape or ())[:2])
+
+
 def _partner(matrix: Field, fields: dict[str, Field]) -> Field | None:
     """The `b` beside an `A`, or the `y` beside an `X`."""
     wanted = (posixpath.dirname(matrix.name), _PAIRS.get(_leaf(matrix.name)))
@@ -45,17 +54,21 @@ def main_matrix(
     if features and all(named(features)) and all(named(targets)):
         return None
     taken = named([*targets, *others])
-    # An unreadable A or X stays a candidate, so that it is refused by name and not passed over.
-    readable = (f for f in fields.values() if is_numeric(f) or _leaf(f.name) in _PAIRS)
-    matrices = [field for field in readable if is_matrix(field) and field not in taken]
-    if target := next(filter(None, named(targets)), None):
-        alike = [f for f in fields.values() if f.rows == target.rows and f not in taken]
-        if alike:
-            matrices = [field for field in matrices if field in alike]
-        partnered = [field for field in matrices if _partner(field, fields) is target]
-    else:
-        partnered = [field for field in matrices if _partner(field, fields)]
-    matrices = partnered or [f for f in matrices if _leaf(f.name) in _PAIRS] or matrices
+    free = [field for field in fields.values() if field not in taken]
+    vectors = [Column(f.name, f.name) for f in free if f.width is None and is_numeric(f)]
+    by_name = None if targets else table_target(vectors, set())
+    target = fields[by_name.field] if by_name else next(filter(None, named(targets)), None)
+    # An unusable A or X stays a candidate, so that it is refused by name and not passed over.
+    conventional = [f for f in free if _leaf(f.name) in _PAIRS and len(f.shape or ()) > 1]
+    partnered = [f for f in conventional if _partner(f, fields)]
+    if targets:
+        partnered = [f for f in partnered if _partner(f, fields) is target]
+    matrices = [f for f in free if (is_matrix(f) and is_numeric(f)) or f in conventional]
+    if target and any(is_comparable(f, target) for f in free if f is not target):
+        matrices = [field for field in matrices if is_comparable(field, target)]
+    matrices = partnered or [f for f in matrices if f in conventional] or matrices
+    if len(matrices) == 1 and matrices[0].problem:
+        raise DataError(f"{label}: dataset {matrices[0].name!r} {matrices[0].problem}")
     if len(matrices) > 1:
         raise DataError(
             f"{label} holds several matrices: {listing(f.name for f in matrices)}. "

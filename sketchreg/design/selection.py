@@ -103,7 +103,8 @@ def select(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selecti
     if not targets:
         asked = catalog.find(choice.features, "-x", eligible) if choice.features else []
         by_name = {column for column in asked if _is_named(column, choice.features)}
-        targets = _default_target(catalog, taken | by_name, choice.uses_target)
+        indexes = {column for column in everything if fields[column.field].is_index}
+        targets = _default_target(catalog, taken | by_name | indexes, choice.uses_target)
     taken.update(targets)
 
     free = [column for column in eligible if column not in taken]
@@ -133,7 +134,11 @@ def select(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selecti
     matrix = main.name if main else None
     notices.note(_summary(features, targets, weights, matrix, intercept, choice))
     targets = targets if choice.uses_target else []
-    wide = (c for c in (*features, *targets) if fields[c.field].type in ("int64", "uint64"))
+    for name in {column.field for column in (*features, *targets, *weights, *keep) if column.field}:
+        _check_same_width(name, shards)
+    types = {id(shard.fields): shard.fields for shard in shards}.values()
+    wide_fields = {f.name for some in types for f in some.values() if f.type.endswith("int64")}
+    wide = (column for column in (*features, *targets) if column.field in wide_fields)
     return Selection(
         features=tuple(features),
         targets=tuple(targets),
@@ -144,6 +149,14 @@ def select(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selecti
         roles=roles if roles and choice.weights == roles.weights else None,
         wide_integers=frozenset(wide),
     )
+
+
+def _check_same_width(name: str, shards: Sequence[Shard]) -> None:
+    having = (shard for shard in shards if name in shard.fields)
+    labels = {shard.fields[name].width or 1: shard.label for shard in having}
+    if len(labels) > 1:
+        widths = ", but ".join(f"{count(n, 'column')} in {label}" for n, label in labels.items())
+        raise DataError(f"{name!r} has {widths}. Every file must hold the same columns.")
 
 
 def _is_named(column: Column, words: Sequence[str]) -> bool:
@@ -166,7 +179,8 @@ def _default_target(catalog: Catalog, taken: set[Column], required: bool) -> lis
     if catalog.main:
         options.append(f"a column number of {catalog.main.name!r} (-1 is the last)")
     if not options:
-        raise DataError(f"{catalog.label} has no numeric column. See `sketchreg info`.")
+        held = ", ".join(f"{f.name!r} ({f.type})" for f in list(fields.values())[:8]) or "nothing"
+        raise DataError(f"{catalog.label} has no column of plain numbers. It holds {held}.")
     raise DataError(
         f"{catalog.label}: cannot tell which column is the target. "
         f"Name it with -y: {', or '.join(options)}."
@@ -178,14 +192,14 @@ def _default_features(
 ) -> list[Column]:
     if catalog.main:
         return [column for column in catalog.main_columns if column not in taken]
-    shape = catalog.fields[targets[0].field].shape if targets else None
-    if not shape:
+    target = catalog.fields[targets[0].field] if targets else None
+    if target is None or target.shape is None:
         return free
-    # Datasets beside the target make a table. One of another length is refused later if it is
-    # the only kind there is, and is otherwise taken for something else, such as settings.
     group = targets[0].field.rpartition("/")[0]
     beside = [column for column in free if column.field.rpartition("/")[0] == group] or free
-    return [c for c in beside if catalog.fields[c.field].shape == shape[:1]] or beside
+    return [
+        c for c in beside if conventions.is_comparable(catalog.fields[c.field], target)
+    ] or beside
 
 
 def _summary(

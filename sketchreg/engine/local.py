@@ -1,6 +1,7 @@
 """Passes over the data on this machine's threads."""
 
 import contextlib
+import dataclasses
 import hashlib
 import itertools
 import math
@@ -29,6 +30,7 @@ _QUEUED_BYTES = 8 * MIB  # Per-row results that a worker may run ahead by.
 
 @dataclass(frozen=True)
 class Partition:
+    shard: Shard
     scan: Scan
     origin: Origin
     start: int
@@ -86,17 +88,36 @@ class LocalPasses:
             if shard.n_rows != 0:
                 scan = shard.scan(request)
                 origin = Origin(shard.label, stream, self.n_stored)
-                self.partitions += [Partition(scan, origin, *rows) for rows in scan.partitions]
+                self.partitions += [
+                    Partition(shard, scan, origin, *rows) for rows in scan.partitions
+                ]
                 self.n_stored += scan.n_rows
                 scans.append(scan)
         if not self.n_stored:
             raise DataError(f"{self.label} has no rows.")
-        self.plan = MemoryPlan(resources, scans, self.row_bytes, uses_arrow)
+        self._idle: queue.LifoQueue[Worker] = queue.LifoQueue()
+        self.kept_bytes = self._measure_kept() if design.selection.keep else 0
+        self.plan = MemoryPlan(resources, scans, self.row_bytes + self.kept_bytes, uses_arrow)
         is_cached = self.n_stored * self.row_bytes < limits.machine_memory() / 2
         fastest = math.inf if is_cached else _DISK_SPEED
         self.read_seconds = sum(s.n_rows * self.row_bytes / min(s.speed, fastest) for s in scans)
         self._census: Census | None = None
-        self._idle: queue.LifoQueue[Worker] = queue.LifoQueue()
+
+    def _measure_kept(self) -> int:
+        """Bytes a row in the columns that are copied through. Text has no size in the metadata."""
+        reading = Reading(64)
+        request = dataclasses.replace(self.design.selection.request, groups=())
+        sizes = [0.0]
+        for part in self._spread_partitions() if request.raw else ():
+            with contextlib.closing(part.shard.scan(request).open()) as reader:
+                batch = next(reader.batches(part.start, min(part.start + 64, part.stop), reading))
+                sizes.append(sum(array.nbytes for array in batch.raw) / (batch.stop - batch.start))
+        labels = max(len(shard.label) for shard in self.shards)
+        copies_label = len(request.raw) < len(self.design.selection.keep)
+        return math.ceil(1.5 * max(sizes)) + copies_label * (labels + 8)
+
+    def _spread_partitions(self) -> list[Partition]:
+        return self.partitions[:: -(-len(self.partitions) // 8)]
 
     @property
     def census(self) -> Census:
@@ -142,7 +163,7 @@ class LocalPasses:
 
     def map(self, work: Callable[[Block], T], label: str) -> Generator[T, None, None]:
         workers, reading = self.plan.lay_out(0, len(self.partitions), _QUEUED_BYTES)
-        row_bytes = 16 + 64 * len(self.design.selection.keep)
+        row_bytes = 16 + self.kept_bytes
         depth = max(1, _QUEUED_BYTES // (row_bytes * reading.block_rows))
         census = self.design.new_census()
         with self._pass(label, reading, census) as current:
@@ -235,7 +256,7 @@ class LocalPasses:
             self._census = census
 
     def _choose_shift(self, reading: Reading) -> None:
-        parts = self.partitions[:: -(-len(self.partitions) // 16)]
+        parts = self._spread_partitions()
         with self._worker() as worker:
             self.design.choose_shift(worker.batches(part, reading, _SHIFT_ROWS) for part in parts)
 

@@ -72,14 +72,20 @@ def format_table(fit: Fit | Sequence[Fit]) -> str:
     if fit.condition_number is not None:
         facts.append(("condition number", f"{fit.condition_number:.3g} (columns scaled)"))
     if fit.r_squared is not None:
-        facts.append(("R-squared", number(fit.r_squared) + " (about zero)" * (not fit.intercept)))
+        name = "R-squared" if fit.loss == "l2" else "pseudo R-squared"
+        digits = 6 if fit.loss == "l2" else 4
+        facts.append((name, number(fit.r_squared, digits) + " (about zero)" * (not fit.intercept)))
+    if fit.objective is not None and fit.loss != "l2":
+        facts.append(("l1 norm" if fit.loss == "l1" else "check loss", number(fit.objective, 12)))
     if fit.residual_norm is not None:
         facts.append(("residual norm", number(fit.residual_norm, 10)))
     if fit.se_kind:
         facts.append(("standard errors", f"{fit.se_kind}, {fit.df_resid:,.0f} degrees of freedom"))
     facts.append(("accuracy", _accuracy(fit)))
     facts.append(("method", f"{fit.method}, {count(fit.passes, 'pass')}, {fit.seconds:.2f} s"))
-    title = f"Least squares for {fit.fit}, {'with an' if fit.intercept else 'no'} intercept"
+    kind = {"l2": "Least squares", "l1": "Least absolute deviations"}.get(fit.loss)
+    title = f"{kind or f'Quantile {fit.quantile}'} for {fit.target}, "
+    title += "with an intercept" if fit.intercept else "no intercept"
     return "\n".join([printable(title), "", *_coefficients(fit), "", *grid(facts, left=2)])
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sketchreg.dense.factor import QR_ROUNDING, column_norms
 from sketchreg.dense.reduced import Reduced
 from sketchreg.passes import Passes
 from sketchreg.text import count, listing
@@ -29,6 +30,7 @@ class NullSpace:
     """Projects coefficients off the directions that A ignores, in the user's units."""
 
     def __init__(self, reduced: Reduced) -> None:
+        self.reduced = reduced
         self.working = reduced.null_space()
         self.user = reduced.terms.directions_to_user(self.working)
 
@@ -36,3 +38,10 @@ class NullSpace:
         """How much of each null direction the columns of V, in the user's coordinates, hold."""
         lengths = np.linalg.norm(self.user, axis=0)
         return np.linalg.lstsq(self.user / lengths, V, rcond=0)[0] / lengths[:, None]
+
+    def shorten(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The solutions of minimum norm, and a bound on how far that moves each A x."""
+        reduced, d = self.reduced, len(X)
+        change = self.working @ self.amounts(reduced.terms.to_user(X))
+        moved = 2 * column_norms(reduced.factor.R[:d, :d] @ change)
+        return X - change, moved + QR_ROUNDING * (reduced.norms[:d] @ np.abs(change))

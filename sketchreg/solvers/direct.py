@@ -69,7 +69,7 @@ def from_factor(method: str, reduced: Reduced) -> Solution:
     if reduced.distortion > _USABLE:
         solution.residual, solution.error = None, None
         return solution
-    scale = solution.working_noise() / (2 * UNIT)
+    scale = reduced.working_noise(X) / (2 * UNIT)
     solution.error = QR_ROUNDING * (reduced.condition * reduced.rho + scale)
     lens, gamma = reduced.factor.lens, reduced.factor.gamma
     if lens is not None:
@@ -99,7 +99,7 @@ def _polish(data: Passes, solution: Solution, settings: Settings) -> Solution:
         solution.residual = np.sqrt(np.maximum(sums.squares - step**2, 0))
         solution.residual_doubt = (shrink + 8 * UNIT) * step**2
         floor = GRADIENT_ROUNDING * reduced.condition * np.sqrt(sums.squares)
-        floor += solution.working_noise()
+        floor += reduced.working_noise(solution.X)
         solution.error = shrink * step + floor
         solution.iterations += 1
         solution.announce(data)

@@ -146,4 +146,4 @@ def _is_truly_deficient(data: Passes, reduced: Reduced) -> bool:
     """Whether A sends the sketch's null directions to zero. True ones give 2e-15, false 0.9."""
     V = reduced.null_space()
     lengths = np.sqrt(data.fold(partial(Residuals, V, False), "checking the rank").squares)
-    return bool((lengths <= 1e-12 * (reduced.user_norms[: len(V)] @ np.abs(V))).all())
+    return bool((lengths <= 1e-12 * (reduced.rank_scales @ np.abs(V))).all())

@@ -30,16 +30,16 @@ def gram_factor(data: Passes) -> Factor:
     return dense.cholesky(data.fold(partial(Gram, data.terms.width), "cross products").value())
 
 
-def qr_factor(data: Passes) -> Factor:
-    return Factor(data.fold(partial(StreamingQR, data.terms.width), "QR").value())
+def qr_factor(data: Passes, power: float = 0.5) -> Factor:
+    return Factor(data.fold(partial(StreamingQR, data.terms.width, power), "QR").value())
 
 
-def better_factor(data: Passes, factor: Factor) -> Factor:
+def better_factor(data: Passes, factor: Factor, power: float = 0.5) -> Factor:
     """One more pass: the cross products of the whitened columns, and after that QR."""
     if not factor.is_first_gram:
-        return qr_factor(data)
+        return qr_factor(data, power)
     R1 = dense.whitening(factor)
-    make = partial(Gram, data.terms.width, dense.inverse(R1))
+    make = partial(Gram, data.terms.width, dense.inverse(R1), power)
     return dense.refined(R1, data.fold(make, "whitened cross products").value())
 
 
@@ -66,12 +66,21 @@ def is_as_good_as_qr(reduced: Reduced) -> bool:
     return reduced.distortion <= max(100 * dense.QR_ROUNDING * reduced.condition, 1e-12)
 
 
-def accurate_factor(data: Passes, tolerance: float) -> Reduced:
-    """R with R'R = A'A to a relative `tolerance` in every direction, or as nearly as QR gets."""
-    factor = gram_factor(data)
+def refine(
+    data: Passes,
+    factor: Factor,
+    tolerance: float,
+    power: float = 0.5,
+    max_passes: int | None = None,
+) -> Reduced:
+    """R with R'R = A'A to a relative `tolerance` in every direction, or as nearly as QR gets.
+
+    The rows of A are scaled by their weights to `power`, as they were for `factor`.
+    """
     while True:
         reduced = reduce(data, factor)
-        if reduced.distortion <= tolerance or is_as_good_as_qr(reduced):
+        is_last = max_passes is not None and data.passes >= max_passes
+        if reduced.distortion <= tolerance or is_as_good_as_qr(reduced) or is_last:
             return reduced
         del reduced
-        factor = better_factor(data, factor)
+        factor = better_factor(data, factor, power)

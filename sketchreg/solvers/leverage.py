@@ -95,7 +95,7 @@ def make_scorer(data: Passes, method: str, eps: float | None, seed: int) -> Scor
         if eps and method != "exact":
             data.notices.note(f"Scoring exactly: no sketch within eps {eps:g} is cheaper here.")
         factoring.reserve_factor(data)
-        reduced = factoring.accurate_factor(data, 1e-8)
+        reduced = factoring.refine(data, factoring.gram_factor(data), 1e-8)
         _warn(data, reduced)
         return Scorer(reduced.whitener(), True, reduced.rank, "exact")
 

@@ -72,7 +72,7 @@ class _Iteration:
         """The length of h that rounding alone can account for."""
         assert solution.residual is not None
         sums = GRADIENT_ROUNDING * self.reduced.condition * solution.residual
-        return sums + solution.working_noise() / self.stretch
+        return sums + self.reduced.working_noise(solution.X) / self.stretch
 
     def run(self) -> Solution:
         length, squares = column_norms(self.h), self.squares

@@ -5,19 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg.dense.factor import QR_ROUNDING, column_norms
 from sketchreg.passes import Passes
 from sketchreg.solvers import inference
 from sketchreg.solvers.collinear import NullSpace, describe_rule, warn_rank_deficient
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
-from sketchreg.solvers.solution import Solution, Stop
-
-_WHY_MISSED = {
-    Stop.FLOOR: "rounding in double precision allows no smaller bound on these data",
-    Stop.MAX_PASSES: "--max-passes stopped it. Allow more passes",
-    Stop.STALLED: "the iteration stalled. Try --method qr",
-    Stop.TOO_SMALL: "the sketch or sample is too small. Raise --sketch-rows, or leave it out",
-}
+from sketchreg.solvers.solution import Solution
+from sketchreg.solvers.verdict import verdict
 
 
 def report(data: Passes, solution: Solution, settings: Settings) -> list[dict[str, Any]]:
@@ -28,7 +21,8 @@ def report(data: Passes, solution: Solution, settings: Settings) -> list[dict[st
     null = None
     if settings.collinear == "min-norm" and len(reduced.dropped):
         null = NullSpace(reduced)
-        _minimise_norm(solution, null)
+        solution.X, moved = null.shorten(solution.X)
+        solution.error = None if solution.error is None else solution.error + moved
     coefs, gaps = terms.to_user(solution.X), solution.gap()
     df = census.n_rows - reduced.rank
     has_errors = solution.has_covariance and settings.se != "none" and df > 0
@@ -50,11 +44,8 @@ def report(data: Passes, solution: Solution, settings: Settings) -> list[dict[st
     for i, target in enumerate(terms.targets):
         coef = coefs[:, i].copy()
         gap = float(gaps[i]) if np.isfinite(gaps[i]) and not exact[i] else None
-        stop, converged = _verdict(solution.stop, bool(exact[i]), gap, settings.eps)
-        if not converged:
-            warn_missed(data, target, gap, eps, _WHY_MISSED[stop])
-        fit = shared | {"fit": target, "target": target, "coef": coef, "gap": gap}
-        fit |= {"converged": converged, "stop_reason": stop.value}
+        fit = shared | {"fit": target, "target": target, "coef": coef}
+        fit |= verdict(data, target, solution.stop, bool(exact[i]), gap, eps)
         fit["gap_kind"] = None if gap is None else solution.gap_kind
         if solution.residual is not None:
             residual = float(solution.residual[i])
@@ -71,35 +62,6 @@ def report(data: Passes, solution: Solution, settings: Settings) -> list[dict[st
                 fit["p_value"] = np.full(terms.d, np.nan)
         fits.append(fit)
     return fits
-
-
-def _minimise_norm(solution: Solution, null: NullSpace) -> None:
-    reduced, d = solution.reduced, len(solution.X)
-    change = null.working @ null.amounts(reduced.terms.to_user(solution.X))
-    solution.X = solution.X - change
-    if solution.error is not None:
-        moved = column_norms(reduced.factor.R[:d, :d] @ change)
-        solution.error += 2 * moved + QR_ROUNDING * (reduced.norms[:d] @ np.abs(change))
-
-
-def _verdict(stop: Stop, exact: bool, gap: float | None, eps: float | None) -> tuple[Stop, bool]:
-    if exact:
-        return Stop.EXACT_FIT, True
-    if stop is Stop.PLANNED:
-        return stop, True
-    if not eps:
-        return stop, stop in (Stop.REACHED, Stop.FLOOR)
-    if gap is not None and gap <= eps:
-        return Stop.REACHED, True
-    return Stop.FLOOR if stop is Stop.REACHED else stop, False
-
-
-def warn_missed(data: Passes, label: str, gap: float | None, eps: float | None, why: str) -> None:
-    goal = f"eps {eps:g}" if eps else "full accuracy"
-    reached = "there is no bound on the gap" if gap is None else f"the gap is at most {gap:.2g}"
-    data.notices.warn(
-        "eps-not-reached", f"{label!r} is not certified to {goal} ({reached}): {why}."
-    )
 
 
 def r_squared(data: Passes, target: int, residual: float) -> float | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sketchreg import kernels
 from sketchreg.accumulators.qr import StreamingQR
-from sketchreg.accumulators.reservoir import PrioritySample
+from sketchreg.accumulators.reservoir import HeldRows, PrioritySample
 from sketchreg.block import Block
 from sketchreg.dense.factor import UNIT, Factor
 from sketchreg.dense.reduced import Reduced
@@ -21,14 +21,6 @@ from sketchreg.solvers.solution import Solution, Stop
 from sketchreg.text import count
 
 _PROJECTION = 32  # Scores within about 25% are plenty for sampling.
-
-
-@dataclass(frozen=True, eq=False)
-class Drawn:
-    rows: np.ndarray
-    weights: np.ndarray
-    values: np.ndarray  # The features and targets, as read.
-    embedding: Embedding
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +49,7 @@ def _importance(data: Passes, embedding: Embedding, seed: int) -> _Importance:
     return _Importance(projection, 0.01 / data.census.n_rows)  # Every row has some chance.
 
 
-def draw(data: Passes, size: int, settings: Settings) -> Drawn:
+def draw(data: Passes, size: int, settings: Settings) -> tuple[Embedding, HeldRows]:
     """One pass for a sketch that scores the rows, and one to draw `size` of them."""
     size, n_values = min(size, data.n_stored), data.terms.width - data.terms.intercept
     plan = plan_sketch(data, settings, max(12 * data.terms.d, 1000))
@@ -67,7 +59,7 @@ def draw(data: Passes, size: int, settings: Settings) -> Drawn:
     embedding = embed(data, plan, Settings(seed=settings.seed, max_passes=spare))
     score = _importance(data, embedding, settings.seed)
     make = partial(PrioritySample, size, n_values, score, RowRandom(settings.seed, "sample"))
-    return Drawn(*data.fold(make, "sampling").value(), embedding)
+    return embedding, data.fold(make, "sampling").value()
 
 
 def sample_rows_for_eps(d: int, eps: float) -> int:
@@ -90,15 +82,13 @@ def solve_sample(data: Passes, settings: Settings) -> Solution:
         embedding = embed(data, plan, settings)
         return Solution("sample", embedding.reduced, embedding.X, stop=Stop.PLANNED)
 
-    drawn = draw(data, size, settings)
+    embedding, drawn = draw(data, size, settings)
     data.notices.note(f"Solving on a sample of {count(len(drawn.rows), 'row')}.")
-    qr, p = StreamingQR(terms.width), terms.d - terms.intercept
-    for start in range(0, len(drawn.rows), 2048):
-        part = slice(start, start + 2048)
-        features, targets = drawn.values[part, :p], drawn.values[part, p:]
-        qr.update(Block(terms, features, targets, drawn.weights[part], drawn.rows[part]))
+    qr = StreamingQR(terms.width)
+    for block in drawn.blocks(terms):
+        qr.update(block)
     reduced = Reduced(Factor(qr.value()), terms)
-    stop = Stop.PLANNED if drawn.embedding.confirmed else Stop.MAX_PASSES
-    if reduced.rank < drawn.embedding.reduced.rank:
+    stop = Stop.PLANNED if embedding.confirmed else Stop.MAX_PASSES
+    if reduced.rank < embedding.reduced.rank:
         stop = Stop.TOO_SMALL
     return Solution("sample", reduced, reduced.solve(), stop=stop)

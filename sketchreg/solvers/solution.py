@@ -40,30 +40,23 @@ class Solution:
     iterations: int = 0
     stop: Stop = Stop.REACHED
 
-    def noise(self) -> np.ndarray:
-        """How far rounding x, or evaluating b - A x, can move the residual."""
-        reduced, d = self.reduced, len(self.X)
-        user = reduced.user_norms[:d] @ np.abs(reduced.terms.to_user(self.X))
-        return np.maximum(2 * UNIT * (user + reduced.user_norms[d:]), self.working_noise())
-
-    def working_noise(self) -> np.ndarray:
-        norms, d = self.reduced.norms, len(self.X)
-        return 2 * UNIT * (norms[:d] @ np.abs(self.X) + norms[d:])
-
     def is_exact(self, n_rows: int) -> np.ndarray:
         """Whether the residual is nothing but rounding, so that a ratio to it means nothing."""
         if self.residual is None:
             return np.zeros(self.X.shape[1], bool)
         most = np.sqrt(self.residual**2 + self.residual_doubt)
-        # Huge coefficients make for a huge noise, which must not excuse a real residual.
-        small = most <= 1e-7 * self.reduced.user_norms[len(self.X) :]
-        return (most <= 16 * self.noise()) & (small | (self.reduced.rank >= n_rows))
+        reduced = self.reduced
+        # Huge coefficients, or a huge offset, make for a huge noise that must not excuse a real
+        # residual. Unshifted values carry only their own rounding; our sums add a little more.
+        small = most <= 1e-7 * reduced.norms[len(self.X) :]
+        noise = np.maximum(16 * reduced.working_noise(self.X), reduced.noise(self.X))
+        return (most <= noise) & (small | (reduced.rank >= n_rows))
 
     def gap(self) -> np.ndarray:
         """A bound on f(x) / f(x*) - 1, from f(x)^2 = f(x*)^2 + error^2. Infinite if none."""
         if self.error is None or self.residual is None:
             return np.full(self.X.shape[1], np.inf)
-        noise = self.noise()
+        noise = self.reduced.noise(self.X)
         least = np.sqrt(np.maximum(self.residual**2 - self.residual_doubt, 0)) - noise
         bounded = self.error + noise < least
         share = np.where(bounded, (self.error + noise) / np.where(bounded, least, 1.0), 0.0) ** 2

@@ -13,6 +13,12 @@ from sketchreg.sources.datasets import DatasetReader, RowSlicer, describe_array
 
 def as_array(values: Any, name: str) -> Any:
     """`values` as something with a numpy dtype that slices by rows; lazy ones stay lazy."""
+    if hasattr(values, "tocsr"):
+        raise DataError(f"{name} is a sparse matrix. Pass a dense one, or write it to a file.")
+    if type(values).__module__.startswith("h5py") and hasattr(values, "chunks"):
+        from sketchreg.sources.hdf5_checks import check_readable
+
+        check_readable(values, f"{values.file.filename}: dataset {values.name!r}")
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind != "O" and not hasattr(values, "iloc"):
         return values

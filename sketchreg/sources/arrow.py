@@ -14,7 +14,7 @@ from sketchreg.sources.base import Batch, Field, Kind, Request
 def _kind(type_: pa.DataType) -> Kind:
     types = pa.types
     if types.is_dictionary(type_):
-        return _kind(type_.value_type)
+        return Kind.TEXT  # Categories, even where their labels are numbers.
     numbers = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
     if types.is_null(type_) or any(test(type_) for test in numbers):
         return Kind.NUMBER
@@ -53,8 +53,6 @@ def _copy_as_float(array: pa.Array, out: np.ndarray) -> None:
 
     Reads the buffers directly: `to_numpy` refuses nulls, and imports pandas where it can.
     """
-    if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
     if not (pa.types.is_integer(array.type) or pa.types.is_floating(array.type)):
         array = array.cast(pa.float64(), safe=False)
     if array.null_count == len(array):

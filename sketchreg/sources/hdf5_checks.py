@@ -88,9 +88,17 @@ def _check_mapping(dataset: h5py.Dataset, subject: str) -> None:
     unmapped.select_hyperslab((0,) * dataset.ndim, dataset.shape)
     for mapping in dataset.virtual_sources():
         space = mapping.vspace
-        if space.get_select_type() == h5s.SEL_ALL or _is_unlimited(space):
+        if space.get_select_type() == h5s.SEL_ALL:
             return
-        if space.get_select_type() == h5s.SEL_HYPERSLABS:
+        if _is_unlimited(space):  # It runs on to the dataset's end.
+            start, stride, counts, blocks = space.get_regular_hyperslab()
+            left = [max(size - first, 1) for size, first in zip(dataset.shape, start)]
+            counts = [
+                -(-n // s) if c == h5s.UNLIMITED else c for c, n, s in zip(counts, left, stride)
+            ]
+            blocks = [n if b == h5s.UNLIMITED else b for b, n in zip(blocks, left)]
+            unmapped.select_hyperslab(start, tuple(counts), stride, tuple(blocks), h5s.SELECT_NOTB)
+        elif space.get_select_type() == h5s.SEL_HYPERSLABS:
             unmapped.modify_select(space, h5s.SELECT_NOTB)
         if not unmapped.get_select_npoints():
             return
@@ -108,13 +116,21 @@ def _is_unlimited(space: h5s.SpaceID) -> bool:
     return h5s.UNLIMITED in (*counts, *blocks)
 
 
+def _is_short(source: h5py.Dataset, taken: h5s.SpaceID, filled: h5s.SpaceID) -> bool:
+    if _is_unlimited(filled):
+        return False
+    if taken.get_select_type() == h5s.SEL_HYPERSLABS:
+        return any(last >= size for last, size in zip(taken.get_select_bounds()[1], source.shape))
+    return bool(source.size < filled.get_select_npoints())
+
+
 def virtual_sources(dataset: h5py.Dataset, subject: str) -> Iterator[h5py.Dataset]:
     """Each source of a virtual dataset, open until the next is asked for."""
     folder = os.path.dirname(os.path.abspath(dataset.file.filename))
     for mapping in dataset.virtual_sources():
-        if _is_unlimited(mapping.vspace):  # It grows with whatever sources exist.
-            continue
         name = mapping.file_name
+        if "%b" in name + mapping.dset_name:  # A pattern, which ends at the first one missing.
+            continue
         with contextlib.ExitStack() as stack:
             file = dataset.file
             try:
@@ -130,7 +146,7 @@ def virtual_sources(dataset: h5py.Dataset, subject: str) -> Iterator[h5py.Datase
                     f"{subject} is virtual, and its source {mapping.dset_name!r} in {name} is "
                     "missing or cannot be opened. Restore it."
                 ) from None
-            if source.size < mapping.vspace.get_select_npoints():
+            if _is_short(source, mapping.src_space, mapping.vspace):
                 raise DataError(
                     f"{subject} is virtual, and its source {mapping.dset_name!r} in {name} is "
                     "shorter than the rows mapped to it. Restore it."

@@ -3,12 +3,9 @@
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
-from sketchreg.errors import DataError
 from sketchreg.sources.arrow import Converter, describe_schema
 from sketchreg.sources.base import Batch, Reader, Reading, Request, Scan, Shard, even_partitions
 from sketchreg.storage.roles import ROLES_KEY
@@ -38,15 +35,9 @@ class TableScan(Scan):
 class TableShard(Shard):
     format = "table"
 
-    def __init__(self, data: Any, extra_columns: dict[str, Any]) -> None:
+    def __init__(self, table: pa.Table) -> None:
         super().__init__("the table")
-        try:
-            self.table = data if isinstance(data, pa.Table) else pa.table(data)
-            for name, values in extra_columns.items():
-                masked = np.ma.asarray(values[:], dtype=np.float64)
-                self.table = self.table.append_column(name, pa.array(masked.filled(np.nan)))
-        except (pa.ArrowException, TypeError, ValueError) as error:
-            raise DataError(f"Cannot read the data as a table: {error}") from error
+        self.table = table
         self.n_rows = self.table.num_rows
         self.fields = describe_schema(self.table.schema)
         self.roles = (self.table.schema.metadata or {}).get(ROLES_KEY.encode())

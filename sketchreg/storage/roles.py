@@ -4,6 +4,7 @@ import dataclasses
 import json
 from dataclasses import dataclass
 
+from sketchreg import choices
 from sketchreg.errors import DataError
 
 ROLES_KEY = "sketchreg"  # In Parquet's key-value metadata, or an attribute of HDF5's root group.
@@ -40,6 +41,8 @@ def read_roles(text: str | bytes | None, label: str) -> Roles | None:
         roles = Roles(**record)
         if not all(isinstance(n, str) for n in [*roles.features, *roles.targets, roles.weights]):
             raise TypeError("column names must be text")
+        if roles.loss not in choices.LOSSES or roles.collinear not in choices.COLLINEAR:
+            raise ValueError("unknown choice")
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise DataError(
             f"{label}: its {ROLES_KEY!r} metadata is damaged. Draw the sample again."

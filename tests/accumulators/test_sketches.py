@@ -8,18 +8,10 @@ from sketchreg.accumulators.qr import StreamingQR
 from sketchreg.accumulators.reservoir import PrioritySample
 from sketchreg.accumulators.sketches import SKETCHES, hadamard_transform
 from sketchreg.api.run import make_resources, open_run
-from sketchreg.block import Block
 from sketchreg.dense.factor import GRAM_ROUNDING, QR_ROUNDING
 from sketchreg.design.selection import Choice
 from sketchreg.randomness import RowRandom
-from sketchreg.terms import Terms
-from tests.helpers import columns, problem, simple, write_hdf5, write_parquet
-
-
-def block_of(Z, start=0):
-    d = Z.shape[1]
-    terms = Terms(tuple(map(str, range(d))), (), False, np.zeros(d))
-    return Block(terms, Z, Z[:, :0], None, np.arange(start, start + len(Z)))
+from tests.helpers import block_of, columns, problem, simple, write_hdf5, write_parquet
 
 
 def sketch_of(data, kind, threads):
@@ -109,7 +101,8 @@ def test_priority_sample_is_unbiased_and_merges():
             part = PrioritySample(100, 1, lambda b: b.features[:, 0] ** 0.7, RowRandom(seed, ""))
             part.update(block_of(values[low:high], low))
             total = part if total is None else total.merge(part) or total
-        return total.value()
+        held = total.value()
+        return held.rows, held.weights, held.values
 
     whole, merged = sampled(0, [(0, 4000)]), sampled(0, [(0, 50), (50, 3000), (3000, 4000)])
     assert len(whole[0]) == 100

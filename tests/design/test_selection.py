@@ -100,3 +100,45 @@ def test_arrays_in_memory():
     masked = np.ma.masked_array(b, np.arange(200) < 9)
     assert_allclose(sketchreg.solve(A, masked).coef, lstsq(A[9:], b[9:]))
     assert sketchreg.solve({"y": b}).coef == pytest.approx([b.mean()])
+
+
+@pytest.mark.parametrize("target", [None, "y"])
+@pytest.mark.parametrize(
+    ("datasets", "fault"),
+    [
+        ({"X": A[1:], "id": b}, "199 rows"),
+        ({"X": A.T, "Z": A}, "transposed"),
+        ({"X": A[:, :, None], "w": b}, "reshape"),
+        ({"age": A[:, 0], "income": A[1:, 1]}, "199"),
+    ],
+)
+def test_a_faulty_dataset_is_never_passed_over_for_another(tmp_path, datasets, fault, target):
+    with pytest.raises(DataError, match=fault):
+        sketchreg.solve(write_hdf5(tmp_path / "a.h5", y=b, **datasets), target)
+
+
+def test_small_datasets_beside_a_table_are_not_features(tmp_path):
+    path = write_hdf5(tmp_path / "a.h5", y=b, age=A[:, 0], calibration=np.eye(3), knobs=b[:2])
+    assert sketchreg.solve(path).names == ["intercept", "age"]
+
+
+@pytest.mark.parametrize("widths", [(2, 3), (3, 2)])
+def test_matrices_of_unequal_width(tmp_path, widths):
+    paths = [write_hdf5(tmp_path / f"{d}.h5", X=A[:, :d], y=b) for d in widths]
+    with pytest.raises(DataError, match="2 columns in"):
+        sketchreg.solve(paths)
+
+
+def test_data_frames_as_people_pass_them():
+    frame = pd.DataFrame(columns(A, b) | {"mixed": [1, "a"] * 100, "w": 1.0})
+    frame["group"] = pd.Categorical(np.arange(200) % 3)
+    for target in (frame.y, frame[["y"]]):
+        assert_allclose(
+            sketchreg.solve(frame, target, weights=frame.w).coef, lstsq(with_ones(A), b)
+        )
+    with pytest.raises(DataError, match="index of the target"):
+        sketchreg.solve(frame, frame.y[::-1])
+    with pytest.raises(DataError, match="cannot tell"):
+        sketchreg.solve(frame.rename(columns={"y": "label", "x0": "u"}).set_index("label"))
+    records = pd.DataFrame(columns(A, b)).to_records(index=False)
+    assert_allclose(sketchreg.solve(records).coef, lstsq(with_ones(A), b))

@@ -67,6 +67,14 @@ def test_memory_does_not_grow_with_the_rows(tmp_path, group_rows):
     assert big < small + 20  # The added rows hold 82 MiB.
 
 
+@pytest.mark.parametrize("options", [["-o", "s.h5"], ["-o", "s.parquet", "--top", 2000]])
+def test_long_kept_text_is_planned_for(tmp_path, options, monkeypatch):
+    texts = [f"{i:02000}" for i in range(60_000)]
+    path = write_parquet(tmp_path / "a.parquet", {"x": np.arange(60_000.0), "text": texts})
+    monkeypatch.chdir(tmp_path)
+    assert run_measured("leverage", path, "--keep", "text", "--memory", "280M", *options)[1] <= 280
+
+
 def test_wide_parquet_is_spooled(tmp_path):
     solve_within(incompressible(tmp_path / "a.parquet", 30_000, 400, 30_000), 250)
 

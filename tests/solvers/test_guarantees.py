@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sketchreg
-from sketchreg.choices import SKETCHES
+from sketchreg.choices import L2_SKETCHES
 from tests.helpers import FAMILIES, lstsq, problem, simple, true_gap, warned, with_ones
 
 EXACT = [{"method": method} for method in ("auto", "gram", "qr", "precondition")]
@@ -44,7 +44,7 @@ def test_exact_methods_on_more_seeds(family, first_seed):
     check_exact_methods(family, first_seed)
 
 
-APPROXIMATE = [("sample", "sparse-sign"), *(("sketch", kind) for kind in SKETCHES)]
+APPROXIMATE = [("sample", "sparse-sign"), *(("sketch", kind) for kind in L2_SKETCHES)]
 
 
 @pytest.mark.parametrize(("method", "kind"), APPROXIMATE)

@@ -232,3 +232,17 @@ def test_flights_match_statsmodels(flights, name):
     assert (fit.n_rows, fit.n_dropped, fit.passes) == (327_346, 9430, 1)
     assert_allclose(fit.coef, expected.params, rtol=1e-9)
     assert_allclose(fit.std_err, expected.bse, rtol=1e-9)
+
+
+@exact_method
+def test_microsecond_timestamps_keep_their_residual_and_their_rank(method):
+    rng = np.random.default_rng(0)
+    start, length = rng.integers(0, 10**9, 5000), rng.integers(0, 20, 5000)
+    wait = 3 * length + rng.integers(0, 4, 5000)
+    epoch = 1_700_000_000_000_000
+    table = {"start": epoch + start, "end": epoch + start + length, "y": epoch + wait}
+    fit = sketchreg.solve(table, method=method, eps=1e-10)
+    expected = lstsq(with_ones(np.column_stack([start, length])), wait)[2]
+    assert fit.rank == 3 and fit.coef[2] == pytest.approx(expected, rel=1e-6)
+    # The intercept cannot be printed finely enough to promise that eps.
+    assert (fit.stop_reason, fit.converged) == ("rounding-floor", False)

@@ -168,3 +168,32 @@ def test_damage(tmp_path):
         path.write_bytes(damaged)
         with pytest.raises(DataError, match="a.h5 is damaged"):
             sketchreg.solve(path)
+
+
+def test_an_open_dataset_is_checked_too(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        X = file.create_dataset("X", A.shape, "f8", chunks=(100, 5))
+        X[:500] = A[:500]
+        with pytest.raises(DataError, match="never written"):
+            sketchreg.solve(X, b)
+        X[500:] = A[500:]
+        assert_allclose(sketchreg.solve(X, b).coef, lstsq(A, b))
+
+
+@pytest.mark.parametrize(("gap", "fault"), [(0, None), (500, "rows 0 to 499"), (None, "shorter")])
+def test_virtual_slices_and_unlimited_mappings(tmp_path, gap, fault):
+    write_hdf5(tmp_path / "part.h5", {"maxshape": (None, 5)}, X=A[gap or 0 :])
+    layout = h5py.VirtualLayout(A.shape, "f8", maxshape=(None, 5))
+    if gap is None:
+        layout[:9000] = h5py.VirtualSource("part.h5", "X", (9500, 5))[500:]
+    else:
+        source = h5py.VirtualSource("part.h5", "X", (9000 - gap, 5), maxshape=(None, 5))
+        layout[gap : h5py.h5s.UNLIMITED] = source[: h5py.h5s.UNLIMITED]
+    with h5py.File(tmp_path / "all.h5", "w") as file:
+        file.create_virtual_dataset("X", layout)
+        file["y"] = b
+    if fault is None:
+        same(tmp_path / "all.h5")
+    else:
+        with pytest.raises(DataError, match=fault):
+            sketchreg.solve(tmp_path / "all.h5")

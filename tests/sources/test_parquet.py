@@ -99,3 +99,9 @@ def test_public_files_read_to_their_sums():
             assert np.isnan(values).sum() == expected["null_count"] + expected["nan_count"]
             error = abs(values[np.isfinite(values)].sum() - expected["sum_finite"])
             assert error <= 1e-13 * expected["sum_abs_finite"], (name, key)
+
+
+def test_huge_integers_in_a_later_part_warn(tmp_path):
+    write_parquet(tmp_path / "0.parquet", part(0, 9) | {"id": np.arange(9, dtype="i4")})
+    write_parquet(tmp_path / "1.parquet", part(9, 18) | {"id": 2**60 + np.arange(9)})
+    assert sketchreg.solve(tmp_path).warnings[0].startswith("precision-loss")

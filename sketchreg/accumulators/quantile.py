@@ -1,0 +1,177 @@
+"""Sums for quantile regression.
+
+Each takes a matrix that maps a weighted row of [A B] to its whitened row u, of `rank` entries,
+followed by some residuals.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchreg import kernels
+from sketchreg.accumulators.reservoir import Smallest
+from sketchreg.block import Block
+from sketchreg.randomness import RowRandom
+
+_TILE_ROWS = 1024
+
+
+class Losses:
+    """The check loss of each residual column, at its own quantile."""
+
+    def __init__(self, residual_maps: np.ndarray, taus: Sequence[float]) -> None:
+        self.maps, self.taus = residual_maps, np.array(taus)
+        self.losses = np.zeros(len(taus))
+
+    @property
+    def nbytes(self) -> int:
+        return 3 * 8 * _TILE_ROWS * len(self.taus)
+
+    def update(self, block: Block) -> None:
+        self.add(block.stacked(power=1.0))
+
+    def add(self, Z: np.ndarray) -> None:
+        for j, tau in enumerate(self.taus):
+            r = np.dot(Z, self.maps[:, j])
+            self.losses[j] += np.sum(r * (tau - (r < 0)))
+
+    def merge(self, other: "Losses") -> None:
+        self.losses += other.losses
+
+
+@dataclass(frozen=True, eq=False)
+class BandSpec:
+    residual_map: np.ndarray
+    tau: float
+    dither: float  # Each residual is moved by up to half of this, times the row's length.
+    keys: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+    capacity: int
+    threshold: float  # No key above this is wanted.
+
+
+class Band:
+    """About one centre: the rows with the smallest keys, and sums over all rows.
+
+    psi is tau - [dithered residual < 0]. A record is u, the residual, the dithered one and ||u||.
+    """
+
+    EXTRA = 3
+
+    def __init__(self, spec: BandSpec, rank: int) -> None:
+        self.spec = spec
+        self.rows = Smallest(spec.capacity, rank + self.EXTRA, spec.threshold)
+        self.gradient = np.zeros(rank)  # The sum of psi u.
+        self.linear = 0.0  # The sum of psi r.
+        self.dithered_loss = 0.0
+
+    def add(
+        self, U: np.ndarray, lengths: np.ndarray, r: np.ndarray, jitter: np.ndarray, u: np.ndarray
+    ) -> None:
+        dithered = r + self.spec.dither * jitter
+        psi = self.spec.tau - (dithered < 0)
+        self.gradient += np.dot(psi, U)
+        self.linear += float(np.sum(psi * r))
+        self.dithered_loss += float(np.sum(psi * dithered))
+        self.rows.offer(
+            self.spec.keys(dithered, lengths, u),
+            lambda at: np.column_stack([U[at], r[at], dithered[at], lengths[at]]),
+        )
+
+    def merge(self, other: "Band") -> None:
+        self.rows.merge(other.rows)
+        self.gradient += other.gradient
+        self.linear += other.linear
+        self.dithered_loss += other.dithered_loss
+
+
+class Bands:
+    """A band for each of several fits, and the losses at some other points."""
+
+    def __init__(
+        self,
+        whitener: np.ndarray,
+        specs: Sequence[BandSpec],
+        losses: Callable[[], Losses],
+        random: RowRandom,
+        round_: int,
+    ) -> None:
+        self.whitener = whitener
+        self.dither, self.draw = random.branch("dither"), random.branch(f"round {round_}")
+        self.bands = [Band(spec, whitener.shape[1]) for spec in specs]
+        self.losses = losses()
+        self.longest = 0.0
+
+    @property
+    def nbytes(self) -> int:
+        width = self.whitener.shape[1] + Band.EXTRA
+        return sum(Smallest.bytes_for(band.spec.capacity, width) for band in self.bands)
+
+    def update(self, block: Block) -> None:
+        Z = block.stacked(power=1.0)
+        U = np.dot(Z, self.whitener, out=block.scratch.matrix("U", len(Z), self.whitener.shape[1]))
+        lengths = np.sqrt(kernels.squared_row_norms(U))
+        self.longest = max(self.longest, float(lengths.max()))
+        jitter = lengths * (self.dither.uniform(block.stream, block.rows) - 0.5)
+        uniforms = self.draw.uniform(block.stream, block.rows)
+        for band in self.bands:
+            band.add(U, lengths, np.dot(Z, band.spec.residual_map), jitter, uniforms)
+        self.losses.add(Z)
+
+    def merge(self, other: "Bands") -> None:
+        for mine, theirs in zip(self.bands, other.bands):
+            mine.merge(theirs)
+        self.losses.merge(other.losses)
+        self.longest = max(self.longest, other.longest)
+
+
+class Cuts:
+    """At each query point z, the sums of psi [u r] for psi = tau - [r - u'z < 0].
+
+    They give a plane, sum(psi r) - sum(psi u)'z, that touches the loss at z and is nowhere above.
+    """
+
+    def __init__(self, maps: np.ndarray, tau: float, queries: np.ndarray) -> None:
+        self.maps, self.tau = maps, tau
+        self.queries = np.vstack([-queries.T, np.ones(len(queries))])
+        self.sums = np.zeros(self.queries.shape[::-1])
+
+    @property
+    def nbytes(self) -> int:
+        return 3 * 8 * _TILE_ROWS * len(self.sums) + 3 * self.sums.nbytes
+
+    def update(self, block: Block) -> None:
+        M = np.dot(block.stacked(power=1.0), self.maps)
+        for start in range(0, len(M), _TILE_ROWS):
+            tile = M[start : start + _TILE_ROWS]
+            psi = np.dot(tile, self.queries)
+            np.subtract(self.tau, psi < 0, out=psi)
+            self.sums += np.dot(psi.T, tile)
+
+    def merge(self, other: "Cuts") -> None:
+        self.sums += other.sums
+
+
+class Densities:
+    """U'U, and for each residual column, U' diag(Gaussian kernel of the residual) U."""
+
+    def __init__(self, whitener: np.ndarray, residual_maps: np.ndarray, widths: np.ndarray) -> None:
+        self.whitener, self.maps, self.widths = whitener, residual_maps, widths
+        self.sums = np.zeros((1 + len(widths), *(whitener.shape[1],) * 2))
+
+    @property
+    def nbytes(self) -> int:
+        return 2 * self.sums.nbytes
+
+    def update(self, block: Block) -> None:
+        Z = block.stacked(power=1.0)
+        U = np.dot(Z, self.whitener)
+        self.sums[0] += np.dot(U.T, U)
+        for j, width in enumerate(self.widths):
+            scaled = np.clip(np.dot(Z, self.maps[:, j]) / width, -50, 50)
+            V = U * np.exp(-0.25 * scaled**2)[:, None]
+            self.sums[1 + j] += np.dot(V.T, V) / (width * math.sqrt(2 * math.pi))
+
+    def merge(self, other: "Densities") -> None:
+        self.sums += other.sums

@@ -1,0 +1,24 @@
+"""Several accumulators on one pass."""
+
+from collections.abc import Callable
+from typing import Any
+
+from sketchreg.block import Block
+from sketchreg.passes import Accumulator
+
+
+class Together:
+    def __init__(self, *makers: Callable[[], Accumulator]) -> None:
+        self.parts: list[Any] = [make() for make in makers]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self.parts)
+
+    def update(self, block: Block) -> None:
+        for part in self.parts:
+            part.update(block)
+
+    def merge(self, other: "Together") -> None:
+        for mine, theirs in zip(self.parts, other.parts):
+            mine.merge(theirs)

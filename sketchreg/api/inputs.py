@@ -1,0 +1,93 @@
+"""From whatever the library is handed to shards."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sketchreg.errors import DataError, OptionError
+from sketchreg.notices import Notices
+from sketchreg.sources.arrays import ArrayShard, as_array
+from sketchreg.sources.base import Shard
+from sketchreg.sources.files import open_files
+from sketchreg.text import unique_name
+
+
+@dataclass
+class Inputs:
+    shards: list[Shard]
+    names: dict[str, list[str]] = field(default_factory=dict)  # Of the roles given by value.
+    shadowed: list[str] = field(default_factory=list)  # Columns that those were made from.
+
+
+def open_inputs(data: Any, notices: Notices, by_value: Mapping[str, Any] | None = None) -> Inputs:
+    """`by_value` holds a target or weights that are given as arrays, by role."""
+    by_value = by_value or {}
+    paths = list(data) if isinstance(data, list | tuple) else [data]
+    if all(isinstance(path, str | os.PathLike) for path in paths):
+        if not paths or by_value:
+            raise OptionError("Give one or more files, and name their target and weights columns.")
+        return Inputs(open_files([os.fspath(path) for path in paths], notices))
+    for role, values in by_value.items():
+        if (
+            hasattr(data, "iloc")
+            and hasattr(values, "iloc")
+            and not data.index.equals(values.index)
+        ):
+            raise DataError(
+                f"The index of the {role} differs from the data's. Align them, or pass an array."
+            )
+    if fields := getattr(getattr(data, "dtype", None), "names", None):
+        data = {name: data[name] for name in fields}
+    is_frame = hasattr(data, "__arrow_c_stream__") and len(getattr(data, "shape", (0, 0))) == 2
+    if is_frame or isinstance(data, Mapping):
+        return _table_inputs(data, by_value)
+    matrix = as_array(data, "The data")
+    arrays = {"A": matrix[:][:, None] if len(matrix.shape) == 1 else matrix}
+    names = {role: ["b" if role == "target" else role] for role in by_value}
+    arrays |= {names[role][0]: as_array(values, f"The {role}") for role, values in by_value.items()}
+    return Inputs([ArrayShard(arrays)], names)
+
+
+def _table_inputs(data: Any, by_value: Mapping[str, Any]) -> Inputs:
+    import pyarrow as pa
+
+    from sketchreg.sources.tables import TableShard
+
+    inputs = Inputs([])
+    try:
+        table = data if isinstance(data, pa.Table) else _to_table(data)
+        for role, values in by_value.items():
+            array = as_array(values, f"The {role}")[:]
+            matrix: np.ndarray = np.ma.filled(np.ma.asarray(array, float), np.nan)
+            columns = matrix.reshape(len(matrix), -1).T
+            labels = list(getattr(values, "columns", [getattr(values, "name", None)]))
+            if len(labels) != len(columns) or not all(isinstance(n, str) for n in labels):
+                labels = (
+                    [role] if len(columns) == 1 else [f"{role}[{j}]" for j in range(len(columns))]
+                )
+            else:
+                inputs.shadowed += [label for label in labels if label in table.column_names]
+            for label, column in zip(labels, columns):
+                name = unique_name(label, table.column_names)
+                table = table.append_column(name, pa.array(column))
+                inputs.names.setdefault(role, []).append(name)
+    except (pa.ArrowException, TypeError, ValueError) as error:
+        raise DataError(f"Cannot read the data as a table: {error}") from error
+    inputs.shards.append(TableShard(table))
+    return inputs
+
+
+def _to_table(data: Any) -> Any:
+    import pyarrow as pa
+
+    try:
+        return pa.table(data)
+    except (pa.ArrowInvalid, pa.ArrowTypeError):
+        if not hasattr(data, "iloc"):
+            raise
+        # A column of mixed objects is taken as text, and so is left out unless it is asked for.
+        mixed = [n for n in data.columns if data[n].infer_objects().dtype.name == "object"]
+        return pa.table(data.astype(dict.fromkeys(mixed, str)))

@@ -1,0 +1,1 @@
+"""l1 and quantile regression."""

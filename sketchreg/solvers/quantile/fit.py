@@ -1,0 +1,96 @@
+"""Runs a quantile method, and reports its answers as the fields of fits."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from sketchreg.passes import Passes
+from sketchreg.solvers import inference
+from sketchreg.solvers.collinear import NullSpace, describe_rule, warn_rank_deficient
+from sketchreg.solvers.quantile.cutting_plane import solve_cutting_plane
+from sketchreg.solvers.quantile.exact import solve_exact
+from sketchreg.solvers.quantile.frame import Aim, Answer, Frame, relative_gap
+from sketchreg.solvers.quantile.kernel_errors import add_kernel_errors
+from sketchreg.solvers.quantile.sketched import solve_sample, solve_sketch
+from sketchreg.solvers.quantile.start import Scouts
+from sketchreg.solvers.settings import APPROXIMATE_EPS, CUTTING_PLANE_EPS, Settings
+from sketchreg.solvers.verdict import verdict
+
+Method = Callable[[Passes, Sequence[Aim], Settings], tuple[Frame, list[Answer], Scouts | None]]
+METHODS: dict[str, Method] = {
+    "exact": solve_exact,
+    "sample": solve_sample,
+    "sketch": solve_sketch,
+    "cutting-plane": solve_cutting_plane,
+}
+_DEFAULT_EPS = {"sample": APPROXIMATE_EPS, "cutting-plane": CUTTING_PLANE_EPS}
+
+
+def fit_quantiles(
+    data: Passes, method: str, quantiles: Sequence[float], settings: Settings
+) -> list[dict[str, Any]]:
+    """A fit for each target and quantile. With no quantiles, the loss is the l1 norm."""
+    method, terms = "exact" if method == "auto" else method, data.terms
+    aims = [Aim(target, tau) for target in range(len(terms.targets)) for tau in quantiles or [0.5]]
+    solving = settings
+    if settings.se == "kernel" and settings.max_passes:
+        solving = dataclasses.replace(settings, max_passes=settings.max_passes - 1)
+    frame, answers, scouts = METHODS[method](data, aims, solving)
+    reduced = frame.reduced
+    warn_rank_deficient(data, reduced, describe_rule(settings.collinear))
+    null = NullSpace(reduced) if settings.collinear == "min-norm" and len(reduced.dropped) else None
+    if settings.se == "kernel" and scouts is not None:
+        add_kernel_errors(data, frame, scouts, answers, null)
+    eps = _DEFAULT_EPS.get(method) if settings.eps is None else settings.eps
+    shared = {
+        "loss": "quantile" if quantiles else "l1",
+        "method": method,
+        "rank": reduced.rank,
+        "condition_number": reduced.condition_number() if reduced.rank else None,
+        "df_resid": frame.n - reduced.rank,
+        "eps": eps,
+    }
+    fits = []
+    for answer in answers:
+        target, tau = terms.targets[answer.aim.target], answer.aim.tau
+        label = target
+        if quantiles:
+            label = f"q={tau!r}" if len(terms.targets) == 1 else f"{target},q={tau!r}"
+        fit = {"fit": label, "target": target, "quantile": tau if quantiles else None}
+        fit |= _describe(data, frame, answer, null, label, eps)
+        if answer.loss is not None:
+            fit["objective"] = answer.loss * (1 if quantiles else 2)
+        fits.append(shared | fit)
+    return fits
+
+
+def _describe(
+    data: Passes,
+    frame: Frame,
+    answer: Answer,
+    null: NullSpace | None,
+    label: str,
+    eps: float | None,
+) -> dict[str, Any]:
+    terms, exact, target = frame.terms, frame.is_exact_fit(answer), answer.aim.target
+    X = np.repeat(answer.x[:, None], len(terms.targets), axis=1)
+    if null is not None:
+        X, moved = null.shorten(X)
+        answer.x = X[:, target]
+        answer.excess += np.sqrt(frame.n) * moved[target]
+    coef = terms.to_user(X)[:, target]
+    gap = None if exact else relative_gap(frame, answer)
+    assert answer.stop is not None
+    fit = verdict(data, label, answer.stop, exact, gap, eps)
+    fit |= {"coef": coef, "gap_kind": gap and "certified", "iterations": answer.iterations}
+    if answer.loss is not None and answer.null_loss:
+        fit["r_squared"] = 1 - answer.loss / answer.null_loss
+    dropped = frame.reduced.dropped if null is None else np.empty(0, int)
+    coef[dropped] = np.nan
+    if answer.std_err is not None:
+        answer.std_err[dropped] = np.nan
+        fit |= inference.coefficient_table(coef, answer.std_err, frame.n - frame.rank)
+        fit["se_kind"] = "kernel"
+    return fit

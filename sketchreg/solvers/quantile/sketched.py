@@ -1,0 +1,140 @@
+"""Approximate l1 and quantile regression: on a sketch, or on the sample that a sketch guides."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from sketchreg.accumulators.gram import Gram
+from sketchreg.accumulators.l1_sketches import L1_SKETCHES
+from sketchreg.accumulators.reservoir import HeldRows, PrioritySample
+from sketchreg.accumulators.together import Together
+from sketchreg.block import Block
+from sketchreg.dense.factor import cholesky, inverse
+from sketchreg.dense.l1 import fit_rows
+from sketchreg.errors import OptionError
+from sketchreg.passes import Passes
+from sketchreg.randomness import RowRandom
+from sketchreg.solvers.quantile.frame import Aim, Answer, Frame, measure_losses
+from sketchreg.solvers.quantile.start import fixed_bytes, holding_bytes, solving_bytes
+from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
+from sketchreg.solvers.solution import Stop
+from sketchreg.text import count
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioning:
+    frame: Frame
+    basis: np.ndarray  # Maps a row of [A B] to its row of a well-conditioned l1 basis A R^-1.
+    X: np.ndarray  # The l1 fit of the sketch, for each target.
+    residual_sizes: np.ndarray  # Of those fits, in the same norm as the basis's unit columns.
+
+    @property
+    def stop(self) -> Stop:
+        return Stop.PLANNED if self.frame.is_sound else Stop.MAX_PASSES
+
+
+def condition(
+    data: Passes, settings: Settings, later_rows: int = 0, spare: int = 0
+) -> Conditioning:
+    """One pass for an l1 sketch and the l2 factor, which goes below it as extra rows.
+
+    The l2 norm never exceeds the l1 norm, so those rows stretch nothing. They keep the rank that
+    hashing loses when two rare dummies share a bucket.
+    """
+    width, d, kind = data.terms.width, data.terms.d, settings.sketch or "exponential"
+    usual = (2 if kind == "cauchy" else 4) * (d + 1) * math.log(d + 1)
+    size = settings.sketch_rows or max(math.ceil(usual), 4 * d + 20)
+    if size <= d:
+        raise OptionError(f"--sketch-rows {size} is too few. Give at least {d + 1:,}.")
+    sketch = partial(L1_SKETCHES[kind], size, width, RowRandom(settings.seed, "l1 sketch"))
+    make = partial(Together, partial(Gram, width, None, 1.0), sketch)
+    rows, held = max(later_rows, size + width), fixed_bytes(data, 1)
+    state = max(make().nbytes, holding_bytes(data, later_rows))
+    what = f"A {'sample' if later_rows else 'sketch'} of {count(later_rows or size, 'row')}"
+    data.reserve(what, held=held, state=state, peak=held + rows * solving_bytes(data))
+    data.notices.note(f"Sketching with {kind} to {count(size, 'row')}.")
+    gram, sketched = data.fold(make, "sketch").parts
+    frame = Frame(data, cholesky(gram.value()), settings, spare)
+
+    M = np.vstack([sketched.value(), frame.reduced.factor.R])
+    basis = frame.whitener @ inverse(np.linalg.qr(M @ frame.whitener).R)
+    U, X, sizes = M @ basis, frame.reduced.solve(), []
+    for target, x in enumerate(X.T):
+        x += basis[:d] @ fit_rows(U, M @ frame.residual_map(x, target), 0.5)[0]
+        size_left = np.linalg.norm(M @ frame.residual_map(x, target))
+        sizes.append(max(size_left, 1e3 * frame.noise(x, target), 1e-140))
+    return Conditioning(frame, basis, X, np.array(sizes))
+
+
+def solve_sketch(
+    data: Passes, aims: Sequence[Aim], settings: Settings
+) -> tuple[Frame, list[Answer], None]:
+    """The l1 fit of the sketch: one pass, and a loss within a factor polynomial in d."""
+    conditioning = condition(data, settings)
+    blind = " A sketch has random signs, so it sees only the median, whatever the quantile."
+    data.notices.warn(
+        "rough-answer",
+        "an l1 sketch can miss the best loss by a factor that grows with the number of columns."
+        f"{blind * any(aim.tau != 0.5 for aim in aims)} Use --method sample or exact for more.",
+    )
+    answers = [Answer(aim, conditioning.X[:, aim.target], stop=conditioning.stop) for aim in aims]
+    return conditioning.frame, answers, None
+
+
+@dataclass(frozen=True, eq=False)
+class RowLengths:
+    """Scores a row by the l1 norm of its image under `maps`."""
+
+    maps: np.ndarray
+
+    def __call__(self, block: Block) -> np.ndarray:
+        image = np.dot(block.stacked(power=1.0), self.maps)
+        scores = np.dot(np.abs(image, out=image), np.ones(image.shape[1]))
+        return scores + (1e-200 if block.weights is None else 1e-200 * (block.weights > 0))
+
+
+def draw(
+    data: Passes, size: int, settings: Settings, spare: int = 0
+) -> tuple[Conditioning, HeldRows]:
+    """Two passes: rows drawn by the l1 norm of [U, b - A x0], its last column normalised."""
+    size, terms = min(size, data.n_stored), data.terms
+    conditioning = condition(data, settings, size, spare + 1)
+    frame, X = conditioning.frame, conditioning.X
+    residuals = np.column_stack([frame.residual_map(x, target) for target, x in enumerate(X.T)])
+    score = RowLengths(np.hstack([conditioning.basis, residuals / conditioning.residual_sizes]))
+    random = RowRandom(settings.seed, "sample")
+    make = partial(PrioritySample, size, terms.width - terms.intercept, score, random)
+    return conditioning, data.fold(make, "sampling").value()
+
+
+def sample_rows_for_eps(d: int, eps: float, taus: Sequence[float]) -> int:
+    """Empirical: the gap is near chi-squared(d) / (6 tau (1 - tau) rows), and this is its tail."""
+    spread = min(tau * (1 - tau) for tau in taus)
+    return math.ceil(max(100 * d, (d + 2 * math.sqrt(d) + 6) / (2 * eps * spread)))
+
+
+def solve_sample(
+    data: Passes, aims: Sequence[Aim], settings: Settings
+) -> tuple[Frame, list[Answer], None]:
+    """Solve on a weighted sample of O(d / eps) rows, and measure the loss on all of them.
+
+    Cost: three passes.
+    Source: Clarkson et al., SODA 2013; Yang, Meng and Mahoney, ICML 2013.
+    """
+    eps = settings.eps or APPROXIMATE_EPS
+    size = sample_rows_for_eps(data.terms.d, eps, [aim.tau for aim in aims])
+    conditioning, held = draw(data, size, settings)
+    frame = conditioning.frame
+    data.notices.note(f"Solving on a sample of {count(len(held.rows), 'row')}.")
+    U, answers = frame.project(held, frame.whitener), []
+    for aim in aims:
+        x = conditioning.X[:, aim.target]
+        step = fit_rows(U, frame.project(held, frame.residual_map(x, aim.target)), aim.tau)[0]
+        answers.append(Answer(aim, frame.moved(x, step), stop=conditioning.stop))
+    del U, held
+    if settings.allows_pass(data):
+        measure_losses(data, frame, answers)
+    return frame, answers, None

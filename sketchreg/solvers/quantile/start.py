@@ -1,0 +1,99 @@
+"""The first pass of the certified methods: whitening, and a starting fit from a sample."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from sketchreg.accumulators.reservoir import HeldRows, PrioritySample
+from sketchreg.accumulators.survey import Survey
+from sketchreg.dense.factor import cholesky, column_norms
+from sketchreg.dense.l1 import fit_rows
+from sketchreg.passes import Passes
+from sketchreg.randomness import RowRandom
+from sketchreg.solvers import factoring
+from sketchreg.solvers.quantile.frame import Aim, Answer, Frame
+from sketchreg.solvers.settings import Settings
+
+SCOUT_ROWS = 20_000  # Enough to place a band's edge, or a quartile, within a percent or so.
+
+
+def solving_bytes(data: Passes) -> int:
+    """What each held row costs while the rows are being solved."""
+    return 32 * data.terms.width + 400
+
+
+def holding_bytes(data: Passes, n_rows: int) -> int:
+    """What a pass needs in order to collect `n_rows`, if one thread does it."""
+    return PrioritySample.bytes_for(n_rows, data.terms.width)
+
+
+def fixed_bytes(data: Passes, n_aims: int) -> int:
+    """The factors, the scouts, and a few vectors for each fit."""
+    scouts = min(SCOUT_ROWS, data.n_stored) * 8 * (data.terms.width + 12)
+    return (12 + 2 * n_aims) * factoring.square_bytes(data) + scouts
+
+
+def reserve_rows(data: Passes, n_rows: int, n_aims: int, what: str) -> None:
+    held = fixed_bytes(data, n_aims)
+    state = holding_bytes(data, n_rows) + 9 * factoring.square_bytes(data)
+    data.reserve(what, held=held, state=state, peak=held + n_rows * solving_bytes(data))
+
+
+@dataclass(eq=False)
+class Start:
+    answer: Answer
+    centre: np.ndarray  # The optimum of the dithered sample, in working coordinates.
+    scale: float  # The typical |r| / ||u||.
+
+
+class Scouts:
+    """A few thousand rows, kept to estimate what a pass will meet."""
+
+    def __init__(self, frame: Frame, held: HeldRows) -> None:
+        self.frame = frame
+        self.held = held.thinned(math.ceil(len(held.rows) / SCOUT_ROWS))
+        self.counts = 1 / self.held.chances  # How many rows each stands for.
+        self.lengths = column_norms(frame.project(self.held, frame.whitener).T) / self.counts
+        self.mean_length = max(float(np.average(self.lengths, weights=self.counts)), 1e-300)
+
+    def residuals(self, x: np.ndarray, target: int) -> np.ndarray:
+        return self.frame.project(self.held, self.frame.residual_map(x, target)) / self.counts
+
+    def null_fit(self, aim: Aim) -> np.ndarray:
+        """The fit with no features: the target's quantile, or zero if there is no intercept."""
+        terms = self.frame.terms
+        x = np.zeros(terms.d)
+        if terms.intercept:
+            b = self.held.values[:, terms.d - 1 + aim.target] - terms.shift[terms.d + aim.target]
+            x[0] = np.quantile(b, aim.tau, weights=self.held.weights, method="inverted_cdf")
+        return x
+
+
+def survey(data: Passes, size: int, settings: Settings) -> tuple[Frame, HeldRows]:
+    terms = data.terms
+    random = RowRandom(settings.seed, "survey")
+    make = partial(Survey, terms.width, size, terms.width - terms.intercept, random)
+    seen = data.fold(make, "sampling")
+    factor, held = cholesky(seen.gram.value()), seen.sample.value()
+    del seen
+    return Frame(data, factor, settings), held
+
+
+def starting_fits(frame: Frame, held: HeldRows, aims: Sequence[Aim]) -> list[Start]:
+    U, least_squares = frame.project(held, frame.whitener), frame.reduced.solve()
+    starts = []
+    for aim in aims:
+        x = least_squares[:, aim.target]
+        # Outliers can throw least squares so far that its residuals have lost their digits.
+        for _ in range(3):
+            r = frame.project(held, frame.residual_map(x, aim.target))
+            vertex, centre, scale = fit_rows(U, r, aim.tau)
+            start = Start(Answer(aim, frame.moved(x, vertex)), frame.moved(x, centre), scale)
+            x = start.answer.x
+            if np.linalg.norm(vertex) <= 1e4 * scale:
+                break
+        starts.append(start)
+    return starts
