@@ -7,7 +7,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from sketchreg.cli.main import run
-from sketchreg.engine import local, memory
+from sketchreg.engine import local, memory, threads
 from sketchreg.sources import base, parquet
 from tests.helpers import ROOT
 
@@ -18,7 +18,8 @@ settings.load_profile("quick")
 @pytest.fixture(scope="session", autouse=True)
 def one_blas_thread():
     """Test processes run side by side, and spinning BLAS threads would slow them all."""
-    with threadpool_limits(1):
+    with threadpool_limits(1), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(threads, "_cores", lambda: 1)
         yield
 
 

@@ -73,17 +73,19 @@ def band_step(
     `gradient` is the sum over all rows of psi u, with psi = tau - [r < 0].
     """
     psi = tau - (r < 0)
-    V = U / chances[:, None]
-    held = psi @ V
+    U /= chances[:, None]  # In place, and undone below: U may be most of the memory allowed.
+    held = psi @ U
+    # Where the held rows cannot balance the gradient, a part of it still shows the way.
     for share in 0.5 ** np.arange(40):
-        # Where the held rows cannot balance the gradient, a part of it still shows the way.
-        found = solver(V, r / chances, tau, share * gradient - held, most_gain)
-        if found is not None:
-            x, y = found
-            is_thinned = chances < 1
-            flipped = is_thinned & ((r - U @ x < 0) != (r < 0))
-            return BandStep(x, np.where(is_thinned, psi, y), share == 1 and not flipped.any())
-    return BandStep(np.zeros(U.shape[1]), psi, False)
+        if found := solver(U, r / chances, tau, share * gradient - held, most_gain):
+            break
+    U *= chances[:, None]
+    if found is None:
+        return BandStep(np.zeros(U.shape[1]), psi, False)
+    x, y = found
+    is_thinned = chances < 1
+    flipped = is_thinned & ((r - U @ x < 0) != (r < 0))
+    return BandStep(x, np.where(is_thinned, psi, y), share == 1 and not flipped.any())
 
 
 def backtrack(rise: float, start_slope: float, end_slope: float) -> float:
