@@ -35,6 +35,7 @@ class Fit:
     group: Any = None
     ridge: float | None = None
     lasso: float | None = None
+    constraints: dict[str, Any] | None = None
     method: str
     seed: int
     names: list[str]

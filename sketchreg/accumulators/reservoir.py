@@ -81,6 +81,13 @@ class HeldRows:
             values, numbers = self.values[part], np.arange(start, start + len(self.rows[part]))
             yield Block(terms, values[:, :p], values[:, p:], self.weights[part], numbers)
 
+    def times(self, terms: Terms, maps: np.ndarray, power: float) -> np.ndarray:
+        """The rows of [A B], scaled by their weights to `power`, times `maps`."""
+        product = np.empty((len(self.rows), *maps.shape[1:]))
+        for block in self.blocks(terms):
+            product[block.rows[0] : block.rows[-1] + 1] = block.stacked(power=power) @ maps
+        return product
+
     def thinned(self, step: int) -> "HeldRows":
         """A copy of every `step`-th row."""
         rows, values = self.rows[::step].copy(), self.values[::step].copy()

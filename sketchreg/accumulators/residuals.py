@@ -6,13 +6,10 @@ from sketchreg.block import Block
 
 
 class Residuals:
-    """For r = B - A X: the weighted squares of each column of r, and the gradient A'r.
+    """For r = B - A X: the weighted squares of each column of r, and the gradient A'r."""
 
-    With `of_targets` false, B is taken as zero, which measures A X itself.
-    """
-
-    def __init__(self, X: np.ndarray, of_targets: bool = True) -> None:
-        self.X, self.of_targets = X, of_targets
+    def __init__(self, X: np.ndarray) -> None:
+        self.X = X
         self.gradient = np.zeros(X.shape)
         self.squares = np.zeros(X.shape[1])
 
@@ -23,13 +20,30 @@ class Residuals:
     def update(self, block: Block) -> None:
         A = block.design()
         r = np.dot(A, self.X)
-        if self.of_targets:
-            np.subtract(block.response(), r, out=r)
+        np.subtract(block.response(), r, out=r)
         weighted = r if block.weights is None else r * block.weights[:, None]
         self.squares += np.einsum("ij,ij->j", weighted, r)
-        if self.of_targets:
-            self.gradient += np.dot(weighted.T, A).T
+        self.gradient += np.dot(weighted.T, A).T
 
     def merge(self, other: "Residuals") -> None:
         self.gradient += other.gradient
+        self.squares += other.squares
+
+
+class Lengths:
+    """The squared length of each column of A V, with rows scaled by their weights to `power`."""
+
+    def __init__(self, V: np.ndarray, power: float) -> None:
+        self.V, self.power = V, power
+        self.squares = np.zeros(V.shape[1])
+
+    @property
+    def nbytes(self) -> int:
+        return self.V.nbytes
+
+    def update(self, block: Block) -> None:
+        image = block.stacked(power=self.power)[:, : len(self.V)] @ self.V
+        self.squares += np.einsum("ij,ij->j", image, image)
+
+    def merge(self, other: "Lengths") -> None:
         self.squares += other.squares

@@ -20,8 +20,9 @@ from sketchreg.randomness import RowRandom
 class Sketch(ABC):
     weight_power = 0.5  # Rows are scaled by this power of their weight.
 
-    def __init__(self, size: int, width: int, random: RowRandom) -> None:
+    def __init__(self, size: int, width: int, random: RowRandom, power: float = 0.0) -> None:
         self.size, self.width, self.random = size, width, random
+        self.weight_power = power or self.weight_power
         self.total = np.zeros((size, width))
 
     @property
@@ -67,13 +68,15 @@ class SparseSign(Sketch):
 
     entries = 4  # Two lose rank on rare dummy columns in a few percent of draws; four do not.
 
-    def __init__(self, size: int, width: int, random: RowRandom, entries: int = 0) -> None:
-        super().__init__(size, width, random)
+    def __init__(
+        self, size: int, width: int, random: RowRandom, power: float = 0.0, entries: int = 0
+    ) -> None:
+        super().__init__(size, width, random, power)
         self.entries = min(entries or self.entries, size)
 
     def update(self, block: Block) -> None:
         buckets, signs = hash_rows(self.random, block.stream, block.rows, self.size, self.entries)
-        kernels.scatter_rows(self.total, buckets, signs, block.stacked("C"))
+        kernels.scatter_rows(self.total, buckets, signs, block.stacked("C", self.weight_power))
 
 
 class CountSketch(SparseSign):
@@ -115,8 +118,8 @@ class BlockHadamard(Sketch):
     run's output. The samples are disjoint and cover the output, so nothing is thrown away.
     """
 
-    def __init__(self, size: int, width: int, random: RowRandom) -> None:
-        super().__init__(size, width, random)
+    def __init__(self, size: int, width: int, random: RowRandom, power: float = 0.0) -> None:
+        super().__init__(size, width, random, power)
         self.run_rows = self.run_length()
         self.run = np.zeros((self.run_rows, width))
         self.position: tuple[int, int] | None = None  # The shard and first row of `run`.

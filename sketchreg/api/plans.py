@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from sketchreg import choices
 from sketchreg.api import checks
+from sketchreg.api.restrictions import Restrictions
 from sketchreg.errors import OptionError
 from sketchreg.solvers.settings import Settings
 
@@ -26,10 +27,15 @@ def _belongs(option: str, value: str | None, allowed: Sequence[str], loss: str) 
         raise OptionError(f"{option} {value} is not for {name}. Use one of {', '.join(allowed)}.")
 
 
-def check_sketch(loss: str, settings: Settings) -> None:
+def check_sketch(loss: str, settings: Settings, method: str = "sample") -> None:
     checks.one_of("--sketch", settings.sketch, choices.SKETCHES)
     kinds = choices.L2_SKETCHES if loss == "l2" else choices.L1_SKETCHES
-    _belongs("--sketch", settings.sketch, kinds, loss)
+    _belongs(
+        "--sketch",
+        settings.sketch,
+        choices.SKETCHES if method == "sgd" and loss == "l1" else kinds,
+        loss,
+    )
     checks.whole("--seed", settings.seed, 0)
     checks.whole("--sketch-rows", settings.sketch_rows)
 
@@ -40,14 +46,15 @@ def check_plan(loss: str, method: str, settings: Settings) -> None:
     checks.one_of("--se", settings.se, choices.STANDARD_ERRORS)
     checks.one_of("--collinear", settings.collinear, choices.COLLINEAR)
     checks.between("--eps", settings.eps, 0)
-    check_sketch(loss, settings)
-    least = 2 if method == "sample" or settings.se == "kernel" else 1
+    check_sketch(loss, settings, method)
+    _check_sgd(method, settings)
+    least = 2 if method in ("sample", "sgd") or settings.se == "kernel" else 1
     checks.whole("--max-passes", settings.max_passes, least)
     is_l2 = loss == "l2"
     _belongs("--method", method, choices.L2_METHODS if is_l2 else choices.L1_METHODS, loss)
     _belongs("--se", settings.se, ("none", "classic" if is_l2 else "kernel"), loss)
     exact = "precondition" if is_l2 else "exact"
-    is_approximate = method in ("sketch", "sample")
+    is_approximate = method in ("sketch", "sample", "sgd")
     may_iterate = is_l2 and method in ("auto", "precondition")
     if settings.iteration and not may_iterate:
         raise OptionError("--iteration is only for least squares by --method precondition.")
@@ -68,3 +75,46 @@ def check_plan(loss: str, method: str, settings: Settings) -> None:
             f"A sketch or a sample gives no standard errors. For --se {settings.se}, use "
             f"--method {'gram or qr' if is_l2 else 'exact'}."
         )
+
+
+def _check_sgd(method: str, settings: Settings) -> None:
+    checks.one_of("--preconditioner", settings.preconditioner, choices.PRECONDITIONERS)
+    checks.one_of("--schedule", settings.schedule, choices.SCHEDULES)
+    checks.one_of("--start", settings.start, choices.STARTS)
+    checks.whole("--batch-size", settings.batch_size)
+    checks.whole("--steps", settings.steps)
+    for name in ("preconditioner", "schedule", "start", "batch_size", "steps"):
+        if getattr(settings, name) is not None and method != "sgd":
+            raise OptionError(f"--{name.replace('_', '-')} is only for --method sgd.")
+
+
+def check_restricted(
+    loss: str, method: str, settings: Settings, restrictions: Restrictions, collinear: str | None
+) -> None:
+    """`collinear` is as the user gave it."""
+    penalties = ["--ridge"] * bool(restrictions.ridges) + ["--lasso"] * bool(restrictions.lassos)
+    given = [*penalties, *restrictions.constraints]
+    if not given:
+        return
+    if penalties and loss != "l2":
+        raise OptionError(
+            f"{penalties[0]} is only for least squares. With this loss, constrain the "
+            "coefficients with --l1-ball or --l2-ball instead."
+        )
+    allowed = ["auto", "gram", "qr", "sketch", "sample", *["sgd"] * (not penalties)]
+    if loss != "l2":
+        allowed = ["auto", *["sample"] * (restrictions.l2_ball is None), "sgd"]
+    sketches = settings.sketch or settings.sketch_rows or settings.iteration
+    if method not in allowed or (method == "auto" and sketches):
+        named = "precondition" if method == "auto" else method
+        raise OptionError(
+            f"--method {named} does not take {given[0]}. Use one of {', '.join(allowed[1:])}."
+        )
+    if loss != "l2" and settings.eps == 0:
+        raise OptionError(f"With this loss, {given[0]} is solved approximately. Try --eps 1e-3.")
+    if loss != "l2":
+        checks.whole("--max-passes", settings.max_passes, 2)
+    if settings.se not in (None, "none"):
+        raise OptionError(f"Standard errors would mislead under {given[0]}. Leave out --se.")
+    if collinear:
+        raise OptionError(f"{given[0]} decides among dependent columns. Leave out --collinear.")

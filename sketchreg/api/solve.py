@@ -4,15 +4,15 @@ from typing import Any
 
 from sketchreg import choices
 from sketchreg.api import checks
-from sketchreg.api.plans import check_plan, parse_quantiles
+from sketchreg.api.plans import check_plan, check_restricted, parse_quantiles
+from sketchreg.api.restrictions import Bounds, Restrictions, parse_bounds
 from sketchreg.api.run import make_resources, open_run, output_path
 from sketchreg.design.selection import Choice
 from sketchreg.errors import OptionError
 from sketchreg.output.fits import FIT_EXTENSIONS, write_fits
 from sketchreg.results import Fit, Fits
-from sketchreg.solvers.least_squares import solve_least_squares
+from sketchreg.solvers.least_squares import fit_least_squares
 from sketchreg.solvers.quantile.fit import fit_quantiles
-from sketchreg.solvers.report import report
 from sketchreg.solvers.settings import Settings
 from sketchreg.storage.atomic import extension
 
@@ -34,6 +34,18 @@ def solve(
     sketch: str | None = None,
     sketch_rows: int | None = None,
     iteration: str | None = None,
+    preconditioner: str | None = None,
+    batch_size: int | None = None,
+    steps: int | None = None,
+    schedule: str | None = None,
+    start: str | None = None,
+    ridge: checks.Numbers = None,
+    lasso: checks.Numbers = None,
+    nonneg: bool = False,
+    bound: Bounds = None,
+    l1_ball: float | None = None,
+    l2_ball: float | None = None,
+    simplex: bool = False,
     collinear: str | None = None,
     se: str | None = None,
     max_passes: int | None = None,
@@ -55,6 +67,9 @@ def solve(
     """
     checks.one_of("--loss", loss, choices.LOSSES)
     quantiles = parse_quantiles(quantile, loss)
+    ridges, lassos = checks.number_list("--ridge", ridge), checks.number_list("--lasso", lasso)
+    limits = Restrictions(ridges, lassos, nonneg, parse_bounds(bound), l1_ball, l2_ball, simplex)
+    limits.check()
     path = output_path(output)
     ending = path and extension(path, FIT_EXTENSIONS)
     choice = Choice(
@@ -63,6 +78,7 @@ def solve(
         intercept=intercept,
         missing=missing,
         max_dropped=max_dropped,
+        is_penalised=limits.is_penalised,
     )
     resources = make_resources(memory, threads, temp_dir, progress)
     with open_run(data, choice, resources, target=target, weights=weights, output=path) as run:
@@ -71,19 +87,35 @@ def solve(
         if selection.roles and se is None:
             run.notices.note("This is a sample, so standard errors would mislead; giving none.")
             se = "none"
-        collinear = collinear or selection.collinear
-        settings = Settings(eps, seed, sketch, sketch_rows, iteration, max_passes, se, collinear)
+        settings = Settings(
+            eps=eps,
+            seed=seed,
+            sketch=sketch,
+            sketch_rows=sketch_rows,
+            iteration=iteration,
+            max_passes=max_passes,
+            se=se,
+            collinear=collinear or selection.collinear,
+            preconditioner=preconditioner,
+            batch_size=batch_size,
+            steps=steps,
+            schedule=schedule,
+            start=start,
+        )
         check_plan(loss, method, settings)
-        if ending == ".json" and len(terms.targets) * max(len(quantiles), 1) > 1:
+        check_restricted(loss, method, settings, limits, collinear)
+        restrictions = limits.each(terms)
+        if ending == ".json" and max(len(terms.targets), len(quantiles), len(restrictions)) > 1:
             raise OptionError(f"{path} can hold only one fit. End its name in .jsonl instead.")
         if loss == "l2":
-            fields = report(run.data, solve_least_squares(run.data, method, settings), settings)
+            fields = fit_least_squares(run.data, method, restrictions, settings)
         else:
-            fields = fit_quantiles(run.data, method, quantiles, settings)
+            fields = fit_quantiles(run.data, method, quantiles, limits.region(terms), settings)
         shared: dict[str, Any] = run.totals() | {
             "seed": int(seed),
             "names": list(terms.names),
             "intercept": terms.intercept,
+            "constraints": limits.describe(),
             "design": selection.describe(),
             "dropped_by_column": dict(run.data.census.dropped_by_column),
         }

@@ -8,8 +8,15 @@ import click
 from sketchreg import choices
 
 Decorator = Callable[[Any], Any]
-_SECTIONS = ("Common options", "Choosing the data", "Method", "Resources")
-COMMON, DATA, METHOD, RESOURCES = _SECTIONS
+_SECTIONS = (
+    "Common options",
+    "Choosing the data",
+    "Constraints and penalties",
+    "Method",
+    "For --method sgd",
+    "Resources",
+)
+COMMON, DATA, LIMITS, METHOD, SGD, RESOURCES = _SECTIONS
 
 
 class SectionOption(click.Option):
@@ -25,8 +32,7 @@ class Command(click.Command):
         sections: dict[str, list[tuple[str, str]]] = {name: [] for name in _SECTIONS}
         for parameter in self.get_params(ctx):
             if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
-                sections.setdefault(getattr(parameter, "section", COMMON), []).append(record)
-        sections[RESOURCES] = sections.pop(RESOURCES)
+                sections[getattr(parameter, "section", COMMON)].append(record)
         for name, records in sections.items():
             if records:
                 with formatter.section(name):

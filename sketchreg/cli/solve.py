@@ -6,7 +6,7 @@ import sketchreg
 from sketchreg import choices
 from sketchreg.cli import options
 from sketchreg.cli.console import library_options, show
-from sketchreg.cli.options import COMMON, METHOD, choice, option
+from sketchreg.cli.options import COMMON, LIMITS, METHOD, SGD, choice, option
 
 NOT_CONVERGED = 3
 
@@ -58,6 +58,31 @@ NOT_CONVERGED = 3
     "Standard errors. Default: classic where they cost no extra pass. Quantiles have kernel.",
 )
 @option(METHOD, "--max-passes", type=int, metavar="N", help="Stop early with the best so far.")
+@option(
+    LIMITS,
+    "--ridge",
+    metavar="LIST",
+    help="Add L ||x||^2 / 2 to ||Ax - b||^2 / 2; a fit for each L.",
+)
+@option(
+    LIMITS, "--lasso", metavar="LIST", help="Add L ||x||_1 likewise. With --ridge, the elastic net."
+)
+@option(LIMITS, "--nonneg", is_flag=True, help="No coefficient is negative.")
+@option(
+    LIMITS,
+    "--bound",
+    multiple=True,
+    metavar="NAME=LO:HI",
+    help="Either side may be empty. Repeatable.",
+)
+@option(LIMITS, "--l1-ball", type=float, metavar="R", help="||x||_1 is at most R.")
+@option(LIMITS, "--l2-ball", type=float, metavar="R", help="||x||_2 is at most R.")
+@option(LIMITS, "--simplex", is_flag=True, help="Coefficients are non-negative and sum to 1.")
+@choice(SGD, "--preconditioner", choices.PRECONDITIONERS, "Default: full.")
+@option(SGD, "--batch-size", type=int, metavar="B", help="Rows in each step. Default: from --eps.")
+@option(SGD, "--steps", type=int, metavar="N", help="Default: from --eps.")
+@choice(SGD, "--schedule", choices.SCHEDULES, "Of the step size. Default: decaying.")
+@choice(SGD, "--start", choices.STARTS, "Default: the sketch's solution.")
 @options.seed
 @options.resources
 def solve(data: tuple[str, ...], format_: str | None, **given: Any) -> None:

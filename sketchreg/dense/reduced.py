@@ -116,6 +116,14 @@ class Reduced:
         user = self.user_norms[: len(X)] @ np.abs(self.terms.to_user(X)) + self.user_norms[len(X) :]
         return np.maximum(2 * UNIT * user, self.working_noise(X))
 
+    def wide(self) -> np.ndarray:
+        """R with the dropped columns put back, as exact combinations of the kept ones."""
+        if self.rank == self.terms.d:
+            return self.R
+        M = np.empty((self.rank, self.terms.d))
+        M[:, self.kept], M[:, self.dropped] = self.R, self._dropped_part
+        return M
+
     def whitener(self) -> np.ndarray:
         """The d-by-d upper triangle U such that A U is orthonormal, or zero where dropped."""
         if self.rank == self.terms.d:

@@ -30,6 +30,7 @@ class Choice:
     missing: str = "drop"
     max_dropped: float | None = None
     uses_target: bool = True
+    is_penalised: bool = False
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,9 @@ def select(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selecti
                 )
             notices.note(f"Not used (name them with -x if they are features): {listing(left)}.")
 
-    intercept = main is None if choice.intercept is None else choice.intercept
+    intercept = (
+        (main is None or choice.is_penalised) if choice.intercept is None else choice.intercept
+    )
     if not features and not (intercept and targets):
         raise DataError(f"{label} has no numeric column left to use as a feature. See -x.")
     matrix = main.name if main else None

@@ -54,11 +54,20 @@ def _accuracy(fit: Fit) -> str:
     if fit.stop_reason == "exact-fit":
         return "exact fit, to rounding"
     text = f"gap <= {_bound(fit.gap)} ({fit.gap_kind})" if fit.gap is not None else "no bound"
+    if fit.gap_kind == "estimate":
+        text = f"gap about {fit.gap:.1e} (an estimate)"
     if fit.stop_reason == "planned-course":
         text = "approximate, " + text
     if fit.eps:
         text += f", eps {fit.eps:g}"
     return text if fit.converged else f"NOT CONVERGED ({fit.stop_reason}): {text}"
+
+
+def _constraints(given: dict[str, Any]) -> str:
+    words = [name for name in ("nonneg", "simplex") if given[name]]
+    words += [f"{low:g} <= {name} <= {high:g}" for name, low, high in given["bound"]]
+    radii = {"l1": given["l1_ball"], "l2": given["l2_ball"]}
+    return ", ".join(words + [f"{k} norm <= {v:g}" for k, v in radii.items() if v is not None])
 
 
 def format_table(fit: Fit | Sequence[Fit]) -> str:
@@ -77,6 +86,14 @@ def format_table(fit: Fit | Sequence[Fit]) -> str:
         facts.append((name, number(fit.r_squared, digits) + " (about zero)" * (not fit.intercept)))
     if fit.objective is not None and fit.loss != "l2":
         facts.append(("l1 norm" if fit.loss == "l1" else "check loss", number(fit.objective, 12)))
+    penalties = [
+        f"{k} {v:g}" for k, v in (("ridge", fit.ridge), ("lasso", fit.lasso)) if v is not None
+    ]
+    if penalties:
+        facts.append(("penalty", ", ".join(penalties)))
+        facts.append(("penalised loss", number(fit.objective, 10)))
+    if fit.constraints:
+        facts.append(("constraints", _constraints(fit.constraints)))
     if fit.residual_norm is not None:
         facts.append(("residual norm", number(fit.residual_norm, 10)))
     if fit.se_kind:

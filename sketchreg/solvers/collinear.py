@@ -20,7 +20,9 @@ def warn_rank_deficient(data: Passes, reduced: Reduced, consequence: str) -> Non
         )
 
 
-def describe_rule(rule: str) -> str:
+def describe_rule(rule: str | None) -> str:
+    if rule is None:
+        return "All are kept. Without --ridge, other coefficients may fit just as well."
     if rule == "drop":
         return "They are dropped, and have no coefficient (--collinear drop)."
     return "The solution is the one of minimum norm (--collinear min-norm)."

@@ -12,7 +12,7 @@ from sketchreg.solvers import factoring
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.solution import DIGITS, GRADIENT_ROUNDING, Solution, Stop
 
-_USABLE = 0.1  # Beyond this distortion, first-order error bounds no longer hold.
+USABLE = 0.1  # Beyond this distortion, first-order error bounds no longer hold.
 _SE_TOLERANCE = 1e-5  # When eps is given, standard errors still get the digits that are printed.
 
 
@@ -38,7 +38,7 @@ def solve_gram(data: Passes, settings: Settings) -> Solution:
     Source: shifted CholeskyQR, Fukaya et al., SIAM J. Sci. Comput. 42 (2020).
     """
     factoring.reserve_factor(data)
-    tolerance = _USABLE if settings.se == "none" else _SE_TOLERANCE if settings.eps else DIGITS
+    tolerance = USABLE if settings.se == "none" else _SE_TOLERANCE if settings.eps else DIGITS
     factor, iterations = factoring.gram_factor(data), 0
     while True:
         solution = from_factor("gram", factoring.reduce(data, factor))
@@ -66,18 +66,24 @@ def from_factor(method: str, reduced: Reduced) -> Solution:
     """Solve the triangle, and bound the error by first-order perturbation theory."""
     X = reduced.solve()
     solution = Solution(method, reduced, X, reduced.rho, gap_kind="certified", has_covariance=True)
-    if reduced.distortion > _USABLE:
+    if reduced.distortion > USABLE:
         solution.residual, solution.error = None, None
         return solution
+    solution.error, solution.residual_doubt = bound_rounding(reduced, X, reduced.rho)
+    return solution
+
+
+def bound_rounding(
+    reduced: Reduced, X: np.ndarray, residual: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """How far the factor's rounding can put R^-T A'(b - A x), and the squared residual, off."""
     scale = reduced.working_noise(X) / (2 * UNIT)
-    solution.error = QR_ROUNDING * (reduced.condition * reduced.rho + scale)
+    error, size = QR_ROUNDING * (reduced.condition * residual + scale), np.zeros(len(scale))
     lens, gamma = reduced.factor.lens, reduced.factor.gamma
     if lens is not None:
         Z = np.vstack([X, -np.eye(X.shape[1])])
         size = column_norms(lens[:, None] * Z if lens.ndim == 1 else lens @ Z)
-        solution.error += gamma * reduced.gram_condition * size
-        solution.residual_doubt = gamma * size**2
-    return solution
+    return error + gamma * reduced.gram_condition * size, gamma * size**2
 
 
 def _polish(data: Passes, solution: Solution, settings: Settings) -> Solution:

@@ -9,7 +9,7 @@ import numpy as np
 
 from sketchreg import kernels
 from sketchreg.accumulators.qr import QR_COPIES, StreamingQR
-from sketchreg.accumulators.residuals import Residuals
+from sketchreg.accumulators.residuals import Lengths
 from sketchreg.accumulators.sketches import SKETCHES, Sketch, SparseSign
 from sketchreg.dense.factor import Factor, cholesky
 from sketchreg.dense.reduced import Reduced
@@ -31,19 +31,19 @@ class Plan:
     size: int | None
     entries: int = 0
     attempt: int = 0
+    power: float = 0.5  # Rows are scaled by this power of their weight.
 
     def maker(self, width: int, seed: int) -> Callable[[], Sketch]:
         assert self.size is not None
         random = RowRandom(seed, f"sketch {self.attempt}")
-        if self.entries:
-            return partial(SparseSign, self.size, width, random, self.entries)
-        return partial(SKETCHES[self.kind], self.size, width, random)
+        make = partial(SparseSign, entries=self.entries) if self.entries else SKETCHES[self.kind]
+        return partial(make, self.size, width, random, power=self.power)
 
     def repaired(self) -> "Plan":
         """A sturdier sketch in the same memory, and after that the exact factor."""
         if self.attempt:
             return dataclasses.replace(self, size=None, attempt=self.attempt + 1)
-        return Plan("sparse-sign", self.size, max(8, self.entries), 1)
+        return Plan("sparse-sign", self.size, max(8, self.entries), 1, self.power)
 
 
 @dataclass(eq=False)
@@ -71,7 +71,9 @@ def largest_sketch(data: Passes) -> int:
     return (data.room() - factoring.PEAK_COPIES * square) // (8 * width)
 
 
-def plan_sketch(data: Passes, settings: Settings, size: int, entries: int = 0) -> Plan:
+def plan_sketch(
+    data: Passes, settings: Settings, size: int, entries: int = 0, power: float = 0.5
+) -> Plan:
     """The plan for a sketch of `size` rows, unless the user chose another size."""
     size, least = settings.sketch_rows or size, 2 * data.terms.d + 2
     kind = settings.sketch or "sparse-sign"
@@ -80,14 +82,14 @@ def plan_sketch(data: Passes, settings: Settings, size: int, entries: int = 0) -
             f"A sketch of {count(size, 'row')} would be no smaller than the data, "
             "so they are factored exactly."
         )
-        return Plan(kind, None)
+        return Plan(kind, None, power=power)
     if size < least:
         raise OptionError(
             f"--sketch-rows {size} is too few for {count(data.terms.d, 'column')}. "
             f"Give at least {least:,}."
         )
     data.notices.note(f"Sketching with {kind} to {count(size, 'row')}.")
-    return Plan(kind, size, entries)
+    return Plan(kind, size, entries, power=power)
 
 
 def reserve_sketch(data: Passes, plan: Plan, what: str = "", later: int = 0) -> None:
@@ -108,7 +110,7 @@ def embed(data: Passes, plan: Plan, settings: Settings) -> Embedding:
         embedding = _attempt(data, plan, settings.seed)
         if plan.size is None or not len(embedding.reduced.dropped):
             return embedding
-        is_true = settings.allows_pass(data) and _is_truly_deficient(data, embedding.reduced)
+        is_true = settings.allows_pass(data) and _is_truly_deficient(data, embedding)
         if is_true or not settings.allows_pass(data):
             embedding.confirmed = is_true
             return embedding
@@ -119,7 +121,7 @@ def embed(data: Passes, plan: Plan, settings: Settings) -> Embedding:
 
 def _attempt(data: Passes, plan: Plan, seed: int) -> Embedding:
     if plan.size is None:
-        reduced = factoring.reduce(data, factoring.qr_factor(data))
+        reduced = factoring.reduce(data, factoring.qr_factor(data, plan.power))
         return Embedding(plan, reduced, reduced.solve())
     width, d = data.terms.width, data.terms.d
     sketch = data.fold(plan.maker(width, seed), "sketch").value()
@@ -142,8 +144,11 @@ def _attempt(data: Passes, plan: Plan, seed: int) -> Embedding:
     return Embedding(plan, reduced, X)
 
 
-def _is_truly_deficient(data: Passes, reduced: Reduced) -> bool:
+def _is_truly_deficient(data: Passes, embedding: Embedding) -> bool:
     """Whether A sends the sketch's null directions to zero. True ones give 2e-15, false 0.9."""
+    reduced = embedding.reduced
     V = reduced.null_space()
-    lengths = np.sqrt(data.fold(partial(Residuals, V, False), "checking the rank").squares)
+    lengths = np.sqrt(
+        data.fold(partial(Lengths, V, embedding.plan.power), "checking the rank").squares
+    )
     return bool((lengths <= 1e-12 * (reduced.rank_scales @ np.abs(V))).all())

@@ -1,14 +1,18 @@
 """The least-squares methods by name, and the choice that `auto` makes among them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from sketchreg.passes import Passes
 from sketchreg.solvers import costs
+from sketchreg.solvers.constrained import Restriction, restrict, set_solver_aside, solve_restricted
 from sketchreg.solvers.direct import solve_gram, solve_qr
 from sketchreg.solvers.embedding import largest_sketch
 from sketchreg.solvers.precondition import solve_precondition
+from sketchreg.solvers.report import report
 from sketchreg.solvers.sampling import solve_sample
 from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.sgd.squares import solve_sgd
 from sketchreg.solvers.sketch_solve import solve_sketch
 from sketchreg.solvers.solution import Solution
 
@@ -18,10 +22,11 @@ METHODS: dict[str, Callable[[Passes, Settings], Solution]] = {
     "qr": solve_qr,
     "sketch": solve_sketch,
     "sample": solve_sample,
+    "sgd": solve_sgd,
 }
 
 
-def choose_method(data: Passes, settings: Settings) -> tuple[str, str]:
+def choose_method(data: Passes, settings: Settings, is_restricted: bool = False) -> tuple[str, str]:
     """The cheapest exact method that delivers what was asked, and the reason."""
     d = data.terms.d
     if settings.sketch or settings.sketch_rows or settings.iteration:
@@ -30,6 +35,8 @@ def choose_method(data: Passes, settings: Settings) -> tuple[str, str]:
         return "qr", "it alone is sure to finish in one pass"
     if data.n_stored <= d:
         return "qr", "there are no more rows than columns"
+    if is_restricted:
+        return "gram", "its factor gives constrained and penalised fits exactly"
     size = costs.preconditioner_rows(data, settings)
     sketch_is_quicker = (
         size <= min(largest_sketch(data), data.n_stored // 4)
@@ -44,8 +51,26 @@ def choose_method(data: Passes, settings: Settings) -> tuple[str, str]:
     return "precondition", f"at {d:,} columns a sketch is quickest; it gives no standard errors"
 
 
-def solve_least_squares(data: Passes, method: str, settings: Settings) -> Solution:
+def fit_least_squares(
+    data: Passes, method: str, restrictions: Sequence[Restriction], settings: Settings
+) -> list[dict[str, Any]]:
+    """The fields of a fit for each restriction, if there are any, and each target."""
     if method == "auto":
-        method, reason = choose_method(data, settings)
+        method, reason = choose_method(data, settings, bool(restrictions))
         data.notices.note(f"Method {method}: {reason}.")
-    return METHODS[method](data, settings)
+    if not restrictions:
+        return report(data, METHODS[method](data, settings), settings)
+    set_solver_aside(data)
+    if method == "sgd":
+        solutions = [solve_sgd(data, settings, restrictions[0].region)]
+    elif method in ("sketch", "sample"):
+        free = METHODS[method](data, settings)
+        solutions = [restrict(free, restriction) for restriction in restrictions]
+    else:
+        solutions = solve_restricted(data, method, restrictions, settings)
+    fits = []
+    for solution, restriction in zip(solutions, restrictions):
+        penalties = {"ridge": restriction.ridge, "lasso": restriction.lasso}
+        label = ",".join(f"{name}={v:.15g}" for name, v in penalties.items() if v is not None)
+        fits += [fit | penalties for fit in report(data, solution, settings, label)]
+    return fits

@@ -13,13 +13,16 @@ from sketchreg.solvers.solution import Solution
 from sketchreg.solvers.verdict import verdict
 
 
-def report(data: Passes, solution: Solution, settings: Settings) -> list[dict[str, Any]]:
-    """For each target, the fields of its `Fit` that the solver decides."""
+def report(
+    data: Passes, solution: Solution, settings: Settings, suffix: str = ""
+) -> list[dict[str, Any]]:
+    """For each target, the fields of its `Fit` that the solver decides. `suffix` labels them."""
     reduced, terms, census = solution.reduced, data.terms, data.census
-    warn_rank_deficient(data, reduced, describe_rule(settings.collinear))
+    rule = None if solution.is_restricted else settings.collinear
+    warn_rank_deficient(data, reduced, describe_rule(rule))
     exact = solution.is_exact(census.n_rows)
     null = None
-    if settings.collinear == "min-norm" and len(reduced.dropped):
+    if rule == "min-norm" and len(reduced.dropped):
         null = NullSpace(reduced)
         solution.X, moved = null.shorten(solution.X)
         solution.error = None if solution.error is None else solution.error + moved
@@ -28,14 +31,15 @@ def report(data: Passes, solution: Solution, settings: Settings) -> list[dict[st
     has_errors = solution.has_covariance and settings.se != "none" and df > 0
     unit_errors = inference.unit_errors(reduced, null) if has_errors else None
     eps = settings.eps
-    if eps is None and solution.method in ("sketch", "sample") and not settings.sketch_rows:
+    is_sized = settings.steps if solution.method == "sgd" else settings.sketch_rows
+    if eps is None and solution.method in ("sketch", "sample", "sgd") and not is_sized:
         eps = APPROXIMATE_EPS
     shared = {
         "loss": "l2",
         "method": solution.method,
         "rank": reduced.rank,
         "condition_number": reduced.condition_number() if reduced.rank else None,
-        "df_resid": df,
+        "df_resid": None if solution.is_restricted else df,
         "eps": eps,
         "iterations": solution.iterations,
     }
@@ -44,16 +48,19 @@ def report(data: Passes, solution: Solution, settings: Settings) -> list[dict[st
     for i, target in enumerate(terms.targets):
         coef = coefs[:, i].copy()
         gap = float(gaps[i]) if np.isfinite(gaps[i]) and not exact[i] else None
-        fit = shared | {"fit": target, "target": target, "coef": coef}
-        fit |= verdict(data, target, solution.stop, bool(exact[i]), gap, eps)
+        label = ",".join(filter(None, [target * (len(terms.targets) > 1 or not suffix), suffix]))
+        fit = shared | {"fit": label, "target": target, "coef": coef}
+        fit |= verdict(data, label, solution.stop, bool(exact[i]), gap, eps)
         fit["gap_kind"] = None if gap is None else solution.gap_kind
         if solution.residual is not None:
             residual = float(solution.residual[i])
             fit |= {"residual_norm": residual, "objective": residual}
+            if solution.penalty is not None:
+                fit["objective"] = float(solution.squares()[i] / 2)
             fit["r_squared"] = r_squared(data, i, residual)
-            if not terms.intercept and not exact[i]:
+            if not (terms.intercept or exact[i] or solution.is_restricted):
                 _check_residual_mean(data, i, coef, residual)
-        if null is None:
+        if rule == "drop":
             coef[reduced.dropped] = np.nan
         if unit_errors is not None and solution.residual is not None:
             std_err = unit_errors * solution.residual[i] / math.sqrt(df)

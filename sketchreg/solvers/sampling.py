@@ -1,6 +1,7 @@
 """Leverage-score sampling: a small weighted set of rows that stands in for the data."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,7 +11,7 @@ from sketchreg import kernels
 from sketchreg.accumulators.qr import StreamingQR
 from sketchreg.accumulators.reservoir import HeldRows, PrioritySample
 from sketchreg.block import Block
-from sketchreg.dense.factor import UNIT, Factor
+from sketchreg.dense.factor import UNIT, Factor, column_norms
 from sketchreg.dense.reduced import Reduced
 from sketchreg.passes import Passes
 from sketchreg.randomness import RowRandom
@@ -24,42 +25,54 @@ _PROJECTION = 32  # Scores within about 25% are plenty for sampling.
 
 
 @dataclass(frozen=True, eq=False)
-class _Importance:
-    """A row's share of the leverage, plus its share of the squared residual."""
+class Importance:
+    """Scores a row by its squared length under `projection`, and gives every row some chance."""
 
     projection: np.ndarray
     floor: float
+    power: float = 0.5
 
     def __call__(self, block: Block) -> np.ndarray:
-        scores = kernels.squared_row_norms(np.dot(block.stacked(), self.projection))
+        scores = kernels.squared_row_norms(np.dot(block.stacked(power=self.power), self.projection))
         return scores + self.floor * (1.0 if block.weights is None else block.weights > 0)
 
 
-def _importance(data: Passes, embedding: Embedding, seed: int) -> _Importance:
-    reduced, t = embedding.reduced, len(data.terms.targets)
+def importance(data: Passes, reduced: Reduced, X: np.ndarray | None, seed: int) -> Importance:
+    """A row's share of the leverage, plus its share of the squared residual at X, if given."""
+    d, t = data.terms.d, len(data.terms.targets)
     directions = np.eye(reduced.rank)
     if reduced.rank > 2 * _PROJECTION:
         random = RowRandom(seed, "projection").generator()
         directions = random.standard_normal((reduced.rank, _PROJECTION)) / math.sqrt(_PROJECTION)
     leverage = reduced.lift(directions) / math.sqrt(max(reduced.rank, 1))
-    # The residual of an exact fit is rounding, and must not steer the sample.
-    scale = np.maximum(reduced.rho, 1e4 * UNIT * reduced.norms[data.terms.d :])
-    residual = np.vstack([-embedding.X, np.eye(t)]) / (np.where(scale > 0, scale, 1) * math.sqrt(t))
-    projection = np.hstack([np.vstack([leverage, np.zeros((t, leverage.shape[1]))]), residual])
-    return _Importance(projection, 0.01 / data.census.n_rows)  # Every row has some chance.
+    projection = np.vstack([leverage, np.zeros((t, leverage.shape[1]))])
+    if X is not None:
+        residual = np.vstack([-X, np.eye(t)])
+        # The residual of an exact fit is rounding, and must not steer the sample.
+        size = np.maximum(column_norms(reduced.factor.R @ residual), 1e4 * UNIT * reduced.norms[d:])
+        projection = np.hstack(
+            [projection, residual / (np.where(size > 0, size, 1) * math.sqrt(t))]
+        )
+    return Importance(projection, 0.01 / data.census.n_rows)
+
+
+def draw_by(
+    data: Passes, score: Callable[[Block], np.ndarray], size: int, random: RowRandom
+) -> HeldRows:
+    """One pass that draws `size` rows in proportion to their scores."""
+    n_values = data.terms.width - data.terms.intercept
+    return data.fold(partial(PrioritySample, size, n_values, score, random), "sampling").value()
 
 
 def draw(data: Passes, size: int, settings: Settings) -> tuple[Embedding, HeldRows]:
     """One pass for a sketch that scores the rows, and one to draw `size` of them."""
-    size, n_values = min(size, data.n_stored), data.terms.width - data.terms.intercept
+    size, width = min(size, data.n_stored), data.terms.width
     plan = plan_sketch(data, settings, max(12 * data.terms.d, 1000))
-    later = PrioritySample.bytes_for(size, n_values) + 8 * size * (n_values + 8)
+    later = PrioritySample.bytes_for(size, width) + 8 * size * (width + 8)
     reserve_sketch(data, plan, f"A sample of {count(size, 'row')}", later)
-    spare = settings.max_passes and settings.max_passes - 1
-    embedding = embed(data, plan, Settings(seed=settings.seed, max_passes=spare))
-    score = _importance(data, embedding, settings.seed)
-    make = partial(PrioritySample, size, n_values, score, RowRandom(settings.seed, "sample"))
-    return embedding, data.fold(make, "sampling").value()
+    embedding = embed(data, plan, settings.sparing(1))
+    score = importance(data, embedding.reduced, embedding.X, settings.seed)
+    return embedding, draw_by(data, score, size, RowRandom(settings.seed, "sample"))
 
 
 def sample_rows_for_eps(d: int, eps: float) -> int:

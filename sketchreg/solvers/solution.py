@@ -22,6 +22,7 @@ class Stop(enum.Enum):
     PLANNED = "planned-course"
     MAX_PASSES = "max-passes"
     STALLED = "stalled"
+    UNFINISHED = "too-few-steps"
     TOO_SMALL = "too-few-rows-held"
 
 
@@ -37,14 +38,21 @@ class Solution:
     residual_doubt: np.ndarray | float = 0.0  # How far off the square of `residual` may be.
     gap_kind: str | None = None
     has_covariance: bool = False
+    is_restricted: bool = False  # By a constraint or a penalty. `error`^2 is then twice the excess.
+    penalty: np.ndarray | None = None  # If set, f is half the squared residual plus this.
     iterations: int = 0
     stop: Stop = Stop.REACHED
+
+    def squares(self) -> np.ndarray:
+        """The squared residual, plus twice any penalty."""
+        assert self.residual is not None
+        return self.residual**2 + (0 if self.penalty is None else 2 * self.penalty)
 
     def is_exact(self, n_rows: int) -> np.ndarray:
         """Whether the residual is nothing but rounding, so that a ratio to it means nothing."""
         if self.residual is None:
             return np.zeros(self.X.shape[1], bool)
-        most = np.sqrt(self.residual**2 + self.residual_doubt)
+        most = np.sqrt(self.squares() + self.residual_doubt)
         reduced = self.reduced
         # Huge coefficients, or a huge offset, make for a huge noise that must not excuse a real
         # residual. Unshifted values carry only their own rounding; our sums add a little more.
@@ -57,11 +65,13 @@ class Solution:
         if self.error is None or self.residual is None:
             return np.full(self.X.shape[1], np.inf)
         noise = self.reduced.noise(self.X)
-        least = np.sqrt(np.maximum(self.residual**2 - self.residual_doubt, 0)) - noise
+        least = np.sqrt(np.maximum(self.squares() - self.residual_doubt, 0)) - noise
         bounded = self.error + noise < least
         share = np.where(bounded, (self.error + noise) / np.where(bounded, least, 1.0), 0.0) ** 2
         rest = np.sqrt(1 - share)
-        return np.where(bounded, share / (rest * (1 + rest)), np.inf)
+        return np.where(
+            bounded, share / (rest * (1 + rest) if self.penalty is None else rest**2), np.inf
+        )
 
     def meets(self, eps: float | None, n_rows: int) -> np.ndarray:
         """Whether each target's solution is good enough. Only the floor is, for eps 0."""

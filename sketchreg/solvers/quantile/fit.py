@@ -1,14 +1,16 @@
 """Runs a quantile method, and reports its answers as the fields of fits."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from sketchreg.dense.regions import Region
 from sketchreg.passes import Passes
 from sketchreg.solvers import inference
 from sketchreg.solvers.collinear import NullSpace, describe_rule, warn_rank_deficient
+from sketchreg.solvers.constrained import set_solver_aside
 from sketchreg.solvers.quantile.cutting_plane import solve_cutting_plane
 from sketchreg.solvers.quantile.exact import solve_exact
 from sketchreg.solvers.quantile.frame import Aim, Answer, Frame, relative_gap
@@ -16,40 +18,51 @@ from sketchreg.solvers.quantile.kernel_errors import add_kernel_errors
 from sketchreg.solvers.quantile.sketched import solve_sample, solve_sketch
 from sketchreg.solvers.quantile.start import Scouts
 from sketchreg.solvers.settings import APPROXIMATE_EPS, CUTTING_PLANE_EPS, Settings
+from sketchreg.solvers.sgd.quantiles import solve_sgd
 from sketchreg.solvers.verdict import verdict
 
-Method = Callable[[Passes, Sequence[Aim], Settings], tuple[Frame, list[Answer], Scouts | None]]
+Method = Callable[..., tuple[Frame, list[Answer], Scouts | None]]
 METHODS: dict[str, Method] = {
     "exact": solve_exact,
     "sample": solve_sample,
     "sketch": solve_sketch,
+    "sgd": solve_sgd,
     "cutting-plane": solve_cutting_plane,
 }
-_DEFAULT_EPS = {"sample": APPROXIMATE_EPS, "cutting-plane": CUTTING_PLANE_EPS}
+_DEFAULT_EPS = {
+    "sample": APPROXIMATE_EPS,
+    "sgd": APPROXIMATE_EPS,
+    "cutting-plane": CUTTING_PLANE_EPS,
+}
 
 
 def fit_quantiles(
-    data: Passes, method: str, quantiles: Sequence[float], settings: Settings
+    data: Passes, method: str, quantiles: Sequence[float], region: Region | None, settings: Settings
 ) -> list[dict[str, Any]]:
     """A fit for each target and quantile. With no quantiles, the loss is the l1 norm."""
-    method, terms = "exact" if method == "auto" else method, data.terms
+    terms = data.terms
+    if method == "auto" and region is not None:
+        method = "sample" if region.inequalities(terms.d - terms.intercept) else "sgd"
+        data.notices.note(f"Method {method}: under constraints the answer is approximate.")
+    method = "exact" if method == "auto" else method
     aims = [Aim(target, tau) for target in range(len(terms.targets)) for tau in quantiles or [0.5]]
-    solving = settings
-    if settings.se == "kernel" and settings.max_passes:
-        solving = dataclasses.replace(settings, max_passes=settings.max_passes - 1)
-    frame, answers, scouts = METHODS[method](data, aims, solving)
+    solve, rule = METHODS[method], None if region else settings.collinear
+    if region is not None:
+        set_solver_aside(data)
+        solve = partial(solve, region=region)
+    frame, answers, scouts = solve(data, aims, settings.sparing(settings.se == "kernel"))
     reduced = frame.reduced
-    warn_rank_deficient(data, reduced, describe_rule(settings.collinear))
-    null = NullSpace(reduced) if settings.collinear == "min-norm" and len(reduced.dropped) else None
+    warn_rank_deficient(data, reduced, describe_rule(rule))
+    null = NullSpace(reduced) if rule == "min-norm" and len(reduced.dropped) else None
     if settings.se == "kernel" and scouts is not None:
         add_kernel_errors(data, frame, scouts, answers, null)
-    eps = _DEFAULT_EPS.get(method) if settings.eps is None else settings.eps
+    eps = _DEFAULT_EPS.get(method) if settings.eps is None and not settings.steps else settings.eps
     shared = {
         "loss": "quantile" if quantiles else "l1",
         "method": method,
         "rank": reduced.rank,
         "condition_number": reduced.condition_number() if reduced.rank else None,
-        "df_resid": frame.n - reduced.rank,
+        "df_resid": None if region else frame.n - reduced.rank,
         "eps": eps,
     }
     fits = []
@@ -59,7 +72,7 @@ def fit_quantiles(
         if quantiles:
             label = f"q={tau!r}" if len(terms.targets) == 1 else f"{target},q={tau!r}"
         fit = {"fit": label, "target": target, "quantile": tau if quantiles else None}
-        fit |= _describe(data, frame, answer, null, label, eps)
+        fit |= _describe(data, frame, answer, null, rule, label, eps)
         if answer.loss is not None:
             fit["objective"] = answer.loss * (1 if quantiles else 2)
         fits.append(shared | fit)
@@ -71,6 +84,7 @@ def _describe(
     frame: Frame,
     answer: Answer,
     null: NullSpace | None,
+    rule: str | None,
     label: str,
     eps: float | None,
 ) -> dict[str, Any]:
@@ -85,9 +99,11 @@ def _describe(
     assert answer.stop is not None
     fit = verdict(data, label, answer.stop, exact, gap, eps)
     fit |= {"coef": coef, "gap_kind": gap and "certified", "iterations": answer.iterations}
+    if answer.estimate is not None and not exact:
+        fit |= {"gap": answer.estimate, "gap_kind": "estimate"}
     if answer.loss is not None and answer.null_loss:
         fit["r_squared"] = 1 - answer.loss / answer.null_loss
-    dropped = frame.reduced.dropped if null is None else np.empty(0, int)
+    dropped = frame.reduced.dropped if rule == "drop" else np.empty(0, int)
     coef[dropped] = np.nan
     if answer.std_err is not None:
         answer.std_err[dropped] = np.nan

@@ -31,6 +31,7 @@ class Answer:
     x: np.ndarray  # In working coordinates.
     loss: float | None = None  # The sum of check losses at x.
     excess: float = math.inf  # At least the loss minus the best possible.
+    estimate: float | None = None  # Of the gap, from a method that has no bound.
     null_loss: float | None = None  # Of the best fit that uses no feature.
     stop: Stop | None = None  # None while work goes on.
     iterations: int = 0
@@ -44,15 +45,18 @@ class Frame:
     instead would drop real columns, and certify the optimum of another problem.
     """
 
-    def __init__(self, data: Passes, factor: Factor, settings: Settings, spare: int = 0) -> None:
-        """Refines the factor if it must, leaving `spare` passes within --max-passes."""
-        most = None if settings.max_passes is None else settings.max_passes - spare
-        self.reduced: Reduced = factoring.refine(data, factor, 0.01, 1.0, most)
-        self.is_sound = self.reduced.distortion <= 0.1
+    def __init__(self, data: Passes, reduced: Reduced, is_sound: bool) -> None:
+        self.reduced, self.is_sound = reduced, is_sound
         self.terms, self.n = data.terms, data.census.n_rows
         self.rank = self.reduced.rank
         self.whitener = np.zeros((self.terms.width, self.rank))
         self.whitener[self.reduced.kept] = self.reduced.inverse * math.sqrt(self.n)
+
+    @classmethod
+    def from_gram(cls, data: Passes, factor: Factor, settings: Settings) -> "Frame":
+        """Refines the factor in another pass if it must."""
+        reduced = factoring.refine(data, factor, 0.01, 1.0, settings.max_passes)
+        return cls(data, reduced, reduced.distortion <= 0.1)
 
     def moved(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         return x + self.whitener[: len(x)] @ step
@@ -82,12 +86,7 @@ class Frame:
 
     def project(self, held: HeldRows, maps: np.ndarray) -> np.ndarray:
         """The held rows of [A B], weighted to stand for all rows, times `maps`."""
-        product = np.empty((len(held.rows), *maps.shape[1:]))
-        start = 0
-        for block in held.blocks(self.terms):
-            product[start : start + len(block)] = block.stacked(power=1.0) @ maps
-            start += len(block)
-        return product
+        return held.times(self.terms, maps, 1.0)
 
 
 def measure_losses(data: Passes, frame: Frame, answers: Sequence[Answer]) -> None:

@@ -9,19 +9,23 @@ import numpy as np
 
 from sketchreg.accumulators.gram import Gram
 from sketchreg.accumulators.l1_sketches import L1_SKETCHES
-from sketchreg.accumulators.reservoir import HeldRows, PrioritySample
+from sketchreg.accumulators.reservoir import HeldRows
 from sketchreg.accumulators.together import Together
 from sketchreg.block import Block
+from sketchreg.dense import regions
+from sketchreg.dense.constrained_l1 import constrained_fit
 from sketchreg.dense.factor import cholesky, inverse
 from sketchreg.dense.l1 import fit_rows
+from sketchreg.dense.regions import Region
 from sketchreg.errors import OptionError
 from sketchreg.passes import Passes
 from sketchreg.randomness import RowRandom
 from sketchreg.solvers.quantile.frame import Aim, Answer, Frame, measure_losses
 from sketchreg.solvers.quantile.start import fixed_bytes, holding_bytes, solving_bytes
+from sketchreg.solvers.sampling import draw_by
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
 from sketchreg.solvers.solution import Stop
-from sketchreg.text import count
+from sketchreg.text import MIB, count
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +61,7 @@ def condition(
     data.reserve(what, held=held, state=state, peak=held + rows * solving_bytes(data))
     data.notices.note(f"Sketching with {kind} to {count(size, 'row')}.")
     gram, sketched = data.fold(make, "sketch").parts
-    frame = Frame(data, cholesky(gram.value()), settings, spare)
+    frame = Frame.from_gram(data, cholesky(gram.value()), settings.sparing(spare))
 
     M = np.vstack([sketched.value(), frame.reduced.factor.R])
     basis = frame.whitener @ inverse(np.linalg.qr(M @ frame.whitener).R)
@@ -96,18 +100,14 @@ class RowLengths:
         return scores + (1e-200 if block.weights is None else 1e-200 * (block.weights > 0))
 
 
-def draw(
-    data: Passes, size: int, settings: Settings, spare: int = 0
-) -> tuple[Conditioning, HeldRows]:
+def draw(data: Passes, size: int, settings: Settings) -> tuple[Conditioning, HeldRows]:
     """Two passes: rows drawn by the l1 norm of [U, b - A x0], its last column normalised."""
-    size, terms = min(size, data.n_stored), data.terms
-    conditioning = condition(data, settings, size, spare + 1)
+    size = min(size, data.n_stored)
+    conditioning = condition(data, settings, size, spare=1)
     frame, X = conditioning.frame, conditioning.X
     residuals = np.column_stack([frame.residual_map(x, target) for target, x in enumerate(X.T)])
     score = RowLengths(np.hstack([conditioning.basis, residuals / conditioning.residual_sizes]))
-    random = RowRandom(settings.seed, "sample")
-    make = partial(PrioritySample, size, terms.width - terms.intercept, score, random)
-    return conditioning, data.fold(make, "sampling").value()
+    return conditioning, draw_by(data, score, size, RowRandom(settings.seed, "sample"))
 
 
 def sample_rows_for_eps(d: int, eps: float, taus: Sequence[float]) -> int:
@@ -117,7 +117,7 @@ def sample_rows_for_eps(d: int, eps: float, taus: Sequence[float]) -> int:
 
 
 def solve_sample(
-    data: Passes, aims: Sequence[Aim], settings: Settings
+    data: Passes, aims: Sequence[Aim], settings: Settings, region: Region | None = None
 ) -> tuple[Frame, list[Answer], None]:
     """Solve on a weighted sample of O(d / eps) rows, and measure the loss on all of them.
 
@@ -126,6 +126,8 @@ def solve_sample(
     """
     eps = settings.eps or APPROXIMATE_EPS
     size = sample_rows_for_eps(data.terms.d, eps, [aim.tau for aim in aims])
+    if region is not None:  # HiGHS holds the sample several times over, with its indices.
+        data.set_aside(20 * MIB + min(size, data.n_stored) * (300 * data.terms.d + 1500))
     conditioning, held = draw(data, size, settings)
     frame = conditioning.frame
     data.notices.note(f"Solving on a sample of {count(len(held.rows), 'row')}.")
@@ -134,7 +136,34 @@ def solve_sample(
         x = conditioning.X[:, aim.target]
         step = fit_rows(U, frame.project(held, frame.residual_map(x, aim.target)), aim.tau)[0]
         answers.append(Answer(aim, frame.moved(x, step), stop=conditioning.stop))
-    del U, held
+    del U
+    if region is not None:
+        for answer in answers:
+            _constrain(frame, held, answer, region)
+    del held
     if settings.allows_pass(data):
         measure_losses(data, frame, answers)
     return frame, answers, None
+
+
+def _constrain(frame: Frame, held: HeldRows, answer: Answer, region: Region) -> None:
+    """Move the sample's free fit to its best fit in a region bounded by planes."""
+    reduced, terms = frame.reduced, frame.terms
+    M, d, first = reduced.wide(), terms.d, int(terms.intercept)
+    x = regions.minimise(region, M, M @ answer.x, terms.intercept)
+    # Whitening the rows skews the constraints by as much. Stopping halfway keeps both within the
+    # solver's tolerances, and gives dependent columns a direction to trade along.
+    norms = np.where(reduced.norms[:d] > 0, reduced.norms[:d], 1.0)
+    T = np.zeros((terms.width, d))
+    T[:d] = inverse(np.linalg.qr(np.vstack([M, 1e-4 * np.diag(norms)])).R) * math.sqrt(frame.n)
+    r, rules = (
+        frame.project(held, frame.residual_map(x, answer.aim.target)),
+        region.inequalities(d - first),
+    )
+    assert rules is not None
+    step = constrained_fit(frame.project(held, T), r, answer.aim.tau, T[first:d], x[first:], rules)
+    if step is None:
+        answer.stop = Stop.STALLED
+    else:  # The solver's answer is feasible only to its tolerance.
+        x = regions.minimise(region, M, M @ (x + T[:d] @ step), terms.intercept)
+    answer.x = x

@@ -79,7 +79,7 @@ def survey(data: Passes, size: int, settings: Settings) -> tuple[Frame, HeldRows
     seen = data.fold(make, "sampling")
     factor, held = cholesky(seen.gram.value()), seen.sample.value()
     del seen
-    return Frame(data, factor, settings), held
+    return Frame.from_gram(data, factor, settings), held
 
 
 def starting_fits(frame: Frame, held: HeldRows, aims: Sequence[Aim]) -> list[Start]:

@@ -1,0 +1,35 @@
+"""Quantile regression under linear constraints, on rows in memory."""
+
+import numpy as np
+
+from sketchreg.dense.regions import Inequalities
+
+
+def constrained_fit(
+    U: np.ndarray, r: np.ndarray, tau: float, slopes: np.ndarray, x: np.ndarray, rules: Inequalities
+) -> np.ndarray | None:
+    """The z that minimises check_loss(r - U z) while x + slopes z obeys the rules, by HiGHS.
+
+    It is given the dual, which has a row for each coefficient instead of one for each observation.
+    None if it fails.
+    """
+    from scipy.optimize import linprog
+
+    G, h, n_equalities = rules
+    p, unit = len(x), max(float(np.abs(r).mean()), 1e-300)
+    size = max(float(np.abs(x).sum()), float(np.abs(h).max(initial=0)), 1e-300)
+    rows = np.hstack([G[:, :p] @ slopes * unit, G[:, p:] * size])
+    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+    padded = np.vstack([U.T, np.zeros((G.shape[1] - p, len(U)))])
+    bounds = np.tile([tau - 1, tau], (len(U) + len(h), 1))
+    bounds[len(U) :] = 0, np.inf
+    bounds[len(bounds) - n_equalities :, 0] = -np.inf
+    found = linprog(
+        np.concatenate([-r / unit, (h - G[:, :p] @ x) / lengths]),
+        A_eq=np.hstack([padded, -rows.T / lengths]),
+        b_eq=np.zeros(len(padded)),
+        bounds=bounds,
+        method="highs-ipm",
+        options={"presolve": False},
+    )
+    return -found.eqlin.marginals[: U.shape[1]] * unit if found.success else None

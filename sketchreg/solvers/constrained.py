@@ -1,0 +1,143 @@
+"""Constrained and penalised least squares, from the triangular factor and at no extra pass.
+
+Since ||A x - b||^2 = ||R x - c||^2 + rho^2, the small problem has the same solution.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchreg import kernels
+from sketchreg.dense import regions
+from sketchreg.dense.factor import UNIT
+from sketchreg.dense.reduced import Reduced
+from sketchreg.dense.regions import Region
+from sketchreg.passes import Passes
+from sketchreg.solvers import factoring
+from sketchreg.solvers.direct import USABLE, bound_rounding
+from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.solution import DIGITS, Solution, Stop
+from sketchreg.text import MIB
+
+_DEFAULT_GAP = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Restriction:
+    """One fit's constraint and penalties. The region holds the l1 penalty, if there is one."""
+
+    region: Region
+    ridge: float | None = None
+    lasso: float | None = None
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.ridge is not None or self.lasso is not None
+
+
+def set_solver_aside(data: Passes) -> None:
+    """Memory for scipy.optimize, and for its copies of a matrix of twice the columns."""
+    data.set_aside(25 * MIB + 8 * factoring.square_bytes(data))
+
+
+def _with_ridge(reduced: Reduced, ridge: float | None) -> Reduced:
+    """The factor of A stacked on sqrt(ridge) I, which spares the intercept."""
+    if not ridge:
+        return reduced
+    terms, R = reduced.terms, reduced.factor.R.copy("F")
+    extra, slopes = np.zeros(R.shape, order="F"), np.arange(terms.intercept, terms.d)
+    extra[slopes, slopes] = math.sqrt(ridge)
+    kernels.fold_rows(R, extra, triangular=True)
+    return Reduced(dataclasses.replace(reduced.factor, R=R), terms)
+
+
+def _solve_small(reduced: Reduced, region: Region) -> np.ndarray:
+    if type(region) is Region and reduced.rank == reduced.terms.d:
+        return reduced.solve()
+    M = reduced.wide()
+    return np.column_stack(
+        [regions.minimise(region, M, c, reduced.terms.intercept) for c in reduced.C.T]
+    )
+
+
+def restrict(free: Solution, restriction: Restriction) -> Solution:
+    """The restricted solution of an approximate method, from its factor and its free solution."""
+    reduced, d = free.reduced, len(free.X)
+    R = reduced.factor.R.copy("F")
+    R[:d, d:] = R[:d, :d] @ free.X  # The free solution may be more accurate than its factor.
+    aimed = Reduced(dataclasses.replace(reduced.factor, R=R), reduced.terms)
+    X = _solve_small(_with_ridge(aimed, restriction.ridge), restriction.region)
+    return dataclasses.replace(free, X=X, is_restricted=True)
+
+
+def _certified(method: str, plain: Reduced, restriction: Restriction) -> Solution:
+    """For any y, the objective at x is within ||R^-T (g - y)||^2 / 2 + y's slack of the best."""
+    reduced, region = _with_ridge(plain, restriction.ridge), restriction.region
+    X, first = _solve_small(reduced, region), int(plain.terms.intercept)
+    solution = Solution(method, plain, X, is_restricted=True, gap_kind="certified")
+    if plain.distortion > USABLE:
+        return solution
+    M, d = reduced.wide(), len(X)
+    misfit = M @ X - reduced.C
+    gradients, slacks = M.T @ misfit, np.zeros(X.shape[1])
+    for i, x in enumerate(X[first:].T):
+        y, slack = region.multipliers(x, gradients[first:, i], reduced.norms[first:d])
+        gradients[first:, i] -= y
+        slacks[i] = slack + 4 * UNIT * np.abs(y) @ np.abs(x)
+    # R says nothing of directions that A ignores. There, allow a move the size of the solution.
+    if len(reduced.dropped):
+        size, norms = reduced.working_noise(X) / (2 * UNIT), reduced.norms[reduced.dropped, None]
+        reach = np.abs(X[reduced.dropped]) + size / np.where(norms > 0, norms, np.inf)
+        slacks += (np.abs(reduced.null_space().T @ gradients) * reach).sum(axis=0)
+    lengths = np.hypot(np.linalg.norm(misfit, axis=0), reduced.rho)
+    rounding, solution.residual_doubt = bound_rounding(reduced, X, lengths)
+    unexplained = np.linalg.norm(reduced.whiten(gradients), axis=0)
+    solution.error = np.sqrt((1.06 * unexplained + rounding) ** 2 + 2 * slacks)
+    solution.residual = np.hypot(np.linalg.norm(plain.wide() @ X - plain.C, axis=0), plain.rho)
+    if restriction.is_penalised:
+        ridge = (restriction.ridge or 0) * (X[first:] ** 2).sum(axis=0) / 2
+        solution.penalty = ridge + np.array([region.penalty(x) for x in X[first:].T])
+    return solution
+
+
+def solve_restricted(
+    data: Passes, method: str, restrictions: Sequence[Restriction], settings: Settings
+) -> list[Solution]:
+    """`gram` or `qr`, refined as for a plain fit until every gap is small enough."""
+    factoring.reserve_factor(data)
+    factor = factoring.qr_factor(data) if method == "qr" else factoring.gram_factor(data)
+    n_rows = data.census.n_rows
+    while True:
+        reduced = factoring.reduce(data, factor)
+        is_final = factoring.is_as_good_as_qr(reduced)
+        is_last = is_final or not settings.allows_pass(data)
+        tolerance = USABLE if settings.eps else DIGITS if settings.eps is None else -1.0
+        if reduced.distortion <= tolerance or is_last:
+            solutions = [_certified(method, reduced, each) for each in restrictions]
+            for solution in solutions:
+                solution.stop = _stop(solution, settings.eps, n_rows, is_final)
+            if is_last or all(solution.stop is Stop.REACHED for solution in solutions):
+                return solutions
+            del solutions, solution
+        del reduced
+        factor = factoring.better_factor(data, factor)
+
+
+def _stop(solution: Solution, eps: float | None, n_rows: int, is_final: bool) -> Stop:
+    if solution.residual is None or solution.error is None:
+        return Stop.MAX_PASSES
+    size = solution.squares()
+    is_known = solution.residual_doubt <= (1e-5 if eps else DIGITS) * size
+    is_near = solution.gap() <= (eps or _DEFAULT_GAP)
+    if eps != 0 and (solution.is_exact(n_rows) | (is_near & is_known)).all():
+        return Stop.REACHED
+    if not is_final:
+        return Stop.MAX_PASSES
+    # A gap far above rounding's share means that the small solver fell short, which is no floor.
+    floor = bound_rounding(solution.reduced, solution.X, np.sqrt(size))[0]
+    scale = solution.reduced.working_noise(solution.X) / UNIT
+    is_tight = solution.error**2 <= (100 * floor) ** 2 + 1e4 * UNIT * scale * np.sqrt(size)
+    return Stop.FLOOR if (is_near | is_tight).all() else Stop.STALLED

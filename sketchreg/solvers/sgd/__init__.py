@@ -1,0 +1,1 @@
+"""Preconditioned weighted SGD (Yang, Chow, Re and Mahoney, SODA 2016)."""

@@ -1,0 +1,140 @@
+"""pwSGD for l1 and quantile loss."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from sketchreg.accumulators.l1_sketches import L1_SKETCHES
+from sketchreg.accumulators.reservoir import HeldRows
+from sketchreg.block import Block
+from sketchreg.dense.descent import Batches, descend_l1, lewis_factor
+from sketchreg.dense.factor import column_norms, inverse
+from sketchreg.dense.interior import check_loss
+from sketchreg.dense.l1 import fit_rows
+from sketchreg.dense.regions import Region
+from sketchreg.passes import Passes
+from sketchreg.randomness import RowRandom
+from sketchreg.solvers import sampling
+from sketchreg.solvers.embedding import embed
+from sketchreg.solvers.quantile import sketched
+from sketchreg.solvers.quantile.frame import Aim, Answer, Frame, measure_losses
+from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
+from sketchreg.solvers.sgd import setup
+from sketchreg.solvers.sgd.setup import Budget, Coordinates
+from sketchreg.solvers.solution import Stop
+
+_DRAWS = 2.0  # Times (d + 10) / eps at the median. The worst error seen is half of eps.
+_SWEEPS = 4
+
+
+def solve_sgd(
+    data: Passes, aims: Sequence[Aim], settings: Settings, region: Region | None = None
+) -> tuple[Frame, list[Answer], None]:
+    """Sketch; draw rows by leverage; take preconditioned subgradient steps; measure the loss.
+
+    Cost: three passes if the sample fits in memory. If not, several samples' fits are averaged.
+    """
+    eps, spread = settings.eps or APPROXIMATE_EPS, min(4 * a.tau * (1 - a.tau) for a in aims)
+    wanted = _DRAWS * (data.terms.d + 10) / (eps * spread)
+    budget = setup.plan_budget(data, settings, wanted, _SWEEPS)
+    frame, X, score, basis = _precondition(data, settings, budget)
+    setup.announce_budget(data, budget)
+    starts = [setup.first_point(frame.reduced, X[:, a.target], a.target, settings) for a in aims]
+    fits: list[list[tuple[np.ndarray, float]]] = []
+    while len(fits) < budget.rounds and (not fits or settings.allows_pass(data)):
+        random = RowRandom(settings.seed, f"sgd {data.passes}")
+        held = sampling.draw_by(data, score, budget.rows, random)
+        sample = _Sample(frame, held, basis, settings, region)
+        del held
+        fits.append([sample.fit(aim, x, budget, random) for aim, x in zip(aims, starts)])
+        del sample
+
+    answers = []
+    for aim, results in zip(aims, zip(*fits)):
+        points, shortfalls = zip(*results)
+        answer = Answer(aim, np.mean(points, axis=0), iterations=len(fits) * budget.steps)
+        if region is None:
+            # What the steps left undone on the sample, and what a sample typically costs.
+            is_all = budget.rows >= data.n_stored
+            chance = 0.0 if is_all else 0.6 * frame.rank / (spread * budget.rows * len(fits))
+            answer.estimate = float(np.mean(shortfalls)) / len(fits) ** 0.5 + chance
+        is_short = answer.estimate is not None and answer.estimate > eps
+        is_feared = is_short or (answer.estimate is None and not settings.is_standard_sgd)
+        is_asked = settings.eps is not None or not settings.steps
+        answer.stop = Stop.UNFINISHED if is_feared and is_asked else Stop.PLANNED
+        if len(fits) < budget.rounds or not frame.is_sound:
+            answer.stop = Stop.MAX_PASSES
+        answers.append(answer)
+    if settings.allows_pass(data):
+        measure_losses(data, frame, answers)
+    return frame, answers, None
+
+
+def _precondition(
+    data: Passes, settings: Settings, budget: Budget
+) -> tuple[Frame, np.ndarray, Callable[[Block], np.ndarray], np.ndarray | None]:
+    """Also a starting fit, the rows' scores, and the l1 basis if an l1 sketch was asked for."""
+    if settings.sketch in L1_SKETCHES:
+        found = sketched.condition(data, settings, budget.rows, spare=1)
+        return found.frame, found.X, sketched.RowLengths(found.basis), found.basis
+    plan = setup.plan_preconditioner(data, settings, budget, 1.0)
+    embedding = embed(data, plan, settings.sparing(1))
+    frame = Frame(data, embedding.reduced, embedding.confirmed)
+    score = sampling.importance(data, embedding.reduced, None, settings.seed)
+    # Leverage alone would starve the many ordinary rows that carry the loss.
+    return frame, embedding.X, dataclasses.replace(score, floor=1 / frame.n, power=1.0), None
+
+
+class _Sample:
+    """Drawn rows, in the coordinates that the steps are taken in."""
+
+    def __init__(
+        self,
+        frame: Frame,
+        held: HeldRows,
+        basis: np.ndarray | None,
+        settings: Settings,
+        region: Region | None,
+    ) -> None:
+        self.frame, self.held, self.settings = frame, held, settings
+        reduced, d = frame.reduced, frame.terms.d
+        to = self.coordinates = Coordinates.choose(reduced, settings.preconditioner, region)
+        U = self._rows(reduced.expand(reduced.inverse))
+        R = lewis_factor(U) if basis is None else inverse(np.triu(reduced.wide() @ basis[:d]))
+        self.lewis = reduced.expand(reduced.inverse) @ inverse(R)
+        del U
+        self.V = self._rows(self.lewis)
+        self.masses = column_norms(self.V.T)
+        if settings.preconditioner in (None, "full"):
+            to.W, to.T = R @ to.W, self.lewis
+        else:
+            self.V = self._rows(to.T)
+        scale = max(float(column_norms(self.V.T).sum()), 1e-300) / max(self.V.shape[1], 1)
+        self.V /= scale
+        to.W, to.T = to.W * scale, to.T / scale
+
+    def _rows(self, T: np.ndarray) -> np.ndarray:
+        padding = np.zeros((len(self.frame.terms.targets), T.shape[1]))
+        return self.frame.project(self.held, np.vstack([T, padding]))
+
+    def fit(
+        self, aim: Aim, start: np.ndarray, budget: Budget, random: RowRandom
+    ) -> tuple[np.ndarray, float]:
+        """The fit, and how far its loss on the sample is above the sample's optimum."""
+        to, frame, tau = self.coordinates, self.frame, aim.tau
+        z = to.start_at(start)
+        r = frame.project(self.held, frame.residual_map(to.origin, aim.target))
+        n_slots = math.ceil(budget.steps * budget.batch / _SWEEPS)
+        batches = Batches(self.masses, n_slots, budget.batch, random.generator())
+        is_constant = self.settings.schedule == "constant"
+        z = descend_l1(self.V, r, tau, z, batches, budget.steps, is_constant, to.project)
+        x = to.point(z)
+        if to.region is not None:
+            return x, math.nan
+        r -= self.V @ z
+        U = self.V if self.settings.preconditioner in (None, "full") else self._rows(self.lewis)
+        best = check_loss(r - U @ fit_rows(U, r, tau)[0], tau)
+        noise = 100 * frame.noise(x, aim.target) + 1e-300
+        return x, max(check_loss(r, tau) - best - noise, 0.0) / (best + noise)
