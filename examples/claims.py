@@ -128,6 +128,9 @@ def plot_time(problems):
                 fits = [sketchreg.solve(path, loss=loss, **options) for options in runs]
                 gaps = [max(np.linalg.norm(b - A @ f.coef, order) / best - 1, 1e-15) for f in fits]
                 seconds = [fit.seconds for fit in fits]
+                for i in np.repeat(np.flatnonzero(np.array(seconds) < 1), 2):  # Best of three.
+                    again = sketchreg.solve(path, loss=loss, **runs[i])
+                    seconds[i] = min(seconds[i], again.seconds)
                 axes.loglog(seconds, gaps, "o-", label=label, color=COLOURS[label], alpha=0.85)
             axes.set(title=f"{loss}: {title}", xlabel="seconds", ylabel="true gap, down to 1e-15")
             axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:e}"[0] in "25"))

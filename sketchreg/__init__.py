@@ -9,10 +9,11 @@ if TYPE_CHECKING:
     from sketchreg.api.generate import generate
     from sketchreg.api.info import info
     from sketchreg.api.leverage import leverage
+    from sketchreg.api.predict import predict
     from sketchreg.api.sample import sample
     from sketchreg.api.solve import solve
     from sketchreg.output.tables import format_table
-    from sketchreg.results import Fit, Fits, Leverage, Sample
+    from sketchreg.results import Fit, Fits, Leverage, Prediction, Sample
 
 __version__ = "0.1.0"
 
@@ -22,12 +23,14 @@ __all__ = [
     "Fits",
     "Leverage",
     "OptionError",
+    "Prediction",
     "Sample",
     "SketchregError",
     "format_table",
     "generate",
     "info",
     "leverage",
+    "predict",
     "sample",
     "solve",
 ]

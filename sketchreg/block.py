@@ -1,6 +1,7 @@
 """The block of rows that every accumulator sees."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -41,6 +42,9 @@ class Block:
     targets: np.ndarray
     weights: np.ndarray | None
     rows: np.ndarray  # Each row's number in the shard.
+    sparse: Any = None  # More features, as a CSR matrix. They follow the dense ones, unshifted.
+    clusters: np.ndarray | None = None
+    labels: list[tuple[list[str | None], np.ndarray]] = field(default_factory=list)
     start: int = 0
     stop: int = 0
     stream: int = 0  # The shard's identity, which keys its random numbers.
@@ -59,31 +63,84 @@ class Block:
     @property
     def is_plain(self) -> bool:
         """Whether `features` and `targets` are the weighted A and B as they stand."""
-        return not self.terms.intercept and self.weights is None
+        return not self.terms.intercept and self.weights is None and self.sparse is None
 
-    def design(self) -> np.ndarray:
-        """A, unweighted and only to be read."""
+    @property
+    def n_dense(self) -> int:
+        return self.terms.intercept + self.features.shape[1]
+
+    def dense(self) -> np.ndarray:
+        """A's dense columns, unweighted and only to be read."""
         if not self.terms.intercept:
             return self.features
-        return self._fill(self.scratch.matrix("work", len(self), self.terms.d, self.order))
+        return self._fill(self.scratch.matrix("work", len(self), self.n_dense, self.order))
 
     def response(self) -> np.ndarray:
         """B, unweighted."""
         return self.targets - self.terms.shift[self.terms.d :]
 
-    def stacked(self, order: Order | None = None, power: float = 0.5) -> np.ndarray:
-        """[A B] with each row times its weight to `power`. The caller may overwrite it."""
-        Z = self.scratch.matrix("work", len(self), self.terms.width, order or self.order)
-        self._fill(Z[:, : self.terms.d])
-        Z[:, self.terms.d :] = self.response()
+    def design_times(self, X: np.ndarray, dense: np.ndarray | None = None) -> np.ndarray:
+        """A X, unweighted, in time proportional to the non-zeros. `dense` may be at hand."""
+        product = np.dot(self.dense() if dense is None else dense, X[: self.n_dense])
+        if self.sparse is not None:
+            product += self.sparse @ X[self.n_dense :]
+        return product
+
+    def times(self, maps: np.ndarray, power: float) -> np.ndarray:
+        """`stacked(power=power) @ maps`, without spreading out sparse columns."""
+        if self.sparse is None:
+            return np.dot(self.stacked(power=power), maps)
+        product = self.design_times(maps[: self.terms.d])
+        product += np.dot(self.response(), maps[self.terms.d :])
+        return self.weighted(product, power)
+
+    def weighted(self, Z: np.ndarray, power: float) -> np.ndarray:
+        """Z, with each row multiplied in place by its weight to `power`."""
         if self.weights is not None and power:
             Z *= (self.weights**power)[:, None]
         return Z
 
+    def stacked(self, order: Order | None = None, power: float = 0.5) -> np.ndarray:
+        """[A B] with each row times its weight to `power`. The caller may overwrite it.
+
+        Sparse columns are spread out, so a block that has them should be one of `tiles()`.
+        """
+        Z = self.scratch.matrix("work", len(self), self.terms.width, order or self.order)
+        self._fill(Z[:, : self.n_dense])
+        if self.sparse is not None:
+            Z[:, self.n_dense : self.terms.d] = self.sparse.toarray("F" if np.isfortran(Z) else "C")
+        Z[:, self.terms.d :] = self.response()
+        return self.weighted(Z, power)
+
+    def values(self, at: np.ndarray) -> np.ndarray:
+        """Some rows' features and targets, dense, unshifted and unweighted."""
+        spread_out = [] if self.sparse is None else [self.sparse[at].toarray()]
+        return np.hstack([self.features[at], *spread_out, self.targets[at]])
+
+    def tiles(self, step: int = 0) -> Iterator[tuple[slice, "Block"]]:
+        """Runs of a sparse block's rows: by default, few enough to be made dense."""
+        step = step or tile_rows(self.terms.width)
+        if self.sparse is None or len(self) <= step:
+            yield slice(None), self
+            return
+        for start in range(0, len(self), step):
+            part = slice(start, start + step)
+            by_row = ("features", "targets", "weights", "rows", "sparse", "clusters")
+            cut = {
+                name: getattr(self, name)[part]
+                for name in by_row
+                if getattr(self, name) is not None
+            }
+            yield part, replace(self, **cut)
+
     def _fill(self, A: np.ndarray) -> np.ndarray:
         if self.terms.intercept:
             A[:, 0] = 1.0
-            np.subtract(self.features, self.terms.shift[1 : self.terms.d], out=A[:, 1:])
+            np.subtract(self.features, self.terms.shift[1 : self.n_dense], out=A[:, 1:])
         else:
             np.copyto(A, self.features)
         return A
+
+
+def tile_rows(width: int) -> int:
+    return max(256, (2 << 20) // (8 * width))

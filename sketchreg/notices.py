@@ -11,10 +11,17 @@ class Notices:
     def __init__(self, notes: bool = True) -> None:
         self.notes = notes
         self.warnings: list[str] = []
+        self.gaps: dict[int, float] = {}  # The worst bound after each pass.
 
     def note(self, text: str) -> None:
         if self.notes:
             logger.info("%s", printable(text))
+
+    def gap(self, passes: int, gap: float) -> None:
+        """Zero stands for an exact fit, and infinity for no bound."""
+        self.gaps[passes] = gap
+        state = "no bound on the gap yet" if gap == float("inf") else f"gap <= {gap:.1e}"
+        self.note(f"Pass {passes}: {state if gap else 'exact fit'}.")
 
     def warn(self, subject: str, text: str) -> None:
         """Warn once. `subject` is a fixed label for scripts; the text is for people."""

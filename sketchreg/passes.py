@@ -1,6 +1,7 @@
 """What a solver may ask of the data. It never sees a file or a thread."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Protocol, Self, TypeVar
 
@@ -12,7 +13,10 @@ from sketchreg.terms import Terms
 
 
 class Accumulator(Protocol):
-    """A running value. How the rows are split among blocks and merges changes only rounding."""
+    """A running value. How the rows are split among blocks and merges changes only rounding.
+
+    One that sets `takes_sparse` gets whole blocks. Any other gets tiles that may be made dense.
+    """
 
     @property
     def nbytes(self) -> int:
@@ -37,6 +41,7 @@ class Census:
     n_dropped: int = 0
     dropped_by_column: dict[str, int] = field(default_factory=dict)
     rounded: set[str] = field(default_factory=set)  # Integer columns too large for float64.
+    unseen: dict[str, str] = field(default_factory=dict)  # By category, a level the model lacks.
 
     def merge(self, other: "Census") -> None:
         self.sums += other.sums
@@ -47,6 +52,7 @@ class Census:
         self.n_weightless += other.n_weightless
         self.count_dropped(other.n_dropped, other.dropped_by_column)
         self.rounded |= other.rounded
+        self.unseen = other.unseen | self.unseen
 
     def count_dropped(self, n_rows: int, by_column: dict[str, int]) -> None:
         self.n_dropped += n_rows
@@ -60,11 +66,15 @@ T = TypeVar("T")
 
 
 class Passes(Protocol):
-    terms: Terms
     notices: Notices
     passes: int  # Begun so far.
     n_stored: int  # Rows in the files, complete or not.
+    is_once: bool  # Whether there can be only one pass, with `n_stored` unknown.
+    row_values: float  # Stored in a row, on average. Less than the terms if they are sparse.
     read_seconds: float  # A pass's reading time, predicted from the storage and never measured.
+
+    @property
+    def terms(self) -> Terms: ...
 
     @property
     def census(self) -> Census:
@@ -83,8 +93,11 @@ class Passes(Protocol):
         and between passes it needs `peak` in all.
         """
 
+    def temporary_folder(self) -> AbstractContextManager[str | None]:
+        """Where to spill. Within it, a failure to write is explained to the user."""
+
     def fold(self, make: Callable[[], A], label: str) -> A:
         """Run one pass through accumulators from `make`, and merge them in order."""
 
-    def map(self, work: Callable[[Block], T], label: str) -> Iterator[T]:
-        """Run one pass, giving each block's result in the order of the rows."""
+    def map(self, work: Callable[[Block], T], label: str, n_values: int = 4) -> Iterator[T]:
+        """Run one pass, giving each block's result in order. It holds `n_values` for each row."""

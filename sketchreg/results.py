@@ -44,6 +44,7 @@ class Fit:
     p_value: np.ndarray | None = None
     conf_low: np.ndarray | None = None
     conf_high: np.ndarray | None = None
+    vcov: np.ndarray | None = field(default=None, repr=False)
     intercept: bool
     design: dict[str, Any] = field(repr=False)
     n_rows: int
@@ -124,6 +125,28 @@ class Sample:
     weight: np.ndarray
     n_rows: int
     n_dropped: int
+    dropped_by_column: dict[str, int]
+    passes: int
+    seconds: float
+    warnings: list[str]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Prediction:
+    """Predictions for every row in order, with NaN where a row has none.
+
+    `prediction` has a column for each fit if there are several. `columns` is what the command
+    prints; it is empty when the rows went to `output`, or only metrics were asked for. `metrics`
+    has `fit`, `n_rows`, `rmse`, `mae` and `r_squared` for each fit whose target the data have.
+    """
+
+    columns: dict[str, np.ndarray]
+    row: np.ndarray
+    prediction: np.ndarray
+    metrics: list[dict[str, Any]]
+    n_rows: int
+    n_dropped: int
+    dropped_by_column: dict[str, int]
     passes: int
     seconds: float
     warnings: list[str]

@@ -69,6 +69,13 @@ def true_gap(A, b, x):
     return share / (np.sqrt(1 - share) * (1 + np.sqrt(1 - share)))
 
 
+def write_csv(path, data, sep=",", **options):
+    import pandas as pd
+
+    pd.DataFrame(data).to_csv(path, sep=sep, **{"index": False} | options)
+    return str(path)
+
+
 def hat_values(A):
     return (np.linalg.qr(A)[0] ** 2).sum(axis=1)
 

@@ -3,6 +3,7 @@ import inspect
 import re
 import subprocess
 import sys
+import typing
 
 import pytest
 
@@ -48,7 +49,9 @@ def test_help_imports_nothing_heavy():
 def test_commands_have_library_twins_and_are_documented(name):
     manual = (ROOT / "docs" / "commands.md").read_text()
     assert f"## {name}\n" in manual
-    twin = inspect.signature(getattr(sketchreg, name)).parameters
+    twin = dict(inspect.signature(getattr(sketchreg, name)).parameters)
+    if "options" in twin:
+        twin |= typing.get_args(twin["options"].annotation)[0].__annotations__
     for parameter in cli.commands[name].params:
         assert parameter.name in twin or parameter.name in ("format_", "quiet", "progress")
         for flag in (flag for flag in parameter.opts if flag.startswith("--")):

@@ -7,6 +7,7 @@ from sketchreg.block import Block
 
 # Rows summed in plain arithmetic. `dense.factor.GRAM_ROUNDING` is calibrated for this many.
 _RUN_ROWS = 4096
+_HAS_EXTENDED = np.finfo(np.longdouble).eps < 1e-18
 
 
 class Gram:
@@ -15,6 +16,8 @@ class Gram:
     Runs of rows are added by Kahan's compensated summation, so the rounding error does not grow
     with the number of rows.
     """
+
+    takes_sparse = True
 
     def __init__(self, width: int, whitener: np.ndarray | None = None, power: float = 0.5) -> None:
         self.whitener, self.power = whitener, power
@@ -26,6 +29,31 @@ class Gram:
         return 3 * self.high.nbytes
 
     def update(self, block: Block) -> None:
+        if block.sparse is None:
+            self._update_dense(block)
+        elif self.whitener is None and is_very_sparse(_row_values(block), block.terms.width):
+            # Each product's entries must stay within a block's memory.
+            for _, tile in block.tiles(max(64, int(3e5 / _row_values(block) ** 2))):
+                self._update_sparse(tile)
+        else:
+            for _, tile in block.tiles():
+                self._update_dense(tile)
+
+    def _update_sparse(self, block: Block) -> None:
+        """A sparse product sums in one long chain, so it is done in extended precision."""
+        from scipy.sparse import csr_array, hstack, triu
+
+        parts = [csr_array(block.dense()), block.sparse, csr_array(block.response())]
+        Z = hstack(parts, "csr", np.longdouble)
+        if block.weights is not None:
+            Z.data *= np.repeat(block.weights**self.power, np.diff(Z.indptr))
+        product = triu(Z.T @ Z, format="coo")
+        at = product.row, product.col
+        total = product.data + self.high[at] + self.low[at]
+        self.high[at] = total
+        self.low[at] = total - self.high[at]
+
+    def _update_dense(self, block: Block) -> None:
         if block.is_plain and self.whitener is None and block.targets.shape[1] <= 1:
             self.add(block.features, block.targets)  # Spares the copy that stacking makes.
             return
@@ -81,3 +109,12 @@ def _short_sums(b: np.ndarray, Z: np.ndarray) -> np.ndarray:
     n = len(b) - len(b) % 128
     tiles = np.matmul(b[:n].reshape(-1, 1, 128), Z[:n].reshape(n // 128, 128, Z.shape[1]))
     return tiles.sum(axis=(0, 1)) + b[n:] @ Z[n:]
+
+
+def is_very_sparse(row_values: float, width: int) -> bool:
+    """Whether sparse cross products beat dense ones, which run some 400 times faster a term."""
+    return bool(_HAS_EXTENDED) and 20 * row_values < width
+
+
+def _row_values(block: Block) -> float:
+    return float(block.terms.width - block.sparse.shape[1] + block.sparse.nnz / len(block))

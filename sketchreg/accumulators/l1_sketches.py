@@ -13,6 +13,7 @@ from sketchreg.accumulators.sketches import (
     Sketch,
     hadamard_transform,
     hash_rows,
+    scatter_block,
 )
 from sketchreg.block import Block
 
@@ -25,6 +26,7 @@ class SparseCauchy(Sketch):
     """CountSketch with Cauchy multipliers (Meng and Mahoney, STOC 2013)."""
 
     weight_power = 1.0
+    takes_sparse = True
 
     def multipliers(self, uniforms: np.ndarray) -> np.ndarray:
         return _cauchy(uniforms)
@@ -33,7 +35,7 @@ class SparseCauchy(Sketch):
         buckets, signs = hash_rows(self.random, block.stream, block.rows, self.size)
         uniforms = self.random.branch("scales").uniform(block.stream, block.rows)
         signs[:, 0] *= self.multipliers(uniforms)
-        kernels.scatter_rows(self.total, buckets, signs, block.stacked("C", self.weight_power))
+        scatter_block(self.total, buckets, signs, block, self.weight_power)
 
 
 class Exponential(SparseCauchy):

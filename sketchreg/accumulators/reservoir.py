@@ -34,7 +34,9 @@ class Smallest:
         """`records` is called with the positions of the few keys that are small enough."""
         waiting = np.flatnonzero(keys < self.threshold)
         while len(waiting):
-            chosen = waiting[: min(len(self.keys) - self.size, 16384)]
+            chosen = waiting[
+                : min(len(self.keys) - self.size, 1 + (1 << 18) // self.records.shape[1])
+            ]
             end = self.size + len(chosen)
             self.keys[self.size : end] = keys[chosen]
             self.records[self.size : end] = records(chosen)
@@ -132,7 +134,7 @@ class PrioritySample:
 
         def records(at: np.ndarray) -> np.ndarray:
             leading = (block.offset + block.rows[at], scores[at], weights[at])
-            return np.column_stack([*leading, block.features[at], block.targets[at]])
+            return np.column_stack([*leading, block.values(at)])
 
         self.smallest.offer(keys, records)
 

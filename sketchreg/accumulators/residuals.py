@@ -8,6 +8,8 @@ from sketchreg.block import Block
 class Residuals:
     """For r = B - A X: the weighted squares of each column of r, and the gradient A'r."""
 
+    takes_sparse = True
+
     def __init__(self, X: np.ndarray) -> None:
         self.X = X
         self.gradient = np.zeros(X.shape)
@@ -18,12 +20,14 @@ class Residuals:
         return 2 * self.gradient.nbytes
 
     def update(self, block: Block) -> None:
-        A = block.design()
-        r = np.dot(A, self.X)
+        dense = block.dense()
+        r = block.design_times(self.X, dense)
         np.subtract(block.response(), r, out=r)
         weighted = r if block.weights is None else r * block.weights[:, None]
         self.squares += np.einsum("ij,ij->j", weighted, r)
-        self.gradient += np.dot(weighted.T, A).T
+        self.gradient[: block.n_dense] += np.dot(weighted.T, dense).T
+        if block.sparse is not None:
+            self.gradient[block.n_dense :] += block.sparse.T @ weighted
 
     def merge(self, other: "Residuals") -> None:
         self.gradient += other.gradient
@@ -42,7 +46,7 @@ class Lengths:
         return self.V.nbytes
 
     def update(self, block: Block) -> None:
-        image = block.stacked(power=self.power)[:, : len(self.V)] @ self.V
+        image = block.weighted(block.design_times(self.V), self.power)
         self.squares += np.einsum("ij,ij->j", image, image)
 
     def merge(self, other: "Lengths") -> None:

@@ -63,9 +63,28 @@ def hash_rows(
     return buckets, (bits & 1) * (2 * scale) - scale
 
 
+def scatter_block(
+    total: np.ndarray, buckets: np.ndarray, factors: np.ndarray, block: Block, power: float
+) -> None:
+    """Add multiples of rows of [A B] to rows of `total`, in time that goes by the non-zeros."""
+    if block.sparse is None:
+        kernels.scatter_rows(total, buckets, factors, block.stacked("C", power))
+        return
+    sparse, first, (_, width) = block.sparse, block.n_dense, total.shape
+    dense = np.hstack([block.dense(), block.response()])
+    dense_columns = np.r_[:first, block.terms.d : width]
+    rows, flat = np.repeat(np.arange(len(block)), np.diff(sparse.indptr)), total.reshape(-1)
+    for starts, factor in zip(buckets.T.astype(np.int64) * width, block.weighted(factors, power).T):
+        np.add.at(flat, starts[rows] + first + sparse.indices, factor[rows] * sparse.data)
+        np.add.at(
+            flat, (starts[:, None] + dense_columns).ravel(), (factor[:, None] * dense).ravel()
+        )
+
+
 class SparseSign(Sketch):
     """Each row is added, with a random sign, to one random row in each of a few parts of S."""
 
+    takes_sparse = True
     entries = 4  # Two lose rank on rare dummy columns in a few percent of draws; four do not.
 
     def __init__(
@@ -76,7 +95,7 @@ class SparseSign(Sketch):
 
     def update(self, block: Block) -> None:
         buckets, signs = hash_rows(self.random, block.stream, block.rows, self.size, self.entries)
-        kernels.scatter_rows(self.total, buckets, signs, block.stacked("C", self.weight_power))
+        scatter_block(self.total, buckets, signs, block, self.weight_power)
 
 
 class CountSketch(SparseSign):

@@ -37,8 +37,9 @@ class Survey:
         whitener = np.zeros((Z.shape[1],) * 2, order="F")
         whitener[:d, :d] = np.linalg.inv(np.linalg.cholesky(G, upper=True)) / norms[:, None]
         lengths = np.sqrt(kernels.squared_row_norms(kernels.multiply_triangle(Z, whitener)))
-        # A row of zeros still adds to the loss, so it too may be drawn.
-        lengths += 1e-6 if block.weights is None else 1e-6 * (block.weights > 0)
+        # A third of the sample is uniform: short rows too have residuals whose spread is wanted.
+        floor = lengths.mean() / 2 + 1e-6
+        lengths += floor if block.weights is None else floor * (block.weights > 0)
         self.sample.add(block, lengths)
 
     def merge(self, other: "Survey") -> None:

@@ -85,7 +85,7 @@ def generate(
     free = shutil.disk_usage(os.path.dirname(os.path.realpath(path))).free
     if size > free:
         raise DataError(f"{path} would take {format_size(size)}, and {format_size(free)} is free.")
-    resources = make_resources(memory, None, None, progress)
+    resources = make_resources({"memory": memory, "progress": progress})
     problem = _Problem(rows, cols, cond, noise, design, seed)
     run_bytes = 8 * (cols + 1) * problem.run_rows
     needed = INTERPRETER_BYTES + 4 * run_bytes + is_parquet * (ARROW_BYTES + 4 * run_bytes)

@@ -1,5 +1,7 @@
 """From whatever the library is handed to shards."""
 
+import contextlib
+import dataclasses
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,7 +12,7 @@ import numpy as np
 from sketchreg.errors import DataError, OptionError
 from sketchreg.notices import Notices
 from sketchreg.sources.arrays import ArrayShard, as_array
-from sketchreg.sources.base import Shard
+from sketchreg.sources.base import FormatOptions, Shard
 from sketchreg.sources.files import open_files
 from sketchreg.text import unique_name
 
@@ -22,14 +24,35 @@ class Inputs:
     shadowed: list[str] = field(default_factory=list)  # Columns that those were made from.
 
 
-def open_inputs(data: Any, notices: Notices, by_value: Mapping[str, Any] | None = None) -> Inputs:
+def open_inputs(
+    data: Any,
+    by_value: Mapping[str, Any],
+    options: FormatOptions,
+    notices: Notices,
+    stack: contextlib.ExitStack,
+) -> Inputs:
     """`by_value` holds a target or weights that are given as arrays, by role."""
-    by_value = by_value or {}
+    inputs = _open(data, by_value, options, notices, stack)
+    is_for_text = dataclasses.replace(options, transpose=False, temp_dir=None) != FormatOptions()
+    if is_for_text and not any(shard.format == "CSV" for shard in inputs.shards):
+        raise OptionError("--sep, --decimal, --no-header, --skip-rows and --na are only for text.")
+    if options.transpose and all(shard.is_table for shard in inputs.shards):
+        raise OptionError("--transpose is only for a matrix in HDF5, NumPy or memory.")
+    return inputs
+
+
+def _open(
+    data: Any,
+    by_value: Mapping[str, Any],
+    options: FormatOptions,
+    notices: Notices,
+    stack: contextlib.ExitStack,
+) -> Inputs:
     paths = list(data) if isinstance(data, list | tuple) else [data]
     if all(isinstance(path, str | os.PathLike) for path in paths):
         if not paths or by_value:
             raise OptionError("Give one or more files, and name their target and weights columns.")
-        return Inputs(open_files([os.fspath(path) for path in paths], notices))
+        return Inputs(open_files([os.fspath(path) for path in paths], options, notices, stack))
     for role, values in by_value.items():
         if (
             hasattr(data, "iloc")
@@ -44,7 +67,9 @@ def open_inputs(data: Any, notices: Notices, by_value: Mapping[str, Any] | None 
     is_frame = hasattr(data, "__arrow_c_stream__") and len(getattr(data, "shape", (0, 0))) == 2
     if is_frame or isinstance(data, Mapping):
         return _table_inputs(data, by_value)
-    matrix = as_array(data, "The data")
+    if options.transpose and not hasattr(data, "T"):
+        raise OptionError("This matrix cannot be transposed in place. Pass its file's path.")
+    matrix = as_array(data.T if options.transpose else data, "The data")
     arrays = {"A": matrix[:][:, None] if len(matrix.shape) == 1 else matrix}
     names = {role: ["b" if role == "target" else role] for role in by_value}
     arrays |= {names[role][0]: as_array(values, f"The {role}") for role, values in by_value.items()}

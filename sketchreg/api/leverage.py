@@ -1,106 +1,133 @@
 """`sketchreg.leverage`."""
 
 import contextlib
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, Any, Unpack
 
 import numpy as np
 
 from sketchreg import choices
+from sketchreg.accumulators.sandwich import LEVERAGE_ONE
 from sketchreg.api import checks
 from sketchreg.api.per_row import RowOutput
-from sketchreg.api.run import make_resources, open_run, output_path
+from sketchreg.api.run import DataOptions, check_names, open_run, output_path
 from sketchreg.block import Block
-from sketchreg.design.selection import Choice
 from sketchreg.errors import OptionError
-from sketchreg.output.collect import spread
+from sketchreg.output import plots
+from sketchreg.output.collect import TopRows, spread
 from sketchreg.output.rows import Columns
 from sketchreg.results import Leverage
+from sketchreg.solvers.inference import warn_leverage_one
+from sketchreg.solvers.influence import Influence, make_influence
 from sketchreg.solvers.leverage import DEFAULT_EPS, Scorer, make_scorer
 from sketchreg.text import unique_name
 
 
 @dataclass(frozen=True)
 class _Lines:
-    scorer: Scorer
+    scorer: Scorer | Influence
     row_name: str
-    score_name: str
+    names: list[str]
 
     def __call__(self, block: Block) -> Columns:
-        return spread(block, self.row_name, {self.score_name: self.scorer(block)})
+        return spread(block, self.row_name, dict(zip(self.names, self.scorer(block))))
+
+
+class _Tally:
+    """Watches the scores go by, for a warning and a plot."""
+
+    def __init__(self, row_name: str, name: str, for_plot: bool) -> None:
+        self.row_name, self.name, self.for_plot = row_name, name, for_plot
+        self.counts, self.top = np.zeros(len(plots.LEVERAGE_BINS) - 1, int), TopRows(8, name)
+        self.n_ones = 0
+
+    def watch(self, lines: Iterable[Columns]) -> Iterator[Columns]:
+        for columns in lines:
+            scores = columns[self.name]
+            self.n_ones += int(np.count_nonzero(scores > LEVERAGE_ONE))
+            if self.for_plot:
+                shown = np.maximum(scores[~np.isnan(scores)], plots.LEVERAGE_BINS[0])
+                self.counts += np.histogram(shown, plots.LEVERAGE_BINS)[0]
+                self.top.add({self.row_name: columns[self.row_name], self.name: scores})
+            yield columns
 
 
 def leverage(
     data: Any,
     target: Any = None,
     *,
-    features: checks.Names = None,
-    exclude: checks.Names = None,
-    intercept: bool | None = None,
-    weights: Any = None,
-    missing: str = "drop",
-    max_dropped: float | None = None,
     method: str = "auto",
     eps: float | None = None,
     top: int | None = None,
+    influence: bool = False,
+    rank_by: str | None = None,
     keep: checks.Names = None,
     output: checks.Path | IO[bytes] | None = None,
+    plot: checks.Path | None = None,
     seed: int = 0,
-    memory: int | str | None = None,
-    threads: int | None = None,
-    temp_dir: checks.Path | None = None,
-    progress: bool | None = False,
+    **options: Unpack[DataOptions],
 ) -> Leverage:
     """Give each row's leverage score, or the `top` rows'.
 
-    `data` is as for `solve`; a target that is given or found is left out. With `output` (a path,
-    or a binary stream for CSV) the scores are written as they come. Without it they are
+    `data` and `options` are as for `solve`. A target is used only for `influence`. With `output`
+    (a path, or a binary stream for CSV) the scores are written as they come. Without it they are
     returned, which is refused if they would not fit in `memory`.
     """
+    check_names(options, DataOptions)
     checks.one_of("--method", method, choices.LEVERAGE_METHODS)
+    checks.one_of("--rank-by", rank_by, choices.INFLUENCE)
     checks.between("--eps", eps, 0)
     checks.whole("--top", top)
     checks.whole("--seed", seed, 0)
     if eps is not None and (eps >= 1 or (eps == 0 and method == "sketch")):
         raise OptionError("--eps for sketched leverage must be above 0 and below 1, such as 0.5.")
+    if rank_by and not top:
+        raise OptionError("--rank-by chooses the rows for --top. Add --top 20, say.")
+    influence = influence or rank_by not in (None, "leverage")
+    if influence and method == "sketch":
+        raise OptionError("--influence needs exact scores. Leave out --method sketch.")
     if method == "sketch":
         eps = eps or DEFAULT_EPS
     elif top:
         method = "exact"
-    choice = Choice(
-        features=checks.words(features),
-        exclude=checks.words(exclude),
-        intercept=intercept,
-        keep=checks.words(keep),
-        missing=missing,
-        max_dropped=max_dropped,
-        uses_target=False,
-    )
-    resources = make_resources(memory, threads, temp_dir, progress)
-    out = RowOutput(output_path(output), top, keeps=bool(choice.keep))
+    kept, picture = checks.words(keep), output_path(plot)
+    out = RowOutput(output_path(output), top, keeps=bool(kept))
+    if picture:
+        plots.check_plot(picture)
     with open_run(
         data,
-        choice,
-        resources,
-        target=target,
-        weights=weights,
-        output=out.output,
+        target,
+        options,
+        outputs=[out.output, picture],
         writes_arrow=out.uses_arrow,
+        keep=kept,
+        uses_target=influence,
     ) as run:
-        kept = [column.name for column in run.selection.keep]
-        row_name, score_name = unique_name("row", kept), unique_name("leverage", kept)
-        out.reserve(run, n_values=1)
-        scorer = make_scorer(run.data, method, eps, seed)
-        lines = run.data.map(_Lines(scorer, row_name, score_name), "scoring")
-        with contextlib.closing(lines):
-            columns = out.deliver(run, lines, [score_name], rank_by=score_name)
+        if len(run.selection.targets) > 1:
+            raise OptionError("--influence is for one target. Name one with -y.")
+        taken = [column.name for column in run.selection.keep]
+        ours = {name: unique_name(name, taken) for name in ("row", *choices.INFLUENCE)}
+        row_name, *names = list(ours.values())[: 5 if influence else 2]
+        run.data.begin()
+        run.data.set_aside(plots.PLOT_BYTES * bool(picture))
+        out.reserve(run, len(names))
+        scorer = make_influence(run.data) if influence else make_scorer(run.data, method, eps, seed)
+        tally = _Tally(row_name, names[0], bool(picture))
+        with contextlib.closing(run.data.map(_Lines(scorer, row_name, names), "scoring")) as lines:
+            columns = out.deliver(run, tally.watch(lines), names, ours[rank_by or "leverage"])
+        if influence:
+            consequence = "their studentized residuals and Cook's distances are left empty"
+            warn_leverage_one(run.data, tally.n_ones, consequence)
+        if picture:
+            mean = scorer.rank / run.data.census.n_rows
+            plots.plot_leverage(picture, tally.counts, mean, *tally.top.value().values())
         return Leverage(
             columns=columns,
             row=columns.get(row_name, np.empty(0, np.int64)),
-            leverage=columns.get(score_name, np.empty(0)),
+            leverage=columns.get(names[0], np.empty(0)),
             method=scorer.method,
             eps=eps if scorer.method == "sketch" else None,
             rank=scorer.rank,
-            dropped_by_column=dict(run.data.census.dropped_by_column),
             **run.totals(),
         )

@@ -1,5 +1,6 @@
 """Where per-row results go: to a file or stream, to the caller, or into a list of the top rows."""
 
+import collections
 from collections.abc import Iterable
 from typing import IO, Any
 
@@ -15,13 +16,16 @@ from sketchreg.text import count, format_size
 
 
 class RowOutput:
-    def __init__(self, output: str | IO[bytes] | None, top: int | None, keeps: bool) -> None:
+    def __init__(
+        self, output: str | IO[bytes] | None, top: int | None, keeps: bool, holds_all: bool = True
+    ) -> None:
         self.output, self.top = output, top
+        self.holds_all = holds_all and output is None and not top
         ending = extension(output, ROW_EXTENSIONS) if isinstance(output, str) else ".csv"
         if ending == ".npy" and (keeps or top):
             raise OptionError(
-                "A .npy file holds the values alone, so --keep and --top would lose their rows. "
-                "Write .parquet, .h5 or .csv instead."
+                "A .npy file holds the values alone, so --keep, --top and --head would lose "
+                "their rows. Write .parquet, .h5 or .csv instead."
             )
         self.uses_arrow = output is not None and ending in (".csv", ".parquet")
 
@@ -30,8 +34,8 @@ class RowOutput:
         n_rows, line = run.data.n_stored, 8 + 8 * n_values + run.data.kept_bytes
         needed = WRITER_BYTES if self.output is not None else 0
         if self.top:
-            needed += 6 * line * min(self.top, n_rows)
-        elif self.output is None:
+            needed += 6 * line * min(self.top, n_rows or self.top)
+        elif self.holds_all:
             needed = 2 * line * n_rows
             if needed > run.data.room() > 0:
                 raise DataError(
@@ -48,7 +52,6 @@ class RowOutput:
         lines = (conform(columns, types) for columns in lines)
         held: Columns = {}
         if self.top:
-            assert rank_by is not None
             best = TopRows(self.top, rank_by)
             for columns in lines:
                 best.add(columns)
@@ -58,8 +61,10 @@ class RowOutput:
             with row_writer(self.output, values) as write:
                 for columns in lines:
                     write(columns)
-        elif not self.top:
+        elif self.holds_all:
             held = concatenate(list(lines))
+        else:
+            collections.deque(lines, 0)
         return as_numpy(held)
 
 

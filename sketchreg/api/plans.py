@@ -40,19 +40,35 @@ def check_sketch(loss: str, settings: Settings, method: str = "sample") -> None:
     checks.whole("--sketch-rows", settings.sketch_rows)
 
 
+def error_kind(loss: str, se: str | None, is_clustered: bool, vcov: bool) -> str | None:
+    """The standard errors that --se, --cluster and --vcov together ask for."""
+    checks.one_of("--se", se, choices.STANDARD_ERRORS)
+    _belongs("--se", se, choices.STANDARD_ERRORS[:-1] if loss == "l2" else ("none", "kernel"), loss)
+    if is_clustered and (loss != "l2" or se not in (None, "hc1")):
+        raise OptionError("--cluster is for least squares, and sets the kind of errors. Drop --se.")
+    if vcov and se == "none":
+        raise OptionError("--vcov needs standard errors. Leave out --se none.")
+    if is_clustered:
+        return "cluster"
+    return se or (("classic" if loss == "l2" else "kernel") if vcov else None)
+
+
+def least_passes(method: str, settings: Settings) -> int:
+    return 1 + (method in ("sample", "sgd") or settings.se not in (None, "none", "classic"))
+
+
 def check_plan(loss: str, method: str, settings: Settings) -> None:
     checks.one_of("--method", method, choices.METHODS)
     checks.one_of("--iteration", settings.iteration, choices.ITERATIONS)
-    checks.one_of("--se", settings.se, choices.STANDARD_ERRORS)
     checks.one_of("--collinear", settings.collinear, choices.COLLINEAR)
     checks.between("--eps", settings.eps, 0)
     check_sketch(loss, settings, method)
     _check_sgd(method, settings)
-    least = 2 if method in ("sample", "sgd") or settings.se == "kernel" else 1
-    checks.whole("--max-passes", settings.max_passes, least)
+    checks.whole("--max-passes", settings.max_passes)
     is_l2 = loss == "l2"
     _belongs("--method", method, choices.L2_METHODS if is_l2 else choices.L1_METHODS, loss)
-    _belongs("--se", settings.se, ("none", "classic" if is_l2 else "kernel"), loss)
+    if settings.se == "kernel" and settings.has_frequencies:
+        raise OptionError("--se kernel takes analytic weights only. Leave out --weight-kind.")
     exact = "precondition" if is_l2 else "exact"
     is_approximate = method in ("sketch", "sample", "sgd")
     may_iterate = is_l2 and method in ("auto", "precondition")
@@ -72,7 +88,7 @@ def check_plan(loss: str, method: str, settings: Settings) -> None:
         sketches or is_approximate or method == "precondition"
     ):
         raise OptionError(
-            f"A sketch or a sample gives no standard errors. For --se {settings.se}, use "
+            f"A sketch or a sample gives no standard errors. For those, use "
             f"--method {'gram or qr' if is_l2 else 'exact'}."
         )
 
@@ -115,6 +131,8 @@ def check_restricted(
     if loss != "l2":
         checks.whole("--max-passes", settings.max_passes, 2)
     if settings.se not in (None, "none"):
-        raise OptionError(f"Standard errors would mislead under {given[0]}. Leave out --se.")
+        raise OptionError(
+            f"Standard errors would mislead under {given[0]}. Leave out --se, --cluster and --vcov."
+        )
     if collinear:
         raise OptionError(f"{given[0]} decides among dependent columns. Leave out --collinear.")

@@ -1,13 +1,14 @@
 """`sketchreg.sample`."""
 
-from typing import IO, Any
+from typing import IO, Any, Unpack
+
+import numpy as np
 
 from sketchreg import choices
 from sketchreg.api import checks
 from sketchreg.api.plans import check_sketch
-from sketchreg.api.run import make_resources, open_run, output_path
-from sketchreg.design.selection import Choice
-from sketchreg.output.rows import WRITER_BYTES, row_writer, to_table
+from sketchreg.api.run import DataOptions, Run, check_names, open_run, output_path
+from sketchreg.output.rows import WRITER_BYTES, Columns, row_writer, to_table
 from sketchreg.results import Sample
 from sketchreg.solvers import sampling
 from sketchreg.solvers.quantile import sketched
@@ -22,21 +23,12 @@ def sample(
     target: Any = None,
     *,
     rows: int,
-    features: checks.Names = None,
-    exclude: checks.Names = None,
-    intercept: bool | None = None,
-    weights: Any = None,
-    missing: str = "drop",
-    max_dropped: float | None = None,
     loss: str | None = None,
     sketch: str | None = None,
     sketch_rows: int | None = None,
     output: checks.Path | IO[bytes] | None = None,
     seed: int = 0,
-    memory: int | str | None = None,
-    threads: int | None = None,
-    temp_dir: checks.Path | None = None,
-    progress: bool | None = False,
+    **options: Unpack[DataOptions],
 ) -> Sample:
     """Draw `rows` distinct rows whose weighted loss stands in for the data's, for any fit.
 
@@ -49,17 +41,9 @@ def sample(
     out = output_path(output)
     if isinstance(out, str):
         extension(out, (".parquet", ".h5", ".csv"))
-    choice = Choice(
-        features=checks.words(features),
-        exclude=checks.words(exclude),
-        intercept=intercept,
-        missing=missing,
-        max_dropped=max_dropped,
-    )
-    resources = make_resources(memory, threads, temp_dir, progress)
-    with open_run(
-        data, choice, resources, target=target, weights=weights, output=out, writes_arrow=True
-    ) as run:
+    check_names(options, DataOptions)
+    with open_run(data, target, options, outputs=[out], writes_arrow=True) as run:
+        run.data.begin()
         selection, d = run.selection, run.data.terms.d
         run.data.set_aside(WRITER_BYTES)
         drawn = (sampling.draw if loss == "l2" else sketched.draw)(run.data, rows, settings)[1]
@@ -69,17 +53,18 @@ def sample(
                 f"{count(len(drawn.rows), 'row')} cannot stand in for {count(d, 'column')}. "
                 f"Ask for --rows {100 * d} or more.",
             )
-        names = [column.name for column in (*selection.features, *selection.targets)]
+        columns = _columns(run, drawn.values)
+        names, n_features = list(columns), len(columns) - len(selection.targets)
         roles = Roles(
-            features=names[: len(selection.features)],
-            targets=names[len(selection.features) :],
+            features=names[:n_features],
+            targets=names[n_features:],
+            base=_bases(run, columns),
             weights=unique_name("_weight", names),
             row=unique_name("_row", names),
             intercept=selection.intercept,
             collinear=selection.collinear,
             loss=loss,
         )
-        columns = {name: drawn.values[:, j].copy() for j, name in enumerate(names)}
         columns |= {roles.row: drawn.rows, roles.weights: drawn.weights}
         if out is not None:
             with row_writer(out, names, roles.to_json()) as write:
@@ -87,3 +72,28 @@ def sample(
         run.notices.note(f"Drew {len(drawn.rows):,} of {count(run.data.census.n_rows, 'row')}.")
         table = to_table(columns, roles.to_json())
         return Sample(table=table, row=drawn.rows, weight=drawn.weights, **run.totals())
+
+
+def _columns(run: Run, values: np.ndarray) -> Columns:
+    """The used columns, with each category's dummies turned back into its labels."""
+    import pyarrow as pa
+
+    numeric = [*run.selection.features, *run.selection.sparse]
+    columns: Columns = {column.name: values[:, j].copy() for j, column in enumerate(numeric)}
+    start = len(numeric)
+    for coding in run.data.design.codings:
+        positions = values[:, start : start + len(coding.coded)] @ np.arange(
+            1, len(coding.coded) + 1
+        )
+        labels = [coding.base, *coding.coded]
+        columns[coding.column] = pa.array([labels[int(at)] for at in positions], pa.string())
+        start += len(coding.coded)
+    return columns | {
+        c.name: values[:, start + j].copy() for j, c in enumerate(run.selection.targets)
+    }
+
+
+def _bases(run: Run, columns: Columns) -> dict[str, str]:
+    """Those that the sample has rows of."""
+    codings = (coding for coding in run.data.design.codings if coding.base is not None)
+    return {c.column: c.base or "" for c in codings if c.base in columns[c.column].to_pylist()}

@@ -1,18 +1,28 @@
 """`sketchreg.solve`."""
 
-from typing import Any
+from typing import Any, Unpack
+
+import numpy as np
 
 from sketchreg import choices
 from sketchreg.api import checks
-from sketchreg.api.plans import check_plan, check_restricted, parse_quantiles
+from sketchreg.api.plans import (
+    check_plan,
+    check_restricted,
+    error_kind,
+    least_passes,
+    parse_quantiles,
+)
 from sketchreg.api.restrictions import Bounds, Restrictions, parse_bounds
-from sketchreg.api.run import make_resources, open_run, output_path
-from sketchreg.design.selection import Choice
+from sketchreg.api.run import DataOptions, Run, check_names, open_run, output_path
 from sketchreg.errors import OptionError
+from sketchreg.output import plots
 from sketchreg.output.fits import FIT_EXTENSIONS, write_fits
+from sketchreg.randomness import RowRandom
 from sketchreg.results import Fit, Fits
 from sketchreg.solvers.least_squares import fit_least_squares
 from sketchreg.solvers.quantile.fit import fit_quantiles
+from sketchreg.solvers.sampling import draw_by, every_row_alike
 from sketchreg.solvers.settings import Settings
 from sketchreg.storage.atomic import extension
 
@@ -21,12 +31,6 @@ def solve(
     data: Any,
     target: Any = None,
     *,
-    features: checks.Names = None,
-    exclude: checks.Names = None,
-    intercept: bool | None = None,
-    weights: Any = None,
-    missing: str = "drop",
-    max_dropped: float | None = None,
     loss: str | None = None,
     quantile: checks.Numbers = None,
     method: str = "auto",
@@ -48,13 +52,14 @@ def solve(
     simplex: bool = False,
     collinear: str | None = None,
     se: str | None = None,
+    cluster: str | int | None = None,
+    weight_kind: str | None = None,
+    vcov: bool = False,
     max_passes: int | None = None,
+    plot: checks.Path | None = None,
     output: checks.Path | None = None,
     seed: int = 0,
-    memory: int | str | None = None,
-    threads: int | None = None,
-    temp_dir: checks.Path | None = None,
-    progress: bool | None = False,
+    **options: Unpack[DataOptions],
 ) -> Fit | Fits:
     """Fit a regression. Returns a `Fit`, or `Fits` when there are several.
 
@@ -65,6 +70,8 @@ def solve(
 
     Raises `DataError` if the data or the system is at fault, and `OptionError` if an option is.
     """
+    check_names(options, DataOptions)
+    checks.one_of("--weight-kind", weight_kind, choices.WEIGHT_KINDS)
     checks.one_of("--loss", loss, choices.LOSSES)
     quantiles = parse_quantiles(quantile, loss)
     ridges, lassos = checks.number_list("--ridge", ridge), checks.number_list("--lasso", lasso)
@@ -72,18 +79,23 @@ def solve(
     limits.check()
     path = output_path(output)
     ending = path and extension(path, FIT_EXTENSIONS)
-    choice = Choice(
-        features=checks.words(features),
-        exclude=checks.words(exclude),
-        intercept=intercept,
-        missing=missing,
-        max_dropped=max_dropped,
+    picture, has_frequencies = output_path(plot), weight_kind == "frequency"
+    if picture:
+        plots.check_plot(picture)
+    with open_run(
+        data,
+        target,
+        options,
+        outputs=[path, picture],
+        cluster=None if cluster is None else str(cluster),
         is_penalised=limits.is_penalised,
-    )
-    resources = make_resources(memory, threads, temp_dir, progress)
-    with open_run(data, choice, resources, target=target, weights=weights, output=path) as run:
-        selection, terms = run.selection, run.data.terms
+        has_frequencies=has_frequencies,
+    ) as run:
+        selection = run.selection
+        if weight_kind and not selection.weights:
+            raise OptionError("--weight-kind describes --weights. Name a column of weights.")
         loss = "l1" if quantiles else loss or (selection.roles.loss if selection.roles else "l2")
+        se = error_kind(loss, se, cluster is not None, vcov)
         if selection.roles and se is None:
             run.notices.note("This is a sample, so standard errors would mislead; giving none.")
             se = "none"
@@ -96,6 +108,8 @@ def solve(
             max_passes=max_passes,
             se=se,
             collinear=collinear or selection.collinear,
+            has_frequencies=has_frequencies,
+            vcov=vcov,
             preconditioner=preconditioner,
             batch_size=batch_size,
             steps=steps,
@@ -104,22 +118,54 @@ def solve(
         )
         check_plan(loss, method, settings)
         check_restricted(loss, method, settings, limits, collinear)
-        restrictions = limits.each(terms)
-        if ending == ".json" and max(len(terms.targets), len(quantiles), len(restrictions)) > 1:
+        n_fits = len(selection.targets), len(quantiles), len(ridges), len(lassos)
+        if ending == ".json" and max(n_fits) > 1:
             raise OptionError(f"{path} can hold only one fit. End its name in .jsonl instead.")
+        if not selection.categorical:  # With categories, the terms are known only after a pass.
+            limits.region(run.data.terms)
+        settings = _begin(run, loss, method, settings, bool(picture))
+        terms = run.data.terms
         if loss == "l2":
-            fields = fit_least_squares(run.data, method, restrictions, settings)
+            fields = fit_least_squares(run.data, method, limits.each(terms), settings)
         else:
             fields = fit_quantiles(run.data, method, quantiles, limits.region(terms), settings)
+        scatter = _scatter(run, fields[0], seed) if picture else None
         shared: dict[str, Any] = run.totals() | {
             "seed": int(seed),
             "names": list(terms.names),
             "intercept": terms.intercept,
             "constraints": limits.describe(),
-            "design": selection.describe(),
-            "dropped_by_column": dict(run.data.census.dropped_by_column),
+            "design": run.data.design.describe() | {"transpose": options.get("transpose", False)},
         }
     fits = Fits(Fit(**shared, **each) for each in fields)
     if path:
         write_fits(fits, path)
+    if scatter:
+        plots.plot_fits(picture, fits, *scatter, run.notices.gaps)
     return fits[0] if len(fits) == 1 else fits
+
+
+def _begin(run: Run, loss: str, method: str, settings: Settings, plots_fit: bool) -> Settings:
+    """Run the passes that come first. Gives the settings, less the pass that a plot takes."""
+    sketches = settings.sketch or settings.sketch_rows or settings.iteration
+    least = least_passes(method, settings) + plots_fit
+    one_pass = loss == "l2" and method in ("auto", "qr") and not sketches and least == 1
+    least += run.data.passes_to_begin(one_pass)
+    if settings.max_passes is not None and settings.max_passes < least:
+        raise OptionError(
+            f"This job takes at least {least} passes, counting any to parse text, find levels, "
+            "sum standard errors or draw. Raise --max-passes."
+        )
+    run.data.set_aside(plots.PLOT_BYTES * plots_fit)
+    run.data.begin(one_pass)
+    return settings.sparing(plots_fit)
+
+
+def _scatter(run: Run, fit: dict[str, Any], seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """One pass for the fitted values and residuals of some rows, drawn uniformly."""
+    terms = run.data.terms
+    size = max(100, min(plots.SCATTER_ROWS, (1 << 20) // terms.width))
+    values = draw_by(run.data, every_row_alike, size, RowRandom(seed, "plot")).values
+    coef, p = np.nan_to_num(fit["coef"]), terms.d - terms.intercept
+    fitted = values[:, :p] @ coef[terms.intercept :] + coef[0] * terms.intercept
+    return fitted, values[:, p + terms.targets.index(fit["target"])] - fitted

@@ -20,9 +20,10 @@ from sketchreg.cli.options import METHOD, option
 @options.columns
 @options.output_format(("table", "json"), "What to print. Default: table.")
 @option(METHOD, "--eps", type=float, metavar="E", help="The accuracy to choose a method for.")
+@options.formats
 @options.memory
 def info(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
-    """List what DATA holds, and what solve would pick. Reads no rows."""
+    """List what DATA holds, and what solve would pick. Reads little but metadata."""
     described = sketchreg.info(list(data), **library_options(given))
     from sketchreg.output.tables import format_info
 

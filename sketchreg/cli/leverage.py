@@ -23,16 +23,14 @@ _SUMMARY_ROWS = 10
 @options.data
 @options.columns
 @option(COMMON, "--top", type=int, metavar="M", help="Only the M largest scores, largest first.")
-@option(
-    COMMON,
-    "--keep",
-    multiple=True,
-    metavar="NAMES",
-    help="Columns to copy through; _file is the source file.",
-)
+@option(COMMON, "--influence", is_flag=True, help="Add residual, studentized and cooks_distance.")
+@choice(COMMON, "--rank-by", choices.INFLUENCE, "What --top goes by, in size. Default: leverage.")
+@options.keep
+@options.plot
 @options.output("Write the scores: .parquet, .h5, .csv or .npy.")
 @options.output_format(("table", "csv"), "Default: a summary on a terminal, CSV in a pipe.")
 @options.missing
+@options.formats
 @choice(METHOD, "--method", choices.LEVERAGE_METHODS, "Default: auto, exact unless --eps is given.")
 @option(METHOD, "--eps", type=float, metavar="E", help="Allow every score a factor of 1 +/- E.")
 @options.seed
@@ -53,7 +51,11 @@ def leverage(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
     else:
         from sketchreg.output.tables import format_leverage
 
-        if "top" not in arguments and arguments.get("eps"):
+        if (
+            "top" not in arguments
+            and arguments.get("eps")
+            and not (given["influence"] or given["rank_by"])
+        ):
             arguments.setdefault("method", "sketch")  # A summary's top rows need not be exact.
         arguments.setdefault("top", _SUMMARY_ROWS)
         show(format_leverage(sketchreg.leverage(list(data), **arguments)))

@@ -11,12 +11,13 @@ Decorator = Callable[[Any], Any]
 _SECTIONS = (
     "Common options",
     "Choosing the data",
+    "Text files",
     "Constraints and penalties",
     "Method",
     "For --method sgd",
     "Resources",
 )
-COMMON, DATA, LIMITS, METHOD, SGD, RESOURCES = _SECTIONS
+COMMON, DATA, TEXT, LIMITS, METHOD, SGD, RESOURCES = _SECTIONS
 
 
 class SectionOption(click.Option):
@@ -88,8 +89,61 @@ columns = together(
         default=None,
         help="Default: a table gets one; a matrix is taken as it is.",
     ),
+    option(
+        DATA,
+        "--categorical",
+        multiple=True,
+        metavar="NAMES",
+        help="Numeric columns to treat as levels. Text named in -x is so already.",
+    ),
+    option(
+        DATA,
+        "--base",
+        multiple=True,
+        metavar="COLUMN=LEVEL",
+        help="The level that gets no term. Default: the first in sorted order.",
+    ),
     option(DATA, "--weights", metavar="NAME", help="Non-negative weights on each row's loss."),
 )
+
+formats = together(
+    option(
+        DATA,
+        "--transpose/--no-transpose",
+        default=None,
+        help="The matrix holds one observation in each column.",
+    ),
+    option(
+        TEXT, "--sep", metavar="CHAR", help="The separator, or tab or space. Default: detected."
+    ),
+    option(TEXT, "--decimal", metavar="MARK", help="A point or a comma. Default: detected."),
+    option(
+        TEXT,
+        "--header/--no-header",
+        default=None,
+        help="Whether a row of names comes first. Without one they are x0, x1, ...",
+    ),
+    option(
+        TEXT, "--skip-rows", type=int, metavar="N", help="Lines above the table. Default: detected."
+    ),
+    option(
+        TEXT,
+        "--na",
+        multiple=True,
+        metavar="TEXT",
+        help="Another mark of a missing value. Repeatable.",
+    ),
+)
+
+keep = option(
+    COMMON,
+    "--keep",
+    multiple=True,
+    metavar="NAMES",
+    help="Columns to copy through; _file is the source file.",
+)
+
+plot = option(COMMON, "--plot", metavar="FILE", help="Draw the result: .png or .svg.")
 
 missing = together(
     choice(DATA, "--missing", choices.MISSING, "A row with a null or NaN. Default: drop."),

@@ -21,6 +21,7 @@ from sketchreg.cli.options import COMMON, METHOD, choice, option
 @options.output("Where to write them: .parquet, .h5 or .csv.", required=True)
 @options.columns
 @options.missing
+@options.formats
 @choice(METHOD, "--loss", choices.LOSSES, "The loss that the sample preserves. Default: l2.")
 @options.sketch
 @options.seed

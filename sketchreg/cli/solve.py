@@ -6,7 +6,7 @@ import sketchreg
 from sketchreg import choices
 from sketchreg.cli import options
 from sketchreg.cli.console import library_options, show
-from sketchreg.cli.options import COMMON, LIMITS, METHOD, SGD, choice, option
+from sketchreg.cli.options import COMMON, DATA, LIMITS, METHOD, SGD, choice, option
 
 NOT_CONVERGED = 3
 
@@ -17,6 +17,7 @@ NOT_CONVERGED = 3
     sketchreg solve data.h5 --eps 1e-8
     sketchreg solve flights.parquet -y arr_delay -x dep_delay,distance
     sketchreg solve wages.parquet -y wage --quantile 0.1,0.5,0.9 --se kernel
+    zcat sales.csv.gz | sketchreg solve - -y price --format json
     sketchreg solve 'parts/*.parquet' -y price --memory 1G -o model.json
     """,
 )
@@ -34,7 +35,12 @@ NOT_CONVERGED = 3
 @option(COMMON, "--quantile", metavar="LIST", help="Fit these quantiles, such as 0.1,0.5,0.9.")
 @options.output("Also write the fit: .json, .jsonl, .csv or .npy.")
 @options.output_format(("table", "csv", "json"), "What to print. Default: table.")
+@options.plot
+@choice(
+    DATA, "--weight-kind", choices.WEIGHT_KINDS, "Affects only standard errors. Default: analytic."
+)
 @options.missing
+@options.formats
 @choice(
     METHOD,
     "--method",
@@ -57,6 +63,8 @@ NOT_CONVERGED = 3
     choices.STANDARD_ERRORS,
     "Standard errors. Default: classic where they cost no extra pass. Quantiles have kernel.",
 )
+@option(METHOD, "--cluster", metavar="NAME", help="Cluster-robust errors (CR1), by this column.")
+@option(METHOD, "--vcov", is_flag=True, help="Add the covariance matrix to the JSON.")
 @option(METHOD, "--max-passes", type=int, metavar="N", help="Stop early with the best so far.")
 @option(
     LIMITS,
@@ -86,7 +94,7 @@ NOT_CONVERGED = 3
 @options.seed
 @options.resources
 def solve(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
-    """Fit a regression to DATA: files, folders or globs.
+    """Fit a regression to DATA: files, folders, globs, or - for standard input.
 
     Exits with 3 if the fit is not certified to --eps; the best one is still written.
     """

@@ -17,7 +17,7 @@ def constrained_fit(
 
     G, h, n_equalities = rules
     p, unit = len(x), max(float(np.abs(r).mean()), 1e-300)
-    size = max(float(np.abs(x).sum()), float(np.abs(h).max(initial=0)), 1e-300)
+    size = max(float(np.abs(x).sum()), 1e-100)
     rows = np.hstack([G[:, :p] @ slopes * unit, G[:, p:] * size])
     lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
     padded = np.vstack([U.T, np.zeros((G.shape[1] - p, len(U)))])
@@ -25,7 +25,8 @@ def constrained_fit(
     bounds[len(U) :] = 0, np.inf
     bounds[len(bounds) - n_equalities :, 0] = -np.inf
     found = linprog(
-        np.concatenate([-r / unit, (h - G[:, :p] @ x) / lengths]),
+        # A constraint this far off cannot bind, and its true distance would upset the solver.
+        np.concatenate([-r / unit, np.minimum(h - G[:, :p] @ x, 1e9 * lengths) / lengths]),
         A_eq=np.hstack([padded, -rows.T / lengths]),
         b_eq=np.zeros(len(padded)),
         bounds=bounds,

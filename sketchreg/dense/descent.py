@@ -97,6 +97,8 @@ def descend_l1(
     can stall on ties, so the better is kept. With `is_constant`, as published, there is one run, at
     a fixed step, and all of it is averaged.
     """
+    if not r.any():
+        return start
     d, z0 = max(V.shape[1], 1), start
     probe = np.random.default_rng(0).choice(batches.slots, 50 * d + 200)
     V_probe, r_probe, w_probe = V[probe], r[probe], batches.weights[probe]

@@ -53,7 +53,7 @@ def interior_point(
     Source: Portnoy and Koenker, Statist. Sci. 12 (1997), with Mehrotra's corrector.
     """
     n, d = U.shape
-    unit = float(np.abs(r).mean())
+    unit = float(np.abs(r).mean()) if n else 0.0
     if unit == 0 or d == 0:
         return np.zeros(d), tau - (r < 0) * 1.0
     r = r / unit

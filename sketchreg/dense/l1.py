@@ -17,7 +17,7 @@ def solve_l1(
     """As `interior_point`, which here sees only a band of the rows. r must be free of ties."""
     n, d = U.shape
     size = max(4000, 150 * d)
-    if n <= 3 * size or not d:
+    if n <= 3 * size or not d or not r.any():
         return interior_point(U, r, tau, c, most_gain)
     random, lengths = np.random.default_rng(n), column_norms(U.T)
     moments = float(lengths.mean()), float(np.mean(lengths**2))

@@ -51,7 +51,7 @@ def _divisors(M: np.ndarray) -> np.ndarray:
 def _nnls(M: np.ndarray, c: np.ndarray) -> np.ndarray:
     from scipy.optimize import nnls
 
-    if not M.size or not c.any():
+    if not M.size or np.linalg.norm(c) == 0:
         return np.zeros(M.shape[1])
     D, size = _divisors(M), np.linalg.norm(c)
     return nnls(M / D, c / size, maxiter=100 * M.shape[1])[0] * size / D
@@ -113,8 +113,8 @@ class Box(Region):
     high: np.ndarray
 
     def minimise(self, M: np.ndarray, c: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
-        if np.isfinite(self.low).all() and np.isinf(self.high).all():
-            return self.low + _nnls(M, c - M @ self.low)
+        if not self.low.any() and np.isinf(self.high).all():
+            return _nnls(M, c)
         if near is not None and (found := self._pivot(M, c, near)) is not None:
             return found
         x = self._bvls(M, c)
@@ -126,7 +126,7 @@ class Box(Region):
         x = np.clip(0.0, self.low, self.high)
         free = (self.low < self.high) & M.any(axis=0)
         rest = c - M @ x
-        if free.any() and rest.any():
+        if free.any() and np.linalg.norm(rest) > 0:
             scales = _divisors(M[:, free]) / np.linalg.norm(rest)
             low, high = ((side - x)[free] * scales for side in (self.low, self.high))
             # A trace of ridge keeps dependent columns from cancelling at huge values.

@@ -1,50 +1,79 @@
-"""Turns batches into blocks: checks the values, drops incomplete rows, and counts both."""
+"""Turns batches into blocks."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import NoReturn
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from sketchreg.block import Block, Order, Scratch
+from sketchreg.design import labels as categories
+from sketchreg.design.labels import Coding
+from sketchreg.design.screening import LARGEST, Origin, Screen
 from sketchreg.design.selection import Choice, Selection
 from sketchreg.errors import DataError
 from sketchreg.notices import Notices
 from sketchreg.passes import Census
 from sketchreg.sources.base import Batch
 from sketchreg.terms import Terms
-from sketchreg.text import count, listing
-
-LARGEST = 1e120  # Sums of squares of anything smaller stay finite.
-
-
-@dataclass(frozen=True)
-class Origin:
-    """Which shard a batch comes from."""
-
-    label: str
-    stream: int
-    offset: int
+from sketchreg.text import listing, suggestion, unique_name
 
 
 class Design:
+    """The terms run: the intercept, dense columns, sparse columns, and categories' dummies."""
+
     def __init__(self, selection: Selection, choice: Choice) -> None:
-        self.selection = selection
-        self.missing, self.max_dropped = choice.missing, choice.max_dropped
-        self.groups = selection.request.groups
-        self.wide_integers = [
-            [j for j, column in enumerate(group) if column in selection.wide_integers]
-            for group in self.groups
-        ]
-        names, targets = selection.names, tuple(column.name for column in selection.targets)
-        self.terms = Terms(names, targets, selection.intercept, np.zeros(len(names + targets)))
+        self.selection, self.choice, self.screen = selection, choice, Screen(selection, choice)
+        self.shift = np.zeros(len(selection.features) + len(selection.targets))
+        self.set_codings([])
+
+    def set_codings(self, codings: Sequence[Coding]) -> None:
+        selection, p = self.selection, len(self.selection.features)
+        self.codings = list(codings)
+        names = [column.name for column in (*selection.features, *selection.sparse)]
+        names += [term for coding in codings for term in coding.terms]
+        first = [unique_name("intercept", names)] * selection.intercept
+        shift = [np.zeros(len(first)), self.shift[:p], np.zeros(len(names) - p), self.shift[p:]]
+        targets = tuple(column.name for column in selection.targets)
+        self.terms = Terms((*first, *names), targets, selection.intercept, np.concatenate(shift))
+
+    def set_levels(self, found: Sequence[set[str]], notices: Notices) -> None:
+        """With no intercept, the first category keeps every level, as in R."""
+        codings = []
+        for i, (column, seen) in enumerate(zip(self.selection.categorical, found)):
+            levels, name = categories.in_order(seen), column.name
+            default = levels[0] if self.selection.intercept or i else None
+            base = self.selection.base.get(name, default)
+            if base is not None and base not in seen:
+                raise DataError(
+                    f"--base: {name!r} has no level {base!r}. {suggestion(base, levels)}"
+                )
+            codings.append(Coding(name, levels, base))
+            notices.note(
+                f"{name!r} has {len(levels):,} levels"
+                + f"; the base is {base!r}." * (base is not None)
+            )
+            alike = defaultdict(list)
+            for level in levels:
+                alike[
+                    re.sub(r"[\s.]+$|^\s+", "", unicodedata.normalize("NFKC", level).casefold())
+                ].append(level)
+            if twins := next((group for group in alike.values() if len(group) > 1), None):
+                notices.warn("similar-levels", f"{name!r} has {listing(twins)} as separate levels.")
+        self.set_codings(codings)
+        if not self.terms.d:
+            raise DataError(
+                "The categories have no level but their base, so there is nothing to fit."
+            )
 
     def choose_shift(self, heads: Iterable[Iterable[Batch]]) -> None:
-        """Shift each column by its median over the complete rows that begin a partition.
+        """Shift each dense column by its median over the complete rows that begin a partition.
 
         The median is one of the values, so whole numbers shift exactly and an outlier does no harm.
         """
-        seen = np.empty((0, self.terms.width - 1))
+        seen = np.empty((0, len(self.shift)))
         for batches in heads:
             for batch in batches:
                 features, targets, weights = batch.matrices
@@ -54,139 +83,122 @@ class Design:
             if len(seen) >= 32:
                 break
         if len(seen):
-            self.terms.shift[1:] = np.partition(seen, len(seen) // 2, axis=0)[len(seen) // 2]
+            self.shift = np.partition(seen, len(seen) // 2, axis=0)[len(seen) // 2]
+            self.terms.shift[1 : 1 + len(self.selection.features)] = self.shift[
+                : len(self.selection.features)
+            ]
+            self.terms.shift[self.terms.d :] = self.shift[len(self.selection.features) :]
 
     def new_census(self) -> Census:
-        p, t = len(self.selection.features), len(self.selection.targets)
-        return Census(np.zeros(p + t), np.zeros(t), np.zeros(t))
+        t = len(self.terms.targets)
+        return Census(np.zeros(self.terms.width - self.terms.intercept), np.zeros(t), np.zeros(t))
 
     def block(self, batch: Batch, origin: Origin, scratch: Scratch, census: Census | None) -> Block:
         """`census` is None where an earlier pass found every row complete."""
+        selection, raw = self.selection, iter(batch.raw)
         matrices = [_widen(matrix, scratch, f"wide {i}") for i, matrix in enumerate(batch.matrices)]
-        rows = np.arange(batch.start, batch.stop)
+        rows, at = np.arange(batch.start, batch.stop), (origin.label, batch.start)
+        kept = {c.name: next(raw) if c.field else origin.label for c in selection.keep}
+        labels = [
+            categories.distinct(next(raw), c in selection.numeric_labels)
+            for c in selection.categorical
+        ]
+        sparse, absent = self._sparse(batch.sparse, labels, census)
+        clusters = None
+        for column in selection.cluster:
+            is_numeric = column in selection.numeric_labels
+            clusters, absent[column.name] = categories.cluster_keys(next(raw), is_numeric)
+
+        sums = None
         if census is not None:
-            matrices, rows = self._screen(matrices, rows, origin, scratch, census)
+            with np.errstate(all="ignore"):
+                sums = [np.dot(np.ones(len(rows)), matrix) for matrix in matrices]
+                absent = self.screen.absences(matrices, batch.sparse, sums, at) | absent
+            if (complete := self.screen.complete_rows(absent, at, census)) is not None:
+                matrices = [
+                    _take(m, complete, scratch, f"kept {i}") for i, m in enumerate(matrices)
+                ]
+                rows, sums = rows[complete], None
+                sparse = None if sparse is None else sparse[complete]
+                clusters = None if clusters is None else clusters[complete]
+                labels = [(names, codes[complete]) for names, codes in labels]
         features, targets, weights = matrices
-        raw = iter(batch.raw)
-        return Block(
+        block = Block(
             terms=self.terms,
             features=features,
             targets=targets,
             weights=weights[:, 0] if weights.shape[1] else None,
             rows=rows,
+            sparse=sparse,
+            clusters=clusters,
+            labels=labels,
             start=batch.start,
             stop=batch.stop,
             stream=origin.stream,
             offset=origin.offset,
-            kept={c.name: next(raw) if c.field else origin.label for c in self.selection.keep},
+            kept=kept,
             scratch=scratch,
         )
+        if census is not None:
+            self.screen.tally(block, sums, census)
+        return block
 
-    def _screen(
-        self,
-        matrices: list[np.ndarray],
-        rows: np.ndarray,
-        origin: Origin,
-        scratch: Scratch,
-        census: Census,
-    ) -> tuple[list[np.ndarray], np.ndarray]:
-        # One product finds any NaN or infinity, far faster than looking at each value.
-        with np.errstate(all="ignore"):
-            sums = [np.dot(np.ones(len(rows)), matrix) for matrix in matrices]
-        suspects = [np.flatnonzero(~(np.abs(total) < LARGEST)) for total in sums]
-        if (matrices[2] < 0).any():
-            self._refuse(matrices[2] < 0, matrices[2], 2, np.zeros(1, int), rows, origin)
-        if any(len(columns) for columns in suspects):
-            complete = self._complete_rows(matrices, suspects, rows, origin, census)
-            matrices = [_take(m, complete, scratch, f"kept {i}") for i, m in enumerate(matrices)]
-            rows = rows[complete]
-            sums = [np.dot(np.ones(len(rows)), matrix) for matrix in matrices]
+    def _sparse(
+        self, stored: Any, labels: list[tuple[list[str | None], np.ndarray]], census: Census | None
+    ) -> tuple[Any, dict[str, np.ndarray]]:
+        """The sparse columns and the dummies together, and the rows that each category lacks."""
+        absent, positions = {}, []
+        for i, (column, (names, codes)) in enumerate(zip(self.selection.categorical, labels)):
+            lacks = np.array([name is None for name in names])
+            if self.codings:
+                places = self.codings[i].positions(names)
+                positions.append(places[codes])
+                # While fitting, only a row that counts for nothing can have an unseen level.
+                unseen = (places == categories.UNSEEN) & self.choice.is_target_optional
+                if unseen.any() and census is not None:
+                    census.unseen.setdefault(column.name, str(names[int(np.argmax(unseen))]))
+                lacks |= unseen
+            absent[column.name] = lacks[codes]
+        if not positions:
+            return stored, absent
+        from scipy.sparse import hstack
 
-        features, targets, weights = matrices
-        w = weights[:, 0] if weights.shape[1] else np.ones(len(rows))
-        if weights.shape[1]:
-            sums = [np.dot(w, features), np.dot(w, targets)]
-        B = targets - self.terms.shift[self.terms.d :]
-        census.sums += np.concatenate(sums[:2])
-        census.target_sums += np.dot(w, B)
-        census.target_squares += np.dot(w, np.square(B, out=B))
-        census.weight += float(w.sum())
-        positive = int(np.count_nonzero(w)) if weights.shape[1] else len(rows)
-        census.n_rows += positive
-        census.n_weightless += len(rows) - positive
-        for group, matrix, columns in zip(self.groups, matrices, self.wide_integers):
-            if columns and len(rows) and max(matrix.max(), -matrix.min()) >= 2.0**53:
-                largest = np.abs(matrix[:, columns]).max(axis=0)
-                census.rounded.update(group[j].name for j in np.array(columns)[largest >= 2.0**53])
-        return matrices, rows
+        dummies = categories.one_hot(self.codings, positions)
+        return dummies if stored is None else hstack([stored, dummies], "csr"), absent
 
-    def _complete_rows(
-        self,
-        matrices: list[np.ndarray],
-        suspects: list[np.ndarray],
-        rows: np.ndarray,
-        origin: Origin,
-        census: Census,
-    ) -> np.ndarray:
-        incomplete = np.zeros(len(rows), bool)
-        dropped: dict[str, int] = {}
-        for i, (matrix, columns) in enumerate(zip(matrices, suspects)):
-            values = matrix[:, columns]
-            absent = np.isnan(values)
-            bad = (values >= LARGEST) | (values <= -LARGEST) | (absent & (self.missing == "error"))
-            if bad.any():
-                self._refuse(bad, values, i, columns, rows, origin)
-            incomplete |= absent.any(axis=1)
-            dropped |= {self.groups[i][j].name: int(n) for j, n in zip(columns, absent.sum(axis=0))}
-        census.count_dropped(int(incomplete.sum()), dropped)
-        return np.flatnonzero(~incomplete)
+    def describe(self) -> dict[str, Any]:
+        """What a stored model needs in order to find and code its columns again."""
+        levels = {c.column: {"levels": list(c.levels), "base": c.base} for c in self.codings}
+        return self.selection.describe() | {"categories": levels}
 
-    def _refuse(
-        self,
-        bad: np.ndarray,
-        values: np.ndarray,
-        group: int,
-        columns: np.ndarray,
-        rows: np.ndarray,
-        origin: Origin,
-    ) -> NoReturn:
-        i, j = np.argwhere(bad)[0]
-        value = values[i, j]
-        if np.isnan(value):
-            fault = "the value is missing. Fill it in, or use --missing drop"
-        elif np.isinf(value):
-            fault = f"the value is {value}. Correct it, or make it NaN to drop the row"
-        elif abs(value) >= LARGEST:
-            fault = f"{value:g} is too large to square. Correct it, or rescale the column"
-        else:
-            fault = f"the weight {value:g} is negative. Weights must be zero or more"
-        name = self.groups[group][columns[j]].name
-        raise DataError(f"{origin.label}: column {name!r}, row {rows[i]:,} (from 0): {fault}.")
 
-    def review(self, census: Census, label: str, notices: Notices) -> None:
-        """Say what the first pass found, and refuse data that it leaves unusable."""
-        total = census.n_rows + census.n_weightless + census.n_dropped
-        worst = sorted(census.dropped_by_column.items(), key=lambda item: -item[1])
-        counts = ", ".join(f"{n:,} in {name!r}" for name, n in worst[:8])
-        counts += f", and some in {count(len(worst) - 8, 'more column')}" * (len(worst) > 8)
-        dropped = f"{census.n_dropped:,} of {count(total, 'row')} had missing values: {counts}"
-        if not census.n_rows:
-            cause = "Every weight is zero." if census.n_weightless else f"{dropped}. See --exclude."
-            raise DataError(f"{label}: no rows are left to use. {cause}")
-        if self.max_dropped is not None and census.n_dropped > self.max_dropped * total:
-            raise DataError(
-                f"{label}: {dropped}. That is more than --max-dropped {self.max_dropped:g} allows."
-            )
-        if census.n_dropped:
-            notices.warn("rows-dropped", f"{dropped}.")
-        if census.n_weightless:
-            notices.note(f"Not counting {count(census.n_weightless, 'row')} of weight zero.")
-        if census.rounded:
-            notices.warn(
-                "precision-loss",
-                f"{listing(sorted(census.rounded))} holds integers beyond 2^53, which are rounded "
-                "to 16 digits. If the last digits matter, subtract an offset first.",
-            )
+class Levels:
+    """An accumulator of each category's levels in the rows that count."""
+
+    nbytes = 0
+    takes_sparse = True
+
+    def __init__(self, names: Sequence[str], most: int) -> None:
+        self.names, self.most = names, most
+        self.found: list[set[str]] = [set() for _ in names]
+
+    def update(self, block: Block) -> None:
+        counts = slice(None) if block.weights is None else block.weights > 0
+        self._add(
+            {names[i] or "" for i in np.unique(codes[counts])} for names, codes in block.labels
+        )
+
+    def merge(self, other: "Levels") -> None:
+        self._add(other.found)
+
+    def _add(self, found: Iterable[set[str]]) -> None:
+        for name, levels, more in zip(self.names, self.found, found):
+            levels |= more
+            if len(levels) > self.most:
+                raise DataError(
+                    f"{name!r} has over {self.most:,} levels, more than --memory can fit as "
+                    "columns. If it is an identifier, leave it out; otherwise raise --memory."
+                )
 
 
 def _order(matrix: np.ndarray) -> Order:

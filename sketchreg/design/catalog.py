@@ -3,6 +3,7 @@
 import fnmatch
 import posixpath
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 from sketchreg.errors import DataError
@@ -35,13 +36,18 @@ def find_field(name: str, fields: dict[str, Field]) -> Field | None:
     return found[0] if len(found) == 1 else None
 
 
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
+
+
 class Catalog:
     """`main` is the matrix whose columns are called x0, x1, ...; None for a table."""
 
     def __init__(self, label: str, fields: dict[str, Field], main: Field | None) -> None:
         self.label, self.fields, self.main = label, fields, main
         self.main_columns = self.columns_of(main) if main else []
-        singles = [Column(name, name) for name, field in fields.items() if field.width is None]
+        in_table = (field for field in fields.values() if field.width is None or not field.shape)
+        singles = [column for field in in_table for column in self.columns_of(field)]
         self.by_name = {column.name: column for column in (*singles, *self.main_columns)}
 
     def columns_of(self, field: Field) -> list[Column]:
@@ -54,7 +60,7 @@ class Catalog:
             return [Column(name, name, 0)]
         return [Column(f"{name}[{j}]", name, j) for j in range(field.width)]
 
-    def _exact(self, name: str) -> list[Column] | None:
+    def exact(self, name: str) -> list[Column] | None:
         if name in self.by_name:
             return [self.by_name[name]]
         if field := find_field(name, self.fields):
@@ -65,7 +71,8 @@ class Catalog:
         numbered = self.main_columns or list(self.by_name.values())
         if re.fullmatch(r"-?[0-9]{1,9}", name) and -len(numbered) <= int(name) < len(numbered):
             return [numbered[int(name)]]
-        return None
+        alike = [column for key, column in self.by_name.items() if _folded(key) == _folded(name)]
+        return alike if len(alike) == 1 else None
 
     def find(
         self, words: Iterable[str], option: str, pool: Iterable[Column] | None = None
@@ -74,8 +81,8 @@ class Catalog:
         pool = list(self.by_name.values() if pool is None else pool)
         columns: list[Column] = []
         for word in words:
-            for name in [word] if self._exact(word) else filter(None, word.split(",")):
-                found = self._exact(name) or self._exact(name.strip())
+            for name in [word] if self.exact(word) else filter(None, word.split(",")):
+                found = self.exact(name) or self.exact(name.strip())
                 found = found or [c for c in pool if fnmatch.fnmatchcase(c.name, name.strip())]
                 if not found:
                     known = list(dict.fromkeys([*self.fields, *self.by_name]))

@@ -47,7 +47,8 @@ def main_matrix(
         return [find_field(name.strip(), fields) for names in lists for name in names]
 
     def is_matrix(field: Field) -> bool:
-        return (field.width or 0) > 1 or (field.width == 1 and _leaf(field.name) in _PAIRS)
+        width = (field.width or 0) if field.shape else 0  # Vectors in a table leave it a table.
+        return width > 1 or (width == 1 and _leaf(field.name) in _PAIRS)
 
     if chosen := [field for field in named(features) if field and is_matrix(field)]:
         return chosen[0]
@@ -69,6 +70,8 @@ def main_matrix(
     matrices = partnered or [f for f in matrices if f in conventional] or matrices
     if len(matrices) == 1 and matrices[0].problem:
         raise DataError(f"{label}: dataset {matrices[0].name!r} {matrices[0].problem}")
+    if len(top := [field for field in matrices if field.name in ("A", "X")]) == 1:
+        return top[0]  # As in AnnData, which has others further down.
     if len(matrices) > 1:
         raise DataError(
             f"{label} holds several matrices: {listing(f.name for f in matrices)}. "

@@ -2,60 +2,39 @@
 
 import contextlib
 import dataclasses
-import hashlib
 import itertools
 import math
 import queue
+import tempfile
 import threading
-from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
-from sketchreg.block import Block, Scratch
-from sketchreg.design.blocks import Design, Origin
+from sketchreg.block import Block, tile_rows
+from sketchreg.design.blocks import Design, Levels
 from sketchreg.engine import limits
 from sketchreg.engine.memory import MemoryPlan, Resources, tasks_ahead
+from sketchreg.engine.partitions import (
+    Partition,
+    Worker,
+    make_partitions,
+    measure_raw_bytes,
+    spread_out,
+)
 from sketchreg.engine.progress import Progress
 from sketchreg.engine.threads import Cancelled, blas_threads, in_order
 from sketchreg.errors import DataError
 from sketchreg.notices import Notices
 from sketchreg.passes import A, Census, T
-from sketchreg.sources.base import PARTITION_BYTES, Batch, Reader, Reading, Scan, Shard
+from sketchreg.sources.base import PARTITION_BYTES, Reading, Scan, Shard
+from sketchreg.storage.temporary import temporary_space
+from sketchreg.terms import Terms
 from sketchreg.text import MIB
 
 _SHIFT_ROWS = 255
 _DISK_SPEED = 2e9  # For data too large for the page cache.
 _QUEUED_BYTES = 8 * MIB  # Per-row results that a worker may run ahead by.
-
-
-@dataclass(frozen=True)
-class Partition:
-    shard: Shard
-    scan: Scan
-    origin: Origin
-    start: int
-    stop: int
-
-
-class Worker:
-    """Buffers and an open reader, which one thread at a time takes from task to task."""
-
-    def __init__(self) -> None:
-        self.scratch = Scratch()
-        self.scan: Scan | None = None
-        self.reader: Reader | None = None
-
-    def batches(self, part: Partition, reading: Reading, most: int = 0) -> Iterator[Batch]:
-        if self.reader is None or part.scan is not self.scan:
-            self.close()
-            self.scan, self.reader = part.scan, part.scan.open()
-        stop = min(part.stop, part.start + most) if most else part.stop
-        return self.reader.batches(part.start, stop, reading)
-
-    def close(self) -> None:
-        reader, self.reader = self.reader, None
-        if reader is not None:
-            reader.close()
 
 
 @dataclass
@@ -74,50 +53,74 @@ class LocalPasses:
         design: Design,
         resources: Resources,
         notices: Notices,
-        uses_arrow: bool,
+        writes_arrow: bool = False,
     ) -> None:
-        self.shards, self.design, self.resources = shards, design, resources
-        self.terms, self.notices = design.terms, notices
+        self.shards, self.design, self.resources, self.notices = shards, design, resources, notices
         self.label = shards[0].label + f" and {len(shards) - 1:,} more" * (len(shards) > 1)
-        request = design.selection.request
-        self.row_bytes = request.row_bytes
-        self.partitions: list[Partition] = []
-        self.passes = self.n_stored = 0
-        scans = []
-        for shard, stream in zip(shards, _streams(shards)):
-            if shard.n_rows != 0:
-                scan = shard.scan(request)
-                origin = Origin(shard.label, stream, self.n_stored)
-                self.partitions += [
-                    Partition(shard, scan, origin, *rows) for rows in scan.partitions
-                ]
-                self.n_stored += scan.n_rows
-                scans.append(scan)
-        if not self.n_stored:
-            raise DataError(f"{self.label} has no rows.")
+        self.request, self.passes = design.selection.request, 0
+        has_labels = bool(self.request.raw or design.selection.keep)
+        uses_arrow = writes_arrow or has_labels or any(shard.is_table for shard in shards)
+        self.plan = MemoryPlan(resources, uses_arrow)
         self._idle: queue.LifoQueue[Worker] = queue.LifoQueue()
-        self.kept_bytes = self._measure_kept() if design.selection.keep else 0
-        self.plan = MemoryPlan(resources, scans, self.row_bytes + self.kept_bytes, uses_arrow)
+        self._census: Census | None = None
+        self._is_shifted = False
+        self._spool = contextlib.ExitStack()
+        self._take([(shard, shard.scan(self.request)) for shard in shards if shard.n_rows != 0])
+
+    def _take(self, scans: list[tuple[Shard, Scan]]) -> None:
+        self._scans, self.partitions = scans, make_partitions(scans)
+        if not self.partitions:
+            raise DataError(f"{self.label} has no rows.")
+        self.n_stored = sum(scan.n_rows for _, scan in scans)
+        self.is_once = any(scan.is_once for _, scan in scans)
+        self.row_bytes = max(self.request.row_bytes, *(scan.row_bytes for _, scan in scans))
+        self.row_values = self.row_bytes / 8
+        self.kept_bytes = measure_raw_bytes(self.partitions, self.request)
+        if any(not column.field for column in self.design.selection.keep):
+            self.kept_bytes += 8 + max(len(shard.label) for shard in self.shards)
+        self.plan.describe([scan for _, scan in scans], self.row_bytes + self.kept_bytes)
         is_cached = self.n_stored * self.row_bytes < limits.machine_memory() / 2
         fastest = math.inf if is_cached else _DISK_SPEED
-        self.read_seconds = sum(s.n_rows * self.row_bytes / min(s.speed, fastest) for s in scans)
-        self._census: Census | None = None
+        self.read_seconds = sum(s.n_rows * self.row_bytes / min(s.speed, fastest) for _, s in scans)
 
-    def _measure_kept(self) -> int:
-        """Bytes a row in the columns that are copied through. Text has no size in the metadata."""
-        reading = Reading(64)
-        request = dataclasses.replace(self.design.selection.request, groups=())
-        sizes = [0.0]
-        for part in self._spread_partitions() if request.raw else ():
-            with contextlib.closing(part.shard.scan(request).open()) as reader:
-                batch = next(reader.batches(part.start, min(part.start + 64, part.stop), reading))
-                sizes.append(sum(array.nbytes for array in batch.raw) / (batch.stop - batch.start))
-        labels = max(len(shard.label) for shard in self.shards)
-        copies_label = len(request.raw) < len(self.design.selection.keep)
-        return math.ceil(1.5 * max(sizes)) + copies_label * (labels + 8)
+    def passes_to_begin(self, one_pass: bool) -> int:
+        lacks_levels = bool(self.design.selection.categorical) and not self.design.codings
+        return lacks_levels + (self.is_once and (lacks_levels or not one_pass))
 
-    def _spread_partitions(self) -> list[Partition]:
-        return self.partitions[:: -(-len(self.partitions) // 8)]
+    def begin(self, one_pass: bool = False) -> None:
+        """Run what comes before a solver's passes: a copy of any stream, and a scan for levels."""
+        names = [column.name for column in self.design.selection.categorical]
+        lacks_levels = bool(names) and not self.design.codings
+        if self.passes_to_begin(one_pass):
+            self.plan.reserve("Reading the data", 0, 0, 0)
+        if self.is_once and (lacks_levels or not one_pass):
+            self._copy_streams()
+        if lacks_levels:
+            most = math.isqrt(max(self.room(), 0) // 80) + 100  # Ten square matrices must fit.
+            found = self.fold(partial(Levels, names, most), "finding levels").found
+            self.design.set_levels(found, self.notices)
+            self._census = None  # The next pass counts again, with the dummies.
+        if names or self.request.sparse:
+            self.plan.tile_bytes = 4 * 8 * self.terms.width * tile_rows(self.terms.width)
+
+    def _copy_streams(self) -> None:
+        self.passes += 1
+        progress = Progress(self.resources.progress, f"Pass {self.passes}, parsing", None)
+        threads = max(1, min(self.resources.threads, 1 + self.room() // (48 * MIB)))
+        with contextlib.closing(progress), self.temporary_folder() as folder:
+            file = self._spool.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
+            copies = [(s, scan.spooled(file, threads, progress.advance)) for s, scan in self._scans]
+        self._check_unchanged()
+        self._take(copies)
+
+    @contextlib.contextmanager
+    def temporary_folder(self) -> Iterator[str | None]:
+        with temporary_space(self.resources.temp_dir):
+            yield self.resources.temp_dir
+
+    @property
+    def terms(self) -> Terms:
+        return self.design.terms
 
     @property
     def census(self) -> Census:
@@ -136,15 +139,17 @@ class LocalPasses:
 
     def fold(self, make: Callable[[], A], label: str) -> A:
         state = make().nbytes  # Cheap, since an empty accumulator's pages are untouched.
-        workers, reading = self.plan.lay_out(state, len(self.partitions))
+        workers, reading = self._lay_out(state)
         census = self.design.new_census()
         with self._pass(label, reading, census) as current:
 
             def run(parts: Sequence[Partition]) -> Iterator[tuple[A, Census]]:
                 accumulator, counts = make(), self.design.new_census()
                 for block in self._blocks(parts, current, counts):
-                    if len(block):
-                        accumulator.update(block)
+                    is_whole = getattr(accumulator, "takes_sparse", False)
+                    for _, tile in [(None, block)] if is_whole else block.tiles():
+                        if len(tile):
+                            accumulator.update(tile)
                 yield accumulator, counts
 
             total = None
@@ -161,9 +166,19 @@ class LocalPasses:
         assert total is not None
         return total
 
-    def map(self, work: Callable[[Block], T], label: str) -> Generator[T, None, None]:
-        workers, reading = self.plan.lay_out(0, len(self.partitions), _QUEUED_BYTES)
-        row_bytes = 16 + self.kept_bytes
+    def _lay_out(self, state: int, queued: int = 0, out_bytes: int = 0) -> tuple[int, Reading]:
+        n_parts = 1 if self.is_once else len(self.partitions)
+        workers, reading = self.plan.lay_out(state, n_parts, queued, out_bytes)
+        if self.is_once:  # Each thread that parses holds a chunk and what it makes of it.
+            spare = (self.room() - self.plan.held - state - queued) // (48 * MIB)
+            reading = dataclasses.replace(reading, threads=max(1, min(reading.threads, 1 + spare)))
+        return workers, reading
+
+    def map(
+        self, work: Callable[[Block], T], label: str, n_values: int = 4
+    ) -> Generator[T, None, None]:
+        row_bytes = 8 + 8 * n_values + self.kept_bytes
+        workers, reading = self._lay_out(0, _QUEUED_BYTES, row_bytes)
         depth = max(1, _QUEUED_BYTES // (row_bytes * reading.block_rows))
         census = self.design.new_census()
         with self._pass(label, reading, census) as current:
@@ -183,6 +198,11 @@ class LocalPasses:
                         yield result
 
     def close(self) -> None:
+        self._close_readers()
+        with contextlib.suppress(OSError):  # What could not be written is no longer wanted.
+            self._spool.close()
+
+    def _close_readers(self) -> None:
         while not self._idle.empty():
             self._idle.get().close()
 
@@ -207,7 +227,10 @@ class LocalPasses:
         depth: int,
     ) -> Generator[T, None, None]:
         if workers == 1:
-            yield from run(tasks[0])
+            with blas_threads(
+                1 if self.is_once and self.terms.width < 200 else self.resources.threads
+            ):
+                yield from run(tasks[0])
             return
         with blas_threads(current.reading.threads):
             yield from in_order(
@@ -227,21 +250,30 @@ class LocalPasses:
 
     def _blocks(self, parts: Sequence[Partition], run: _Pass, counts: Census) -> Iterator[Block]:
         is_clean = self._census is not None and not self._census.n_dropped
+        offset = 0
         with self._worker() as worker:
             for part in parts:
+                origin = (
+                    dataclasses.replace(part.origin, offset=offset - part.start)
+                    if self.is_once
+                    else part.origin
+                )
                 for batch in worker.batches(part, run.reading):
                     if run.stop.is_set():
                         raise Cancelled
                     census = None if is_clean else counts
-                    yield self.design.block(batch, part.origin, worker.scratch, census)
+                    yield self.design.block(batch, origin, worker.scratch, census)
                     run.progress.advance(batch.stop - batch.start)
+                    offset += batch.stop - batch.start
 
     @contextlib.contextmanager
     def _pass(self, label: str, reading: Reading, census: Census) -> Iterator[_Pass]:
-        self.passes += 1
-        progress = Progress(self.resources.progress, f"Pass {self.passes}, {label}", self.n_stored)
+        assert not (self.is_once and self.passes), "a stream was promised one pass"
+        self.passes, total = self.passes + 1, None if self.is_once else self.n_stored
+        progress = Progress(self.resources.progress, f"Pass {self.passes}, {label}", total)
         try:
-            if self.passes == 1 and self.terms.intercept:
+            if self.terms.intercept and not self._is_shifted:
+                self._is_shifted = True
                 self._choose_shift(reading)
             yield _Pass(reading, progress, threading.Event())
         except DataError:
@@ -249,27 +281,17 @@ class LocalPasses:
             raise
         finally:
             progress.close()
-            self.close()
+            self._close_readers()
         self._check_unchanged()
         if self._census is None:
-            self.design.review(census, self.label, self.notices)
+            self.design.screen.review(census, self.label, self.notices)
             self._census = census
 
     def _choose_shift(self, reading: Reading) -> None:
-        parts = self._spread_partitions()
+        parts = spread_out(self.partitions)
         with self._worker() as worker:
             self.design.choose_shift(worker.batches(part, reading, _SHIFT_ROWS) for part in parts)
 
     def _check_unchanged(self) -> None:
         for shard in self.shards:
             shard.check_unchanged()
-
-
-def _streams(shards: Sequence[Shard]) -> Iterator[int]:
-    """A number for each shard, from its content. Shards that look alike still get their own."""
-    seen: Counter[bytes] = Counter()
-    for shard in shards:
-        fingerprint = shard.fingerprint()
-        seen[fingerprint] += 1
-        digest = hashlib.blake2b(b"%b%d" % (fingerprint, seen[fingerprint]), digest_size=8)
-        yield int.from_bytes(digest.digest(), "little")

@@ -25,12 +25,14 @@ class Resources:
 
 
 class MemoryPlan:
-    def __init__(
-        self, resources: Resources, scans: Sequence[Scan], row_bytes: int, uses_arrow: bool
-    ) -> None:
-        self.resources, self.row_bytes = resources, row_bytes
+    def __init__(self, resources: Resources, uses_arrow: bool) -> None:
+        self.resources = resources
         self.fixed = INTERPRETER_BYTES + uses_arrow * ARROW_BYTES
-        self.held = 0
+        self.held = self.tile_bytes = 0
+
+    def describe(self, scans: Sequence[Scan], row_bytes: int) -> None:
+        """Take in what is to be read."""
+        self.row_bytes = row_bytes
         self.open_bytes = max(scan.buffer_bytes for scan in scans)
         self.neediest = max(scans, key=_least_buffers)
         longest = max(stop - start for scan in scans for start, stop in scan.partitions)
@@ -39,7 +41,7 @@ class MemoryPlan:
         self.least_rows = min(self.best_rows, max(128, MIB // 2 // row_bytes))
 
     def _worker_bytes(self, block_rows: int, spool: bool) -> int:
-        buffers = _least_buffers(self.neediest) if spool else self.open_bytes
+        buffers = self.tile_bytes + (_least_buffers(self.neediest) if spool else self.open_bytes)
         return THREAD_BYTES + buffers + block_rows * (_BLOCK_COPIES * self.row_bytes + _ROW_EXTRAS)
 
     def room(self) -> int:
@@ -56,17 +58,22 @@ class MemoryPlan:
             )
         self.held = held
 
-    def lay_out(self, state: int, n_partitions: int, queued: int = 0) -> tuple[int, Reading]:
+    def lay_out(
+        self, state: int, n_partitions: int, queued: int = 0, out_bytes: int = 0
+    ) -> tuple[int, Reading]:
         """The workers and the way of reading: shrink the blocks, then the workers, then spool.
 
-        Each worker has an accumulator of `state` bytes and `queued` bytes of results.
+        Each worker has an accumulator of `state` bytes and `queued` bytes of results, which
+        take `out_bytes` a row.
         """
         free = self.resources.memory - self.fixed - self.held
         threads, folder = self.resources.threads, self.resources.temp_dir
         for spool in (False, True):
             for workers in range(min(threads, n_partitions), 0, -1):
                 copies = accumulators_alive(workers, state)
-                rows = self.best_rows
+                rows = max(
+                    min(self.best_rows, BLOCK_BYTES // 2 // max(out_bytes, 1)), self.least_rows
+                )
                 while rows >= self.least_rows:
                     each = self._worker_bytes(rows, spool) + queued
                     if workers * each + copies * state <= free:

@@ -11,7 +11,7 @@ _LINE_SECONDS = 10.0
 class Progress:
     """`mode` is True for plain lines, None for a bar if there is a terminal, False for nothing."""
 
-    def __init__(self, mode: bool | None, label: str, total: int) -> None:
+    def __init__(self, mode: bool | None, label: str, total: int | None) -> None:
         self.label, self.total, self.done = label, total, 0
         self.lines = bool(mode)
         self.lock = threading.Lock()
@@ -34,15 +34,16 @@ class Progress:
     def _line(self) -> None:
         self.shown = time.monotonic()
         speed = self.done / max(self.shown - self.started, 1e-9)
-        print(
-            f"{self.label}: {self.done:,} of {self.total:,} rows, {speed:,.0f} rows/s, "
-            f"{(self.total - self.done) / speed:,.0f} s left",
-            file=sys.stderr,
-            flush=True,
-        )
+        rows, left = f"{self.done:,}", ""
+        if self.total:
+            rows, left = (
+                f"{rows} of {self.total:,}",
+                f", {(self.total - self.done) / speed:,.0f} s left",
+            )
+        print(f"{self.label}: {rows} rows, {speed:,.0f} rows/s{left}", file=sys.stderr, flush=True)
 
     def close(self) -> None:
         if self.bar is not None:
             self.bar.close()
-        elif self.lines and self.done == self.total:
+        elif self.lines and self.done >= (self.total or 1):
             self._line()

@@ -67,16 +67,24 @@ def conform(columns: Columns, types: dict[str, Any]) -> Columns:
 
 
 class TopRows:
-    """The `size` lines with the largest values of one column. Ties go to the earlier row."""
+    """The `size` lines with the largest values of one column. Ties go to the earlier row.
 
-    def __init__(self, size: int, key: str) -> None:
+    With no `key`, they are the first lines.
+    """
+
+    def __init__(self, size: int, key: str | None) -> None:
         self.size, self.key = size, key
         self.pieces: list[Columns] = []
         self.held = 0
         self.threshold = -np.inf
 
+    def _keys(self, columns: Columns) -> np.ndarray:
+        return (
+            np.abs(columns[self.key]) if self.key else np.zeros(len(next(iter(columns.values()))))
+        )
+
     def add(self, columns: Columns) -> None:
-        chosen = np.flatnonzero(np.abs(columns[self.key]) > self.threshold)
+        chosen = np.flatnonzero(self._keys(columns) > self.threshold)
         if len(chosen) or not self.pieces:
             self.pieces.append(take(columns, chosen))
             self.held += len(chosen)
@@ -86,7 +94,7 @@ class TopRows:
     def value(self) -> Columns:
         """Largest first."""
         columns = concatenate(self.pieces)
-        keys = np.abs(columns[self.key])
+        keys = self._keys(columns)
         order = np.argsort(-keys, kind="stable")[: self.size]
         if len(order) == self.size:
             self.threshold = keys[order[-1]]

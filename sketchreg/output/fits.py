@@ -6,10 +6,12 @@ import json
 import math
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from sketchreg.results import Fit
+from sketchreg.output.tables import grid, number
+from sketchreg.results import Fit, plain
 from sketchreg.storage.atomic import extension, whole_file
 
 FIT_EXTENSIONS = (".json", ".jsonl", ".csv", ".npy")
@@ -51,3 +53,17 @@ def write_fits(fits: Sequence[Fit], path: str) -> None:
             np.save(file, fits[0].coef if len(fits) == 1 else np.array([fit.coef for fit in fits]))
         else:
             file.write((to_csv if ending == ".csv" else to_json)(fits).encode())
+
+
+def format_metrics(metrics: list[dict[str, Any]], form: str) -> str:
+    """Held-out errors as a `table`, `csv` or `json`."""
+    names = ["fit", "n_rows", "rmse", "mae", "r_squared"]
+    if form == "json":
+        return "".join(json.dumps(plain(each)) + "\n" for each in metrics)
+    if form == "table":
+        rows = [[m["fit"], f"{m['n_rows']:,}", *(number(m[n]) for n in names[2:])] for m in metrics]
+        return "\n".join(grid([names, *rows]))
+    text = io.StringIO()
+    rows = [[csv_text(each["fit"]), *(each[name] for name in names[1:])] for each in metrics]
+    csv.writer(text, lineterminator="\n").writerows([names, *rows])
+    return text.getvalue()

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
-from sketchreg.results import Fit, Leverage
+from sketchreg.results import Fit, Leverage, Prediction
 from sketchreg.text import count, format_size, printable
 
 
@@ -97,7 +97,12 @@ def format_table(fit: Fit | Sequence[Fit]) -> str:
     if fit.residual_norm is not None:
         facts.append(("residual norm", number(fit.residual_norm, 10)))
     if fit.se_kind:
-        facts.append(("standard errors", f"{fit.se_kind}, {fit.df_resid:,.0f} degrees of freedom"))
+        basis = (
+            f"{fit.n_clusters:,} clusters"
+            if fit.n_clusters
+            else f"{fit.df_resid:,.0f} degrees of freedom"
+        )
+        facts.append(("standard errors", f"{fit.se_kind}, {basis}"))
     facts.append(("accuracy", _accuracy(fit)))
     facts.append(("method", f"{fit.method}, {count(fit.passes, 'pass')}, {fit.seconds:.2f} s"))
     kind = {"l2": "Least squares", "l1": "Least absolute deviations"}.get(fit.loss)
@@ -110,17 +115,26 @@ def _cell(value: Any) -> str:
     return "" if value is None else number(value) if isinstance(value, float) else str(value)
 
 
+def _lines(columns: dict[str, Any]) -> list[str]:
+    cells = [[name, *map(_cell, values.tolist())] for name, values in columns.items()]
+    return grid(list(zip(*cells)), left=0)
+
+
+def format_predictions(result: Prediction) -> str:
+    title = f"Predictions for {count(result.n_rows, 'row')} ({result.n_dropped:,} have none)"
+    return "\n".join([f"{title}. The first:", "", *_lines(result.columns)])
+
+
 def format_leverage(result: Leverage) -> str:
     """A summary, and the rows that `result` holds."""
     accuracy = "exact" if result.method == "exact" else f"each within 1 +/- {result.eps:g}"
-    columns = [[name, *map(_cell, values.tolist())] for name, values in result.columns.items()]
     return "\n".join(
         [
             f"Leverage of {count(result.n_rows, 'row')} ({result.n_dropped:,} dropped): {accuracy}",
             f"The scores sum to the rank, {result.rank:,}; "
             f"their mean is {result.rank / result.n_rows:.3g}. The largest:",
             "",
-            *grid(list(zip(*columns)), left=0),
+            *_lines(result.columns),
         ]
     )
 
@@ -146,7 +160,7 @@ def format_info(info: dict[str, Any]) -> str:
         return "\n".join([*lines, printable(f"solve would stop: {info['problem']}")])
     shown = ", ".join(plan["features"][:8]) + ", ..." * (len(plan["features"]) > 8)
     facts = [
-        ("  rows", f"{plan['n_rows']:,}"),
+        ("  rows", "not counted" if plan["n_rows"] is None else f"{plan['n_rows']:,}"),
         ("  target", ", ".join(plan["targets"])),
         ("  features", f"{len(plan['features']):,}: {shown}"),
         ("  intercept", "yes" if plan["intercept"] else "no"),

@@ -132,7 +132,8 @@ def _stop(solution: Solution, eps: float | None, n_rows: int, is_final: bool) ->
     size = solution.squares()
     is_known = solution.residual_doubt <= (1e-5 if eps else DIGITS) * size
     is_near = solution.gap() <= (eps or _DEFAULT_GAP)
-    if eps != 0 and (solution.is_exact(n_rows) | (is_near & is_known)).all():
+    is_exact = solution.is_exact(n_rows)
+    if eps != 0 and (is_exact | (is_near & is_known)).all():
         return Stop.REACHED
     if not is_final:
         return Stop.MAX_PASSES
@@ -140,4 +141,8 @@ def _stop(solution: Solution, eps: float | None, n_rows: int, is_final: bool) ->
     floor = bound_rounding(solution.reduced, solution.X, np.sqrt(size))[0]
     scale = solution.reduced.working_noise(solution.X) / UNIT
     is_tight = solution.error**2 <= (100 * floor) ** 2 + 1e4 * UNIT * scale * np.sqrt(size)
-    return Stop.FLOOR if (is_near | is_tight).all() else Stop.STALLED
+    return (
+        Stop.FLOOR
+        if (is_near | (is_tight & (solution.gap() < 1e-3)) | is_exact).all()
+        else Stop.STALLED
+    )

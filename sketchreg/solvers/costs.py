@@ -6,6 +6,7 @@ so the same files and options always give the same choice.
 
 import math
 
+from sketchreg.accumulators.gram import is_very_sparse
 from sketchreg.passes import Passes
 from sketchreg.solvers.embedding import largest_sketch
 from sketchreg.solvers.settings import Settings
@@ -19,11 +20,13 @@ _ASPECTS = (4, 6, 8, 10, 15, 20, 30, 50, 100, 200, 500, 1000)
 
 
 def data_bytes(data: Passes) -> float:
-    return 8.0 * data.n_stored * data.terms.width
+    return 8.0 * data.n_stored * min(data.terms.width, data.row_values)
 
 
 def gram_seconds(data: Passes) -> float:
-    return data.read_seconds + data.n_stored * data.terms.width**2 / FLOPS
+    width = data.terms.width
+    work = 400 * data.row_values**2 if is_very_sparse(data.row_values, width) else width**2
+    return data.read_seconds + data.n_stored * work / FLOPS
 
 
 def sketch_seconds(data: Passes, size: int, entries: int = 4) -> float:

@@ -1,24 +1,124 @@
 """Standard errors, tests and intervals."""
 
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
 import numpy as np
 
+from sketchreg.accumulators.keyed_sums import KeyedSums
+from sketchreg.accumulators.sandwich import ClusterScores, RowScores
 from sketchreg.dense.factor import column_norms
 from sketchreg.dense.reduced import Reduced
+from sketchreg.passes import Passes
+from sketchreg.solvers import factoring
 from sketchreg.solvers.collinear import NullSpace
+from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.solution import Solution
+from sketchreg.text import count
+
+_LEVERAGE_POWERS = {"hc0": 0, "hc1": 0, "hc2": 1, "hc3": 2}
+ROBUST = (*_LEVERAGE_POWERS, "cluster")
 
 
-def unit_errors(reduced: Reduced, null: NullSpace | None) -> np.ndarray:
-    """The standard errors if the noise had variance 1. NaN for a column that is dropped."""
+def n_observations(data: Passes, settings: Settings) -> int:
+    return round(data.census.weight) if settings.has_frequencies else data.census.n_rows
+
+
+def set_errors_aside(data: Passes, settings: Settings) -> None:
+    """Memory for a matrix for each target, and for a covariance's many copies on its way out."""
+    copies = 2 * (settings.se in ROBUST) + 14 * settings.vcov
+    data.set_aside(copies * len(data.terms.targets) * factoring.square_bytes(data))
+
+
+def residual_triangle(solution: Solution) -> np.ndarray:
+    """Maps a row of [A B] to its row of A R^-1, with zeros where dropped, and its residuals."""
+    d, t = solution.X.shape
+    triangle = np.eye(d + t, order="F")
+    triangle[:d, :d], triangle[:d, d:] = solution.reduced.whitener(), -solution.X
+    return triangle
+
+
+def warn_leverage_one(data: Passes, n_rows: int, consequence: str) -> None:
+    if n_rows:
+        data.notices.warn(
+            "leverage-one", f"{count(n_rows, 'row')} of leverage 1, fitted exactly: {consequence}."
+        )
+
+
+@dataclass(frozen=True)
+class _Middles:
+    """For each target, the upper triangle of the covariance where A is orthonormal."""
+
+    sums: list[np.ndarray]
+    factor: float
+    df: int
+    n_clusters: int | None = None
+
+
+def _robust(data: Passes, solution: Solution, settings: Settings, n: int) -> _Middles:
+    triangle, (d, t), df = residual_triangle(solution), solution.X.shape, n - solution.reduced.rank
+    if settings.se != "cluster":
+        power = _LEVERAGE_POWERS[settings.se or ""]
+        make = partial(RowScores, triangle, d, power, settings.has_frequencies)
+        scores = data.fold(make, "standard errors")
+        consequence = (
+            f"they add nothing to {settings.se}, so errors of the terms they fix are too small"
+        )
+        warn_leverage_one(data, scores.n_leverage_one, consequence)
+        return _Middles(scores.sums, n / df if settings.se == "hc1" else 1.0, df)
+    room = data.room() - 5 * factoring.square_bytes(data)
+    capacity = min(room // 4 // KeyedSums.row_bytes(d * t), 2 * data.n_stored, 1 << 20)
+    with data.temporary_folder() as folder:
+        make_clusters = partial(ClusterScores, triangle, d, capacity, folder)
+        sums, groups = data.fold(make_clusters, "cluster sums").value()
+    if groups < 30:
+        state = "unreliable" if groups > 1 else "undefined"
+        data.notices.warn("few-clusters", f"with {count(groups, 'cluster')}, errors are {state}.")
+    factor = groups / (groups - 1) * (n - 1) / df if groups > 1 else math.nan
+    return _Middles(sums, factor, max(groups - 1, 1), groups)
+
+
+def _root(reduced: Reduced, null: NullSpace | None) -> np.ndarray:
+    """From coordinates where A is orthonormal to the user's coefficients."""
+    root = reduced.terms.directions_to_user(reduced.whitener())
     if null is None:
-        errors = np.full(reduced.terms.d, np.nan)
-        errors[reduced.kept] = reduced.inverse_row_norms()
-        return errors
-    root = reduced.terms.directions_to_user(reduced.expand(reduced.inverse))
-    root -= null.user @ null.amounts(root)
-    return column_norms(root.T)
+        root[reduced.dropped] = np.nan
+        return root
+    return root - null.user @ null.amounts(root)
 
 
-def coefficient_table(coef: np.ndarray, std_err: np.ndarray, df: float) -> dict[str, np.ndarray]:
+def errors(
+    data: Passes, solution: Solution, null: NullSpace | None, settings: Settings
+) -> list[dict[str, Any]]:
+    """For each target, a fit's fields on its errors; none where there are no errors to give."""
+    reduced, n = solution.reduced, n_observations(data, settings)
+    df = n - reduced.rank
+    if solution.residual is None or not solution.has_covariance or settings.se == "none" or df < 1:
+        return [{} for _ in data.terms.targets]
+    coefs, root = reduced.terms.to_user(solution.X), _root(reduced, null)
+    middles = _robust(data, solution, settings, n) if settings.se in ROBUST else None
+    found = []
+    for i, residual in enumerate(solution.residual):
+        if middles is None:
+            left = root * (residual**2 / df)
+            std_err = column_norms(root.T) * (residual / math.sqrt(df))
+        else:
+            left = root @ ((middles.sums[i] + np.triu(middles.sums[i], 1).T) * middles.factor)
+            std_err = np.sqrt(np.maximum(np.einsum("ij,ij->i", left, root), 0))
+        fields: dict[str, Any] = coefficient_table(
+            coefs[:, i], std_err, middles.df if middles else df
+        )
+        fields |= {
+            "se_kind": settings.se or "classic",
+            "n_clusters": middles and middles.n_clusters,
+        }
+        found.append(fields | {"vcov": left @ root.T if settings.vcov else None})
+    return found
+
+
+def coefficient_table(coef: np.ndarray, std_err: np.ndarray, df: float) -> dict[str, Any]:
     """Two-sided p-values and 95% intervals, from Student's t."""
     from scipy.special import stdtr, stdtrit
 

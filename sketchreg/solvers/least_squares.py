@@ -8,6 +8,7 @@ from sketchreg.solvers import costs
 from sketchreg.solvers.constrained import Restriction, restrict, set_solver_aside, solve_restricted
 from sketchreg.solvers.direct import solve_gram, solve_qr
 from sketchreg.solvers.embedding import largest_sketch
+from sketchreg.solvers.inference import ROBUST, set_errors_aside
 from sketchreg.solvers.precondition import solve_precondition
 from sketchreg.solvers.report import report
 from sketchreg.solvers.sampling import solve_sample
@@ -31,7 +32,7 @@ def choose_method(data: Passes, settings: Settings, is_restricted: bool = False)
     d = data.terms.d
     if settings.sketch or settings.sketch_rows or settings.iteration:
         return "precondition", "one of its options was given"
-    if settings.max_passes == 1:
+    if data.is_once or not settings.allows_pass(data, 2):
         return "qr", "it alone is sure to finish in one pass"
     if data.n_stored <= d:
         return "qr", "there are no more rows than columns"
@@ -55,11 +56,13 @@ def fit_least_squares(
     data: Passes, method: str, restrictions: Sequence[Restriction], settings: Settings
 ) -> list[dict[str, Any]]:
     """The fields of a fit for each restriction, if there are any, and each target."""
+    set_errors_aside(data, settings)
+    asked, settings = settings, settings.sparing(settings.se in ROBUST)
     if method == "auto":
         method, reason = choose_method(data, settings, bool(restrictions))
         data.notices.note(f"Method {method}: {reason}.")
     if not restrictions:
-        return report(data, METHODS[method](data, settings), settings)
+        return report(data, METHODS[method](data, settings), asked)
     set_solver_aside(data)
     if method == "sgd":
         solutions = [solve_sgd(data, settings, restrictions[0].region)]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sketchreg import kernels
-from sketchreg.block import Block
+from sketchreg.block import Block, tile_rows
 from sketchreg.dense.reduced import Reduced
 from sketchreg.passes import Passes
 from sketchreg.randomness import RowRandom
@@ -28,15 +28,16 @@ class Scorer:
     rank: int
     method: str
 
-    def __call__(self, block: Block) -> np.ndarray:
-        if self.is_triangular:
-            U = kernels.multiply_triangle(block.stacked(), self.matrix)
-            scores = kernels.squared_row_norms(U)
-        else:
-            scores = kernels.squared_row_norms(np.dot(block.design(), self.matrix))
-            if block.weights is not None:
-                scores *= block.weights
-        return np.minimum(scores, 1.0, out=scores)
+    def __call__(self, block: Block) -> list[np.ndarray]:
+        scores = np.empty(len(block))
+        # A sparse block's product is dense, so it is made a few rows at a time.
+        for part, tile in block.tiles(tile_rows(self.matrix.shape[1])):
+            if self.is_triangular and block.sparse is None:
+                U = kernels.multiply_triangle(tile.stacked(power=0), self.matrix)
+            else:
+                U = tile.design_times(self.matrix)
+            scores[part] = kernels.squared_row_norms(U)
+        return [np.minimum(scores if block.weights is None else scores * block.weights, 1.0)]
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def sketch_sizes(data: Passes, eps: float) -> SketchSizes | None:
     while rows <= min(n // 2, largest_sketch(data)) and entries <= 128:
         fitting = (w for w in widths if _keeps_factor(n, d, rows, entries, w, eps))
         if (width := next(fitting, 0)) != 0:
-            scoring = n * d * (2 * width if width else d) / costs.FLOPS
+            scoring = n * min(d, data.row_values) * (2 * width if width else d) / costs.FLOPS
             seconds = costs.sketch_seconds(data, rows, entries) + data.read_seconds + scoring
             options.append(SketchSizes(rows, entries, width, seconds))
         rows = math.ceil(1.4 * rows)
@@ -96,22 +97,31 @@ def make_scorer(data: Passes, method: str, eps: float | None, seed: int) -> Scor
             data.notices.note(f"Scoring exactly: no sketch within eps {eps:g} is cheaper here.")
         factoring.reserve_factor(data)
         reduced = factoring.refine(data, factoring.gram_factor(data), 1e-8)
-        _warn(data, reduced)
-        return Scorer(reduced.whitener(), True, reduced.rank, "exact")
+        warn_dependent(data, reduced)
+        return _scorer(data, reduced.whitener(), True, reduced.rank, "exact")
 
     settings = Settings(seed=seed)
     plan = plan_sketch(data, settings, sizes.rows, sizes.entries)
     reserve_sketch(data, plan)
     embedding = embed(data, plan, settings)
     reduced, size = embedding.reduced, embedding.plan.size
-    _warn(data, reduced)
+    warn_dependent(data, reduced)
     unbias = math.sqrt((size - reduced.rank - 1) / size) if size else 1.0
     if sizes.projection is None:
-        return Scorer(reduced.whitener() * unbias, True, reduced.rank, "sketch")
+        return _scorer(data, reduced.whitener() * unbias, True, reduced.rank, "sketch")
     P = RowRandom(seed, "projection").generator().standard_normal((reduced.rank, sizes.projection))
     matrix = reduced.lift(P) * (unbias / math.sqrt(sizes.projection))
-    return Scorer(matrix, False, reduced.rank, "sketch")
+    return _scorer(data, matrix, False, reduced.rank, "sketch")
 
 
-def _warn(data: Passes, reduced: Reduced) -> None:
+def _scorer(
+    data: Passes, matrix: np.ndarray, is_triangular: bool, rank: int, method: str
+) -> Scorer:
+    """A sparse product wants its dense factor by rows, and would copy it for every block."""
+    if data.row_values < data.terms.d / 2:
+        return Scorer(np.ascontiguousarray(matrix), False, rank, method)
+    return Scorer(matrix, is_triangular, rank, method)
+
+
+def warn_dependent(data: Passes, reduced: Reduced) -> None:
     warn_rank_deficient(data, reduced, "They are left out, and the scores sum to the rank.")

@@ -1,6 +1,5 @@
 """From a least-squares solution to the fields of its fits."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -27,9 +26,8 @@ def report(
         solution.X, moved = null.shorten(solution.X)
         solution.error = None if solution.error is None else solution.error + moved
     coefs, gaps = terms.to_user(solution.X), solution.gap()
-    df = census.n_rows - reduced.rank
-    has_errors = solution.has_covariance and settings.se != "none" and df > 0
-    unit_errors = inference.unit_errors(reduced, null) if has_errors else None
+    df = inference.n_observations(data, settings) - reduced.rank
+    errors = inference.errors(data, solution, null, settings)
     eps = settings.eps
     is_sized = settings.steps if solution.method == "sgd" else settings.sketch_rows
     if eps is None and solution.method in ("sketch", "sample", "sgd") and not is_sized:
@@ -62,12 +60,9 @@ def report(
                 _check_residual_mean(data, i, coef, residual)
         if rule == "drop":
             coef[reduced.dropped] = np.nan
-        if unit_errors is not None and solution.residual is not None:
-            std_err = unit_errors * solution.residual[i] / math.sqrt(df)
-            fit |= inference.coefficient_table(coef, std_err, df) | {"se_kind": "classic"}
-            if exact[i]:  # Rounding over rounding is no test.
-                fit["p_value"] = np.full(terms.d, np.nan)
-        fits.append(fit)
+        if exact[i] and errors[i]:  # Rounding over rounding is no test.
+            errors[i]["p_value"] = np.full(terms.d, np.nan)
+        fits.append(fit | errors[i])
     return fits
 
 

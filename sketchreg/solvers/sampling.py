@@ -33,7 +33,7 @@ class Importance:
     power: float = 0.5
 
     def __call__(self, block: Block) -> np.ndarray:
-        scores = kernels.squared_row_norms(np.dot(block.stacked(power=self.power), self.projection))
+        scores = kernels.squared_row_norms(block.times(self.projection, self.power))
         return scores + self.floor * (1.0 if block.weights is None else block.weights > 0)
 
 
@@ -54,6 +54,10 @@ def importance(data: Passes, reduced: Reduced, X: np.ndarray | None, seed: int) 
             [projection, residual / (np.where(size > 0, size, 1) * math.sqrt(t))]
         )
     return Importance(projection, 0.01 / data.census.n_rows)
+
+
+def every_row_alike(block: Block) -> np.ndarray:
+    return np.ones(len(block)) if block.weights is None else (block.weights > 0) * 1.0
 
 
 def draw_by(

@@ -18,6 +18,8 @@ class Settings:
     max_passes: int | None = None
     se: str | None = None  # None asks for classic errors where they cost no extra pass.
     collinear: str = "drop"
+    has_frequencies: bool = False  # Whether a row of weight w counts as w observations.
+    vcov: bool = False
     preconditioner: str | None = None
     batch_size: int | None = None
     steps: int | None = None

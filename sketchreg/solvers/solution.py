@@ -91,6 +91,4 @@ class Solution:
 
     def announce(self, data: Passes) -> None:
         exact = self.is_exact(data.census.n_rows)
-        gap = np.where(exact, 0.0, self.gap()).max()
-        state = f"gap <= {gap:.1e}" if np.isfinite(gap) else "no bound on the gap yet"
-        data.notices.note(f"Pass {data.passes}: {'exact fit' if exact.all() else state}.")
+        data.notices.gap(data.passes, float(np.where(exact, 0.0, self.gap()).max()))

@@ -8,8 +8,8 @@ from sketchreg.solvers.solution import Stop
 _WHY_MISSED = {
     Stop.FLOOR: "rounding in double precision allows no smaller bound on these data",
     Stop.MAX_PASSES: "--max-passes stopped it. Allow more passes",
-    Stop.STALLED: "the iteration stalled. Try another --method, or more --memory",
-    Stop.UNFINISHED: "SGD may not have converged. Use its default options, or more --steps",
+    Stop.STALLED: "the iteration stalled. Rescale any extreme columns, or try another --method",
+    Stop.UNFINISHED: "SGD may not have converged. Use another --method, or more --steps",
     Stop.TOO_SMALL: "the sketch or sample is too small. Raise --sketch-rows, or leave it out",
 }
 

@@ -1,5 +1,6 @@
 """Arrays that the library is handed."""
 
+import dataclasses
 import hashlib
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,13 +9,13 @@ import numpy as np
 
 from sketchreg.errors import DataError
 from sketchreg.sources.base import Reader, Request, Scan, Shard, common_length, even_partitions
-from sketchreg.sources.datasets import DatasetReader, RowSlicer, describe_array
+from sketchreg.sources.datasets import DatasetReader, RowSlicer, describe_array, matrix_row_bytes
 
 
 def as_array(values: Any, name: str) -> Any:
     """`values` as something with a numpy dtype that slices by rows; lazy ones stay lazy."""
     if hasattr(values, "tocsr"):
-        raise DataError(f"{name} is a sparse matrix. Pass a dense one, or write it to a file.")
+        return values.tocsr()
     if type(values).__module__.startswith("h5py") and hasattr(values, "chunks"):
         from sketchreg.sources.hdf5_checks import check_readable
 
@@ -29,11 +30,11 @@ def as_array(values: Any, name: str) -> Any:
 
 
 def _slicer(array: Any) -> RowSlicer:
-    def read(start: int, stop: int) -> np.ndarray:
+    def read(start: int, stop: int) -> Any:
         rows = array[start:stop]
         if isinstance(rows, np.ma.MaskedArray):
             rows = np.ma.filled(rows.astype(np.float64), np.nan)
-        return np.asarray(rows)
+        return rows if hasattr(rows, "toarray") else np.asarray(rows)
 
     return read
 
@@ -52,22 +53,33 @@ class ArrayShard(Shard):
     format = "arrays"
     is_table = False
 
-    def __init__(self, arrays: dict[str, Any]) -> None:
-        super().__init__("the arrays")
+    def __init__(
+        self, arrays: dict[str, Any], label: str = "the arrays", path: str | None = None
+    ) -> None:
+        super().__init__(label, path)
         self.arrays = arrays
         self.fields = {
-            name: describe_array(name, tuple(array.shape), array.dtype)
+            name: dataclasses.replace(
+                describe_array(name, tuple(array.shape), array.dtype),
+                is_sparse=hasattr(array, "tocsr"),
+            )
             for name, array in arrays.items()
         }
 
     def fingerprint(self) -> bytes:
         digest = hashlib.blake2b(digest_size=16)
         for array in self.arrays.values():
-            digest.update(repr(array.shape).encode() + _slicer(array)(0, 16).tobytes())
+            head = _slicer(array)(0, 16)
+            head = head.data if hasattr(head, "tocsr") else head
+            digest.update(repr(array.shape).encode() + head.tobytes())
         return digest.digest()
 
     def scan(self, request: Request) -> Scan:
         self.check_fields(request)
         n_rows = common_length(self.label, [self.fields[name] for name in request.fields])
-        partitions = even_partitions(n_rows, request.row_bytes)
-        return ArrayScan(n_rows, partitions, 30e9, request=request, arrays=self.arrays)
+        stored = sum(getattr(self.arrays[name], "nnz", 0) for name in request.fields)
+        row_bytes = matrix_row_bytes(request, self.fields) + 24 * stored // max(n_rows, 1) + 8
+        partitions = even_partitions(n_rows, row_bytes)
+        return ArrayScan(
+            n_rows, partitions, 30e9, row_bytes=row_bytes, request=request, arrays=self.arrays
+        )

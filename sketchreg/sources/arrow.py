@@ -1,26 +1,44 @@
 """Arrow's types and record batches, as fields and matrices."""
 
+import dataclasses
 import json
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from sketchreg.block import Scratch
-from sketchreg.sources.base import Batch, Field, Kind, Request
+from sketchreg.errors import DataError
+from sketchreg.sources import vectors
+from sketchreg.sources.base import Batch, Column, Field, Kind, Request, Shard
+from sketchreg.sources.datasets import Gatherer
+
+RAW = "\0raw"  # Ends the name of a column's text, where a batch also holds its numbers.
+_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
-def _kind(type_: pa.DataType) -> Kind:
+def _is_number(type_: pa.DataType) -> bool:
     types = pa.types
-    if types.is_dictionary(type_):
-        return Kind.TEXT  # Categories, even where their labels are numbers.
-    numbers = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
-    if types.is_null(type_) or any(test(type_) for test in numbers):
-        return Kind.NUMBER
-    if types.is_string(type_) or types.is_large_string(type_) or types.is_string_view(type_):
-        return Kind.TEXT
-    return Kind.OTHER
+    tests = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean, types.is_null)
+    return any(test(type_) for test in tests)
+
+
+def _kind(type_: pa.DataType) -> tuple[Kind, str]:
+    """And the unit in which it is a number."""
+    types = pa.types
+    if _is_number(type_):
+        return Kind.NUMBER, ""
+    if types.is_date(type_):
+        return Kind.TIME, "days since 1970-01-01"
+    if types.is_timestamp(type_):
+        return Kind.TIME, "seconds since 1970-01-01 UTC"
+    if types.is_duration(type_) or types.is_time(type_):
+        return Kind.TIME, "seconds"
+    texts = (types.is_string, types.is_large_string, types.is_string_view, types.is_binary)
+    # A dictionary holds categories, even where its labels are numbers.
+    return (Kind.TEXT if any(t(type_) for t in (*texts, types.is_dictionary)) else Kind.OTHER), ""
 
 
 def _index_columns(schema: pa.Schema) -> set[str]:
@@ -33,51 +51,95 @@ def _index_columns(schema: pa.Schema) -> set[str]:
         return names
 
 
-def describe_schema(schema: pa.Schema) -> dict[str, Field]:
+def holds_vectors(type_: pa.DataType) -> bool:
+    return vectors.is_spark_vector(type_) or (
+        vectors.is_list(type_) and _is_number(type_.value_type)
+    )
+
+
+def describe_schema(
+    schema: pa.Schema, head: Callable[[list[str]], Any] | None = None
+) -> dict[str, Field]:
+    """`head` gives the first rows of some columns, from which the size of vectors is learnt."""
     indexes, uses = _index_columns(schema), Counter(schema.names)
-    return {
-        item.name: Field(
+    fields = {}
+    for item in schema:
+        kind, unit = _kind(item.type)
+        fields[item.name] = Field(
             item.name,
-            _kind(item.type),
-            str(item.type),
+            kind,
+            "Spark vector" if vectors.is_spark_vector(item.type) else str(item.type),
             is_index=item.name in indexes,
             problem="appears more than once. Rename the copies." * (uses[item.name] > 1),
             stored_type=item.type,
+            unit=unit,
         )
-        for item in schema
-    }
+    names = [item.name for item in schema if holds_vectors(item.type) and uses[item.name] == 1]
+    if names and head is not None:
+        first = head(names)
+        for name in names:
+            fields[name] = _as_matrix(fields[name], first.column(name)[:256])
+    return fields
 
 
-def _copy_as_float(array: pa.Array, out: np.ndarray) -> None:
-    """Put a column into `out`, with NaN for null.
+def _as_matrix(field: Field, first: Any) -> Field:
+    first = first.combine_chunks() if isinstance(first, pa.ChunkedArray) else first
+    sizes, is_sparse = vectors.sizes(first, as_floats)
+    known = sizes[sizes > 0]
+    if not len(known):
+        return field
+    if vectors.is_list(first.type) and np.mean(sizes[~np.isnan(sizes)] == known[0]) < 0.9:
+        return dataclasses.replace(field, type=f"ragged {field.type}")
+    sparse = bool(is_sparse.any())
+    return dataclasses.replace(field, kind=Kind.NUMBER, n_columns=int(known[0]), is_sparse=sparse)
+
+
+def decoded(array: pa.Array) -> pa.Array:
+    """Dictionary codes differ from one row group to the next; values do not."""
+    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+
+
+def as_floats(array: pa.Array, out: np.ndarray | None = None) -> np.ndarray:
+    """A column's numbers, with NaN for null.
 
     Reads the buffers directly: `to_numpy` refuses nulls, and imports pandas where it can.
     """
-    if not (pa.types.is_integer(array.type) or pa.types.is_floating(array.type)):
+    out, divisor = np.empty(len(array)) if out is None else out, 1.0
+    if pa.types.is_temporal(array.type):
+        days = 1 if pa.types.is_date32(array.type) else 86_400_000
+        divisor = days if pa.types.is_date(array.type) else _PER_SECOND[array.type.unit]
+        array = array.view(pa.int32() if array.type.bit_width == 32 else pa.int64())
+    elif not (pa.types.is_integer(array.type) or pa.types.is_floating(array.type)):
         array = array.cast(pa.float64(), safe=False)
     if array.null_count == len(array):
         out[:] = np.nan
-        return
+        return out
     validity, data = array.buffers()
     signed = "i" if pa.types.is_signed_integer(array.type) else "u"
     letter, size = "f" if pa.types.is_floating(array.type) else signed, array.type.bit_width // 8
     out[:] = np.frombuffer(data, f"{letter}{size}", len(out), array.offset * size)
+    if divisor != 1:
+        out /= divisor
     if array.null_count:
         first, skipped = divmod(array.offset, 8)
         bits = np.frombuffer(validity, np.uint8)[first:]
         valid = np.unpackbits(bits, count=skipped + len(out), bitorder="little")[skipped:]
         out[valid == 0] = np.nan
+    return out
 
 
 class Converter:
     """Turns record batches of one schema into batches."""
 
-    def __init__(self, request: Request, schema: pa.Schema) -> None:
-        self.request = request
-        self.scratch = Scratch()
+    def __init__(self, request: Request, schema: pa.Schema, shard: Shard) -> None:
+        self.request, self.label = request, shard.label
+        self.scratch, self.gatherer = Scratch(), Gatherer(request)
         self.types = dict(zip(schema.names, schema.types))
         self.names = [[column.field for column in group] for group in request.groups]
         self.uniform = [self.is_uniform(names) for names in self.names]
+        parts = [column for column in request.numeric if column.position is not None]
+        self.widths = {column.field: shard.fields[column.field].width or 0 for column in parts}
+        self.sparse = {column.field for column in request.sparse}
 
     def is_uniform(self, names: Sequence[str]) -> bool:
         """Whether Arrow can make the matrix in one call."""
@@ -92,17 +154,35 @@ class Converter:
             return records.select(names).to_tensor(null_to_nan=True, row_major=False).to_numpy()
         matrix = self.scratch.matrix(buffer, records.num_rows, len(names), "F")
         for j, name in enumerate(names):
-            _copy_as_float(records.column(name), matrix[:, j])
+            as_floats(records.column(name), matrix[:, j])
         return matrix
 
     def raw(self, records: pa.RecordBatch) -> list[pa.Array]:
-        arrays = [records.column(column.field) for column in self.request.raw]
-        # Dictionary codes differ from one row group to the next; values do not.
-        return [a.dictionary_decode() if pa.types.is_dictionary(a.type) else a for a in arrays]
+        def named(column: Column) -> str:
+            return column.field + RAW if column.field + RAW in self.types else column.field
+
+        return [decoded(records.column(named(column))) for column in self.request.raw]
 
     def batch(self, records: pa.RecordBatch, start: int) -> Batch:
+        stop = start + records.num_rows
+        if self.widths:
+            names = dict.fromkeys(column.field for column in self.request.numeric)
+            tables = {name: self._table(records, name, start) for name in names}
+            return self.gatherer.batch(tables, start, stop, self.raw(records))
         matrices = [
             self.matrix(records, names, uniform, f"group {i}")
             for i, (names, uniform) in enumerate(zip(self.names, self.uniform))
         ]
-        return Batch(start, start + records.num_rows, matrices, self.raw(records))
+        return Batch(start, stop, matrices, self.raw(records))
+
+    def _table(self, records: pa.RecordBatch, name: str, start: int) -> Any:
+        array = records.column(name)
+        if name not in self.widths:
+            return as_floats(array)[:, None]
+        try:
+            return vectors.to_matrix(array, self.widths[name], as_floats, name in self.sparse)
+        except vectors.Uneven as uneven:
+            raise DataError(
+                f"{self.label}: column {name!r}, row {start + uneven.row:,} (from 0): the vector "
+                f"{uneven.fault}. Make them all one size, or leave the column out."
+            ) from None

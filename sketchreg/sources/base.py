@@ -4,9 +4,9 @@ import enum
 import hashlib
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ PARTITION_BYTES = 32 * MIB
 class Kind(enum.Enum):
     NUMBER = "number"
     TEXT = "text"
+    TIME = "time"  # A number in its `unit`, when it is asked for by name.
     OTHER = "other"
 
 
@@ -35,6 +36,9 @@ class Field:
     is_index: bool = False
     problem: str = ""  # Why it cannot be read, with the fix.
     stored_type: Any = None  # A numpy or Arrow type.
+    n_columns: int | None = None  # Of a table's column that holds a vector in each row.
+    is_sparse: bool = False
+    unit: str = ""
 
     @property
     def rows(self) -> int | None:
@@ -43,7 +47,20 @@ class Field:
     @property
     def width(self) -> int | None:
         """The number of columns, if it is a matrix."""
-        return self.shape[1] if self.shape is not None and len(self.shape) == 2 else None
+        return self.shape[1] if self.shape is not None and len(self.shape) == 2 else self.n_columns
+
+
+@dataclass(frozen=True)
+class FormatOptions:
+    """What the user said about how the files are written."""
+
+    transpose: bool = False
+    sep: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    skip_rows: int | None = None
+    na: tuple[str, ...] = ()
+    temp_dir: str | None = None
 
 
 class Column(NamedTuple):
@@ -56,10 +73,11 @@ class Column(NamedTuple):
 class Request:
     groups: tuple[tuple[Column, ...], ...]  # Each is read as one floating-point matrix.
     raw: tuple[Column, ...] = ()  # Each is read as an Arrow array, as it is stored.
+    sparse: tuple[Column, ...] = ()  # Read together as one CSR matrix.
 
     @property
     def numeric(self) -> list[Column]:
-        return [column for group in self.groups for column in group]
+        return [column for group in (*self.groups, self.sparse) for column in group]
 
     @property
     def fields(self) -> list[str]:
@@ -67,7 +85,7 @@ class Request:
 
     @property
     def row_bytes(self) -> int:
-        return 8 * max(1, len(self.numeric) + len(self.raw))
+        return 8 * max(1, sum(map(len, self.groups)) + len(self.raw))
 
 
 @dataclass
@@ -78,6 +96,7 @@ class Batch:
     stop: int
     matrices: list[np.ndarray]
     raw: list[Any] = field(default_factory=list)
+    sparse: Any = None
 
 
 @dataclass(frozen=True)
@@ -112,9 +131,15 @@ class Scan(ABC):
     spooled_bytes: int | None = None  # The same when going through a temporary file, if it can.
     why_buffers: str = ""  # How the storage explains `buffer_bytes`, and the fix.
     batch_rows: int = 1  # Smaller batches are slow.
+    row_bytes: int = 0  # As read, where that is more than the dense columns asked for.
+    is_once = False  # Whether it can be read only from start to end, and its rows are uncounted.
 
     @abstractmethod
     def open(self) -> Reader: ...
+
+    def spooled(self, file: IO[bytes], threads: int, advance: Callable[[int], None]) -> "Scan":
+        """A scan that can be repeated, by way of the temporary `file` if need be."""
+        return self
 
 
 class Shard(ABC):
@@ -175,10 +200,10 @@ class Shard(ABC):
                 )
             if found.problem:
                 raise DataError(f"{self.label}: {noun} {name!r} {found.problem}")
-            if name in numeric and found.kind is not Kind.NUMBER:
+            if name in numeric and found.kind not in (Kind.NUMBER, Kind.TIME):
                 raise DataError(
                     f"{self.label}: {noun} {name!r} holds {found.type}, not real numbers. "
-                    "Convert it, or leave it out."
+                    "Convert it, leave it out, or name it in --categorical."
                 )
 
 
@@ -208,7 +233,7 @@ def common_length(label: str, fields: Sequence[Field]) -> int:
                 f"{label}: {first.name!r} has {first.shape[0]:,} rows (shape {first.shape}) but "
                 f"{other.name!r} has {other.shape[0]:,} (shape {other.shape}). "
                 + (
-                    f"{first.name!r} looks transposed: store one observation in each row."
+                    f"{first.name!r} looks transposed: see --transpose."
                     if transposed
                     else "They must hold the same observations."
                 )

@@ -1,6 +1,7 @@
 """Batches from named arrays that can be sliced by rows, as in HDF5 or in memory."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from sketchreg.block import Scratch
 from sketchreg.sources.base import Batch, Column, Field, Kind, Reader, Reading, Request
 
-RowSlicer = Callable[[int, int], np.ndarray]
+RowSlicer = Callable[[int, int], Any]
 
 
 def describe_array(
@@ -18,33 +19,43 @@ def describe_array(
     is_text = is_text or dtype.kind in "SUT"
     kind = Kind.NUMBER if dtype.kind in "biuf" else Kind.TEXT if is_text else Kind.OTHER
     type_name = "text" if is_text else "compound" if dtype.names else dtype.name
-    problem = ""
-    if len(shape) not in (1, 2):
-        problem = f"has shape {shape}. Only vectors and matrices can be read; reshape it."
-    return Field(name, kind, type_name, shape, storage, problem=problem, stored_type=dtype)
+    shape = (shape[0], math.prod(shape[1:])) if len(shape) > 2 else shape or (1,)
+    return Field(name, kind, type_name, shape, storage, stored_type=dtype)
 
 
-class DatasetReader(Reader):
-    def __init__(self, request: Request, slicers: dict[str, RowSlicer]) -> None:
-        self.request = request
-        self.slicers = slicers
+def matrix_row_bytes(request: Request, fields: dict[str, Field]) -> int:
+    """A row of a dense matrix is read whole, however few of its columns are used."""
+    return 8 * sum(fields[name].width or 1 for name in request.fields if not fields[name].is_sparse)
+
+
+class Gatherer:
+    """Makes a request's matrices from its fields, each a 2-D array or a CSR matrix."""
+
+    def __init__(self, request: Request) -> None:
         self.runs = [_runs(group) for group in request.groups]
+        self.sparse_runs = _runs(request.sparse)
         self.scratch = Scratch()
 
-    def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
-        for low in range(start, stop, reading.block_rows):
-            high = min(low + reading.block_rows, stop)
-            values = {name: read(low, high) for name, read in self.slicers.items()}
-            tables = {name: v[:, None] if v.ndim == 1 else v for name, v in values.items()}
-            matrices = [
-                self._gather(f"group {i}", [tables[name][:, run] for name, run in runs], high - low)
-                for i, runs in enumerate(self.runs)
-            ]
-            raw = [_as_arrow(tables[c.field][:, c.position or 0]) for c in self.request.raw]
-            yield Batch(low, high, matrices, raw)
+    def batch(self, tables: dict[str, Any], start: int, stop: int, raw: list[Any]) -> Batch:
+        matrices = [
+            self._gather(f"group {i}", [tables[name][:, run] for name, run in runs], stop - start)
+            for i, runs in enumerate(self.runs)
+        ]
+        return Batch(start, stop, matrices, raw, self._sparse(tables) if self.sparse_runs else None)
 
-    def _gather(self, buffer: str, pieces: list[np.ndarray], rows: int) -> np.ndarray:
+    def _sparse(self, tables: dict[str, Any]) -> Any:
+        from scipy.sparse import csr_array, hstack
+
+        pieces = [
+            tables[name] if run == slice(0, tables[name].shape[1]) else tables[name][:, run]
+            for name, run in self.sparse_runs
+        ]
+        pieces = [csr_array(piece, dtype=np.float64) for piece in pieces]
+        return pieces[0] if len(pieces) == 1 else hstack(pieces, "csr")
+
+    def _gather(self, buffer: str, pieces: list[Any], rows: int) -> np.ndarray:
         """The pieces side by side. A lone piece of native floats is not copied."""
+        pieces = [piece.toarray() if hasattr(piece, "toarray") else piece for piece in pieces]
         if len(pieces) == 1 and pieces[0].dtype in (np.float64, np.float32):
             return pieces[0]
         by_rows = any(p.shape[1] > 1 and p.strides[0] > p.strides[1] for p in pieces)
@@ -54,6 +65,23 @@ class DatasetReader(Reader):
             with np.errstate(over="ignore"):  # An infinity is reported with its row later.
                 np.concatenate(pieces, axis=1, out=matrix, casting="unsafe")
         return matrix
+
+
+class DatasetReader(Reader):
+    def __init__(self, request: Request, slicers: dict[str, RowSlicer]) -> None:
+        self.request, self.slicers, self.gatherer = request, slicers, Gatherer(request)
+
+    def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
+        for low in range(start, stop, reading.block_rows):
+            high = min(low + reading.block_rows, stop)
+            values = {name: read(low, high) for name, read in self.slicers.items()}
+            tables = {k: v if v.ndim == 2 else v.reshape(high - low, -1) for k, v in values.items()}
+            raw = [_as_arrow(_one(tables[c.field], c.position or 0)) for c in self.request.raw]
+            yield self.gatherer.batch(tables, low, high, raw)
+
+
+def _one(table: Any, j: int) -> np.ndarray:
+    return table[:, [j]].toarray()[:, 0] if hasattr(table, "toarray") else table[:, j]
 
 
 def _runs(columns: Sequence[Column]) -> list[tuple[str, slice]]:
@@ -80,7 +108,7 @@ def _as_arrow(values: np.ndarray) -> Any:
     import pyarrow as pa
 
     if values.dtype.kind not in "biuf":
-        texts = (v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values)
-        return pa.array(list(texts), pa.string())
+        texts = (v.decode(errors="replace") if isinstance(v, bytes) else v for v in values)
+        return pa.array([None if text is None else str(text) for text in texts], pa.string())
     dtype = np.float64 if values.dtype.kind == "f" else values.dtype.newbyteorder("=")
     return pa.array(values.astype(dtype))

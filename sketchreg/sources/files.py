@@ -1,18 +1,31 @@
 """From the paths, folders and globs that users give to open shards."""
 
+import contextlib
 import glob
 import os
 import re
+import shutil
+import tempfile
 from collections.abc import Iterator, Sequence
 from importlib import import_module
 
-from sketchreg.errors import DataError
+from sketchreg.errors import DataError, OptionError
 from sketchreg.notices import Notices
-from sketchreg.sources.base import Shard
+from sketchreg.sources.base import FormatOptions, Shard
+from sketchreg.sources.streams import STDIN, open_bytes
+from sketchreg.storage.temporary import temporary_space
 from sketchreg.text import listing
 
-_SHARD_TYPES = {"parquet": "ParquetShard", "hdf5": "Hdf5Shard"}
-_ENDINGS = (".parquet", ".parq", ".pq", ".h5", ".hdf5", ".hdf", ".he5")
+# Formats that need a file to seek in, and those that are read from start to end.
+_SEEKING = {"parquet": "ParquetShard", "hdf5": "Hdf5Shard", "npy": "NpyShard"}
+_STREAMING = {"ipc": "IpcShard", "text": "TextShard"}
+_MAGIC = {b"PAR1": "parquet", b"PARE": "parquet", b"\x93NUMPY": "npy", b"ARROW1": "ipc"}
+_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+_DATA_NAME = re.compile(
+    r"(^part-.*|\.(parquet|parq|pq|h5|hdf5?|he5|h5ad|nc|npy|arrows?|feather|csv|tsv))"
+    r"(\.(gz|bz2|xz|zst|lz4|zip))?$",
+    re.IGNORECASE,
+)
 
 
 def natural_key(path: str) -> list[list[tuple[int, int, str]]]:
@@ -23,21 +36,23 @@ def natural_key(path: str) -> list[list[tuple[int, int, str]]]:
     ]
 
 
-def sniff(path: str) -> str | None:
-    """The file's format, from its content."""
-    try:
-        with open(path, "rb") as file:
-            if file.read(4) in (b"PAR1", b"PARE"):
-                return "parquet"
-            # After a user block, HDF5's signature is at a power of two.
-            size = os.fstat(file.fileno()).st_size
-            for offset in (0, *(1 << bit for bit in range(9, size.bit_length()))):
-                file.seek(offset)
-                if file.read(8) == b"\x89HDF\r\n\x1a\n":
-                    return "hdf5"
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror or error}.") from error
-    return None
+def _format_of(head: bytes) -> str:
+    # After a user block, HDF5's signature is at a power of two.
+    if any(head.startswith(_HDF5_MAGIC, at) for at in (0, *(1 << bit for bit in range(9, 18)))):
+        return "hdf5"
+    found = (name for magic, name in _MAGIC.items() if head.startswith(magic))
+    name = next(found, "ipc" if head.startswith(b"\xff\xff\xff\xff") else "text")
+    is_column_name = name == "parquet" and head[4:5] in b",;\t" and head[4:5]
+    return "text" if is_column_name or (head[:4] == b"PARE" and head[4:5].isalpha()) else name
+
+
+def _is_data(path: str) -> bool:
+    """A part that is named like data but is not must be refused, never skipped."""
+    if _DATA_NAME.search(os.path.basename(path)):
+        return True
+    with contextlib.suppress(OSError), open(path, "rb") as file:
+        return _format_of(file.read(4096)) != "text"
+    return False
 
 
 def _is_side_file(name: str) -> bool:
@@ -60,7 +75,7 @@ def _folder_files(folder: str, parents: tuple[str, ...] = ()) -> Iterator[str]:
 
 
 def _expand(argument: str, notices: Notices) -> list[str]:
-    if os.path.exists(argument) and not os.path.isdir(argument):
+    if argument == STDIN or (os.path.exists(argument) and not os.path.isdir(argument)):
         return [argument]
     matches = [argument]
     if not os.path.isdir(argument):
@@ -71,29 +86,54 @@ def _expand(argument: str, notices: Notices) -> list[str]:
         cause = "matches no file" if glob.has_magic(argument) else "does not exist"
         raise DataError(f"{argument} {cause}. Check the path.")
     files = {f for m in matches for f in (_folder_files(m) if os.path.isdir(m) else [m])}
-    # A part that is named like data but is not must be refused, never skipped.
-    named = {f for f in files if f.lower().endswith(_ENDINGS) or "part-" in os.path.basename(f)}
-    data = named | {path for path in files - named if sniff(path)}
+    data = {path for path in files if os.path.isfile(path) and _is_data(path)}
+    data = data or files.intersection(matches)  # A glob such as *.txt means what it matches.
     if not data:
-        raise DataError(f"{argument} holds no HDF5 or Parquet file.")
+        raise DataError(f"{argument} holds no data file. To read text, name it, as in '*.txt'.")
     if files - data:
         notices.note(f"Skipping files that are not data: {listing(sorted(files - data), 5)}.")
     return sorted(data, key=natural_key)
 
 
-def open_files(arguments: Sequence[str], notices: Notices) -> list[Shard]:
+def _open(
+    path: str, options: FormatOptions, notices: Notices, stack: contextlib.ExitStack
+) -> Shard:
+    stream = stack.enter_context(open_bytes(path))
+    head = stream.peek(1 << 18, lambda head: len(head) >= 8)
+    if not head:
+        raise DataError(f"{stream.label} is empty.")
+    name = _format_of(head)
+    if name == "text" and path.lower().endswith((".parquet", ".h5", ".hdf5")) and b"\0" in head:
+        raise DataError(f"{path} is damaged: it does not start as its format does. Copy it again.")
+    shard_type = getattr(import_module(f"sketchreg.sources.{name}"), (_SEEKING | _STREAMING)[name])
+    if name in _STREAMING:
+        return shard_type(path, stream, options, notices)
+    if stream.compression or not os.path.isfile(path):
+        with temporary_space(options.temp_dir):
+            copy = stack.enter_context(
+                tempfile.NamedTemporaryFile(dir=options.temp_dir, prefix="sketchreg-")  # noqa: SIM115
+            )
+            shutil.copyfileobj(stream, copy, 1 << 20)
+            copy.flush()
+        shard = shard_type(copy.name, stream.label, options, notices)
+        if os.path.isfile(path):
+            shard.watch(path)
+    else:
+        shard = shard_type(path, path, options, notices)
+    stream.close()
+    return shard
+
+
+def open_files(
+    arguments: Sequence[str], options: FormatOptions, notices: Notices, stack: contextlib.ExitStack
+) -> list[Shard]:
+    """`stack` holds the pipes and temporary copies until the run ends."""
+    if arguments.count(STDIN) > 1:
+        raise OptionError("Standard input can be read only once. Give - once.")
     paths = [path for argument in arguments for path in _expand(argument, notices)]
-    shards, seen = [], set()
+    seen = set()
     for path in paths:
         if os.path.realpath(path) in seen:
             notices.warn("repeated-file", f"{path} is given more than once; its rows count again.")
         seen.add(os.path.realpath(path))
-        if not os.path.isfile(path):
-            raise DataError(f"{path} is not a regular file. Save the data to a file first.")
-        module = sniff(path)
-        if module is None:
-            cause = "is neither HDF5 nor Parquet" if os.path.getsize(path) else "is empty"
-            raise DataError(f"{path} {cause}. Convert it, or write it again.")
-        shard_type = getattr(import_module(f"sketchreg.sources.{module}"), _SHARD_TYPES[module])
-        shards.append(shard_type(path, notices))
-    return shards
+    return [_open(path, options, notices, stack) for path in paths]

@@ -1,18 +1,21 @@
 """HDF5 files: what they hold, and a plan for reading it."""
 
 import errno
+import functools
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import h5py
+import numpy as np
 
 from sketchreg.errors import DataError
 from sketchreg.notices import Notices
 from sketchreg.sources import hdf5_rows
 from sketchreg.sources.base import (
     Batch,
-    Field,
+    FormatOptions,
     Kind,
     Reader,
     Reading,
@@ -22,10 +25,11 @@ from sketchreg.sources.base import (
     common_length,
     even_partitions,
 )
-from sketchreg.sources.datasets import DatasetReader, RowSlicer, describe_array
-from sketchreg.sources.hdf5_checks import check_readable, filters
+from sketchreg.sources.datasets import DatasetReader, RowSlicer
+from sketchreg.sources.hdf5_checks import check_readable
+from sketchreg.sources.hdf5_contents import Contents, Place
 from sketchreg.storage.roles import ROLES_KEY
-from sketchreg.text import format_size
+from sketchreg.text import MIB, format_size, listing
 
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, 524)  # 524 is Lustre's.
 
@@ -50,47 +54,42 @@ def _open(path: str, label: str, locking: bool | None) -> h5py.File:
         ) from error
 
 
-def _walk(group: h5py.Group, prefix: str, parents: tuple[h5py.Group, ...]) -> Iterator[Field]:
-    for key in group:
-        name = f"{prefix}{key}"
-        try:
-            item = group[key]
-        except (KeyError, OSError, RuntimeError):
-            link = group.get(key, getlink=True)
-            goal = f"{getattr(link, 'filename', '')}:{getattr(link, 'path', name)}".lstrip(":")
-            problem = f"is a link to {goal}, which is missing. Restore that."
-            yield Field(name, Kind.OTHER, "broken link", (), problem=problem)
-            continue
-        if isinstance(item, h5py.Dataset):
-            yield _describe(name, item)
-        elif isinstance(item, h5py.Group) and item not in (*parents, group):
-            yield from _walk(item, f"{name}/", (*parents, group))
-
-
-def _describe(name: str, dataset: h5py.Dataset) -> Field:
-    storage = "virtual" if dataset.is_virtual else "contiguous"
-    if dataset.chunks:
-        chunks = f"chunks {' x '.join(map(str, dataset.chunks))}"
-        storage = ", ".join([chunks, *filters(dataset).values()])
-    try:
-        dtype = dataset.dtype
-    except (TypeError, ValueError):
-        problem = "has a type that numpy lacks, such as quadruple precision. Store it as float64."
-        return Field(name, Kind.OTHER, "unknown", dataset.shape or (), storage, problem=problem)
-    is_text = h5py.check_string_dtype(dtype) is not None
-    return describe_array(name, dataset.shape or (), dtype, storage, is_text)
-
-
 @dataclass(kw_only=True)
 class Hdf5Scan(Scan):
     label: str
     path: str
     locking: bool | None
     request: Request
-    layouts: dict[str, hdf5_rows.Layout]
+    places: dict[str, Place]  # By field.
+    layouts: dict[str, hdf5_rows.Layout]  # By dataset.
+    sparse_widths: dict[str, int]  # By group.
 
     def open(self) -> Reader:
         return Hdf5Reader(self)
+
+
+def _decoder(read: RowSlicer, place: Place, file: h5py.File) -> RowSlicer:
+    """From a dataset's rows to a field's."""
+    labels = None
+    if place.labels:
+        stored = file[place.labels][...]
+        labels = np.array([*(stored["values"] if stored.dtype.names else stored), None], object)
+
+    def decode(start: int, stop: int) -> Any:
+        values = read(start, stop)
+        if place.member is not None:
+            values = values[place.member].reshape(stop - start, -1)
+        if place.column is not None:
+            values = values[:, place.column : place.column + 1]
+        if labels is not None:  # A code of -1 means missing.
+            return labels[np.where((values >= 0) & (values < len(labels)), values, -1)]
+        if place.fills or (place.scale, place.offset) != (1, 0):
+            missing = np.isin(values, place.fills)
+            values = values.astype(np.float64) * place.scale + place.offset
+            values[missing] = np.nan
+        return values
+
+    return decode
 
 
 class Hdf5Reader(DatasetReader):
@@ -98,18 +97,26 @@ class Hdf5Reader(DatasetReader):
         self.label = scan.label
         self.file = _open(scan.path, scan.label, scan.locking)
         self.descriptors: dict[str, int] = {}
-        slicers = {name: self._slicer(self.file[name], at) for name, at in scan.layouts.items()}
+        rows: dict[str, RowSlicer] = {}
+        for place in scan.places.values():
+            if place.path not in rows:  # Columns of one dataset share each read.
+                rows[place.path] = functools.lru_cache(1)(self._rows(place, scan))
+        slicers = {name: _decoder(rows[at.path], at, self.file) for name, at in scan.places.items()}
         super().__init__(scan.request, slicers)
 
-    def _slicer(self, dataset: h5py.Dataset, layout: hdf5_rows.Layout) -> RowSlicer:
+    def _rows(self, place: Place, scan: Hdf5Scan) -> RowSlicer:
+        item = self.file[place.path]
+        if place.path in scan.sparse_widths:
+            return hdf5_rows.SparseRows(item, scan.sparse_widths[place.path]).read
+        layout = scan.layouts[place.path]
         if layout.offset is None:
-            return hdf5_rows.BandedRows(dataset, layout).read
-        path = dataset.file.filename  # Another file's, behind an external link.
+            return hdf5_rows.BandedRows(item, layout, place.transposed).read
+        path = item.file.filename  # Another file's, behind an external link.
         if path not in self.descriptors:
             self.descriptors[path] = os.open(path, os.O_RDONLY)
             if hasattr(os, "posix_fadvise"):
                 os.posix_fadvise(self.descriptors[path], 0, 0, os.POSIX_FADV_SEQUENTIAL)
-        return hdf5_rows.ContiguousRows(dataset, layout, self.descriptors[path]).read
+        return hdf5_rows.ContiguousRows(item, layout, self.descriptors[path]).read
 
     def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
         try:
@@ -131,14 +138,15 @@ class Hdf5Shard(Shard):
     format = "HDF5"
     is_table = False
 
-    def __init__(self, path: str, notices: Notices) -> None:
-        super().__init__(path, path)
+    def __init__(self, path: str, label: str, options: FormatOptions, notices: Notices) -> None:
+        super().__init__(label, path)
+        self.notices = notices
         self.locking: bool | None = None
         try:
-            file = _open(path, path, None)
+            file = _open(path, label, None)
         except OSError:
             self.locking = False
-            file = _open(path, path, False)
+            file = _open(path, label, False)
             notices.warn(
                 "no-file-lock",
                 f"{path} is on a file system without locks, so it is read unlocked. "
@@ -146,7 +154,8 @@ class Hdf5Shard(Shard):
             )
         try:
             with file:
-                self.fields = {found.name: found for found in _walk(file, "", ())}
+                contents = Contents(file, options.transpose)
+                self.fields, self.places = contents.fields, contents.places
                 self.roles = file.attrs.get(ROLES_KEY)
         except (OSError, RuntimeError, KeyError) as error:
             raise DataError(f"{path} is damaged ({error}). Copy or write it again.") from error
@@ -155,27 +164,58 @@ class Hdf5Shard(Shard):
         self.check_fields(request)
         assert self.path is not None
         n_rows = common_length(self.label, [self.fields[name] for name in request.fields])
-        layouts = {}
+        places = {name: self.places[name] for name in request.fields}
+        layouts, sparse_widths, sparse_bytes = {}, {}, 0
         with _open(self.path, self.label, self.locking) as file:
-            for name in request.fields:
-                for source in check_readable(file[name], f"{self.label}: dataset {name!r}"):
-                    self.watch(os.path.abspath(source))
-                layouts[name] = hdf5_rows.plan_layout(file[name])
-        name, widest = max(layouts.items(), key=lambda item: item[1].row_bytes)
-        heaviest = max(layouts, key=lambda name: layouts[name].buffer_bytes)
+            for name, place in places.items():
+                item, subject = file[place.path], f"{self.label}: dataset {name!r}"
+                if self.fields[name].is_sparse:
+                    parts = [item[part] for part in hdf5_rows.SPARSE_PARTS if part in item]
+                    if len(parts) < 3:
+                        raise DataError(f"{subject} lacks its indices. Write it again.")
+                    sparse_widths[place.path] = self.fields[name].width or 0
+                    sparse_bytes += 24 * len(parts[0]) // max(n_rows, 1) + 8
+                elif place.path in layouts:
+                    continue
+                else:
+                    parts = [item]
+                    layouts[place.path] = hdf5_rows.plan_layout(item, place.transposed)
+                for part in parts:
+                    for source in check_readable(part, subject, 0, place.has_fill_value):
+                        self.watch(os.path.abspath(source))
+        self._explain(places)
+        plain = hdf5_rows.Layout(0, 1e9)
+        widest = max(layouts.values(), key=lambda layout: layout.row_bytes, default=plain)
+        heaviest = max(places, key=lambda name: layouts.get(places[name].path, plain).buffer_bytes)
+        buffer_bytes = sum(layout.buffer_bytes for layout in layouts.values())
+        row_bytes = sparse_bytes + sum(layout.row_bytes for layout in layouts.values())
         return Hdf5Scan(
             n_rows=n_rows,
-            partitions=even_partitions(n_rows, request.row_bytes, widest.alignment),
+            partitions=even_partitions(n_rows, max(row_bytes, request.row_bytes), widest.alignment),
             speed=widest.speed,
-            buffer_bytes=sum(layout.buffer_bytes for layout in layouts.values()),
+            buffer_bytes=buffer_bytes + 8 * MIB * bool(sparse_bytes),
+            row_bytes=row_bytes,
             why_buffers=(
                 f"{self.label}: dataset {heaviest!r} ({self.fields[heaviest].storage}) must be "
-                f"read {format_size(layouts[heaviest].buffer_bytes)} at a time; chunks of fewer "
-                "rows (see h5repack) would need less"
+                f"read {format_size(buffer_bytes)} at a time; chunks of fewer rows (see h5repack) "
+                "would need less"
             ),
             label=self.label,
             path=self.path,
             locking=self.locking,
             request=request,
+            places=places,
             layouts=layouts,
+            sparse_widths=sparse_widths,
         )
+
+    def _explain(self, places: dict[str, Place]) -> None:
+        if turned := [name for name, place in places.items() if place.transposed]:
+            self.notices.note(f"Reading {listing(turned)} with one observation in each column.")
+        numbers = {k: place for k, place in places.items() if self.fields[k].kind is Kind.NUMBER}
+        if coded := [k for k, at in numbers.items() if at.fills or (at.scale, at.offset) != (1, 0)]:
+            self.notices.warn(
+                "decoded-values",
+                f"{listing(coded)}: fill values are taken as missing, and any scale_factor and "
+                "add_offset are applied.",
+            )

@@ -33,7 +33,9 @@ def filters(dataset: h5py.Dataset) -> dict[int, str]:
     }
 
 
-def check_readable(dataset: h5py.Dataset, subject: str, depth: int = 0) -> list[str]:
+def check_readable(
+    dataset: h5py.Dataset, subject: str, depth: int = 0, may_be_unwritten: bool = False
+) -> list[str]:
     """Refuse a dataset with values that are not really there. Gives the files that hold it."""
     files = [dataset.file.filename]
     if not dataset.size:
@@ -46,9 +48,10 @@ def check_readable(dataset: h5py.Dataset, subject: str, depth: int = 0) -> list[
             files += check_readable(source, f"{subject}, in {source.file.filename},", depth + 1)
     elif dataset.chunks:
         _check_filters(dataset, subject)
-        _check_chunks(dataset, subject)
-    elif not dataset.external and not dataset.id.get_storage_size():
-        raise _unwritten(subject, 0, len(dataset))
+        if not may_be_unwritten:
+            _check_chunks(dataset, subject)
+    elif not (may_be_unwritten or dataset.external or dataset.id.get_storage_size()):
+        raise _unwritten(subject, 0, (dataset.shape or (1,))[0])
     return files
 
 

@@ -10,6 +10,7 @@ import threading
 import weakref
 import zlib
 from dataclasses import dataclass
+from typing import Any
 
 import h5py
 import numpy as np
@@ -19,6 +20,7 @@ from sketchreg.sources.hdf5_checks import filters, virtual_sources
 from sketchreg.text import MIB
 
 _GZIP, _SHUFFLE = 1, 2
+SPARSE_PARTS = ("data", "indices", "indptr")
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,20 @@ class Layout:
         return self.band_rows or 4096
 
 
-def plan_layout(dataset: h5py.Dataset) -> Layout:
-    dtype = dataset.dtype
-    row_bytes = max(1, dtype.itemsize * math.prod(dataset.shape[1:]))
+def geometry(dataset: h5py.Dataset, transposed: bool) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape with observations first, and the type of one value."""
+    shape = (dataset.shape or (1,)) + dataset.dtype.shape
+    return shape[::-1] if transposed else shape, dataset.dtype.base
+
+
+def plan_layout(dataset: h5py.Dataset, transposed: bool = False) -> Layout:
+    shape, dtype = geometry(dataset, transposed)
+    row_bytes = max(1, dtype.itemsize * math.prod(shape[1:]))
+    is_simple = dataset.ndim in (1, 2) and not transposed and not dataset.dtype.shape
     # Unusual precisions and bit offsets need HDF5's conversions.
-    as_stored = dtype.kind in "iuf" and dataset.id.get_type() == h5py.h5t.py_create(dtype)
+    as_stored = (
+        is_simple and dtype.kind in "iuf" and dataset.id.get_type() == h5py.h5t.py_create(dtype)
+    )
     offset = None if dataset.is_virtual or not dataset.size else dataset.id.get_offset()
     if as_stored and offset is not None and hasattr(os, "preadv"):
         return Layout(row_bytes, 15e9, offset=offset)
@@ -49,14 +60,15 @@ def plan_layout(dataset: h5py.Dataset) -> Layout:
         shapes = [source.chunks for source in virtual_sources(dataset, dataset.name)]
     chunks = max(filter(None, shapes), default=None)
     if chunks is None:
-        band_rows = max(1, 2 * MIB // row_bytes)
-        return Layout(row_bytes, 4e9, band_rows=band_rows, buffer_bytes=4 * MIB + row_bytes)
+        band_rows = max(512 if transposed else 1, 2 * MIB // row_bytes)
+        return Layout(row_bytes, 4e9, band_rows=band_rows, buffer_bytes=2 * band_rows * row_bytes)
+    chunks = chunks[::-1] if transposed else chunks
 
     chunk_bytes = dtype.itemsize * math.prod(chunks)
     across = -(-chunks[0] * row_bytes // chunk_bytes)
     # HDF5 spends some KiB on each chunk of a read, so small chunks make for small bands.
     down = max(1, min(2 * MIB // (chunks[0] * row_bytes), 512 // across))
-    band_rows = max(1, min(down * chunks[0], len(dataset)))
+    band_rows = max(1, min(down * chunks[0], shape[0]))
     pipeline = list(filters(dataset))
     simple = pipeline in ([], [_GZIP], [_SHUFFLE], [_SHUFFLE, _GZIP])
     return Layout(
@@ -100,14 +112,14 @@ _bands_lock = threading.Lock()
 
 
 class BandedRows:
-    def __init__(self, dataset: h5py.Dataset, layout: Layout) -> None:
-        self.dataset, self.layout = dataset, layout
-        self.key = (dataset.id.fileno, dataset.name)
-        self.dtype, self.shape, self.chunks = dataset.dtype, dataset.shape, dataset.chunks
+    def __init__(self, dataset: h5py.Dataset, layout: Layout, transposed: bool) -> None:
+        self.dataset, self.layout, self.transposed = dataset, layout, transposed
+        self.key = (dataset.id.fileno, dataset.name, transposed)
+        (self.shape, self.dtype), self.chunks = geometry(dataset, transposed), dataset.chunks
         self.width = math.prod(self.shape[1:])
         self.pipeline = list(filters(dataset))
         tall = layout.own_chunks and math.prod(self.chunks[1:]) < min(8, self.width)
-        self.order: Order = "F" if tall else "C"
+        self.order: Order = "F" if tall or transposed else "C"
         self.band, self.band_start = _Band(), -1
         self.scratch = Scratch()
 
@@ -136,7 +148,11 @@ class BandedRows:
 
     def _decode(self, start: int, stop: int) -> np.ndarray:
         if not self.layout.own_chunks:
-            return self.dataset[start:stop].reshape(stop - start, self.width)
+            if self.transposed:
+                values = self.dataset[..., start:stop].T
+            else:
+                values = self.dataset[start:stop] if self.dataset.ndim else self.dataset[...]
+            return values.reshape(stop - start, self.width)
         band = np.empty((stop - start, self.width), self.dtype, order=self.order)
         height, width = self.chunks[0], math.prod(self.chunks[1:])
         for row in range(start, stop, height):
@@ -161,3 +177,24 @@ class BandedRows:
         if _SHUFFLE in applied:
             values = np.stack(list(values.reshape(self.dtype.itemsize, -1)), axis=1).reshape(-1)
         return values.view(self.dtype)
+
+
+class SparseRows:
+    """A CSR matrix, stored as AnnData does: a group of `data`, `indices` and `indptr`."""
+
+    def __init__(self, group: h5py.Group, width: int) -> None:
+        self.data, self.indices, self.starts = (group[name] for name in SPARSE_PARTS)
+        self.width = width
+
+    def read(self, start: int, stop: int) -> Any:
+        from scipy.sparse import csr_array
+
+        starts = self.starts[start : stop + 1].astype(np.int64)
+        try:
+            span = slice(starts[0], starts[-1])
+            parts = self.data[span].astype(np.float64), self.indices[span], starts - starts[0]
+            matrix = csr_array(parts, (stop - start, self.width))
+            matrix.check_format(full_check=True)
+        except (IndexError, ValueError) as error:
+            raise OSError(f"its sparse indices are wrong: {error}") from error
+        return matrix

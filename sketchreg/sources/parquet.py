@@ -3,26 +3,31 @@
 import contextlib
 import functools
 import itertools
+import os
+import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sketchreg.errors import DataError
 from sketchreg.notices import Notices
-from sketchreg.sources.arrow import Converter, describe_schema
+from sketchreg.sources.arrow import Converter, describe_schema, holds_vectors
 from sketchreg.sources.base import (
     PARTITION_BYTES,
     Batch,
     Field,
+    FormatOptions,
     Reader,
     Reading,
     Request,
     Scan,
     Shard,
 )
-from sketchreg.sources.parquet_memory import footer_bytes, open_column_bytes
+from sketchreg.sources.datasets import matrix_row_bytes
+from sketchreg.sources.parquet_memory import footer_bytes, leaf_values, open_column_bytes
 from sketchreg.sources.spool import SPOOL_BYTES, spooled_batches
 from sketchreg.storage.roles import ROLES_KEY
 from sketchreg.text import count, format_size
@@ -56,7 +61,7 @@ def _fields(serialized_schema: bytes) -> dict[str, Field]:
 
 @dataclass(kw_only=True)
 class ParquetScan(Scan):
-    label: str
+    shard: "ParquetShard"
     path: str
     request: Request
     group_starts: list[int]  # With the number of rows last.
@@ -70,9 +75,11 @@ class ParquetReader(Reader):
     def __init__(self, scan: ParquetScan) -> None:
         self.scan = scan
         self.restore = contextlib.ExitStack()
-        with _reading(scan.label):
+        with _reading(scan.shard.label):
             self.file = _open(scan.path)
-            self.converter = Converter(scan.request, self.file.schema_arrow)
+        constants = (pa.field(name, value.type) for name, value in scan.shard.constants.items())
+        schema = pa.schema([*self.file.schema_arrow, *constants])
+        self.converter = Converter(scan.request, schema, scan.shard)
 
     def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
         edges = itertools.pairwise(self.scan.group_starts)
@@ -80,18 +87,23 @@ class ParquetReader(Reader):
         self._use_threads(reading.threads)
 
         def records(names: Sequence[str]) -> Iterator[pa.RecordBatch]:
-            n_rows = 0
-            with _reading(self.scan.label):
+            n_rows, constants = 0, self.scan.shard.constants
+            stored = [name for name in names if name not in constants]
+            with _reading(self.scan.shard.label):
                 for batch in self.file.iter_batches(
-                    reading.block_rows, groups, list(names), use_threads=reading.threads > 1
+                    reading.block_rows, groups, stored, use_threads=reading.threads > 1
                 ):
+                    for name in (name for name in names if name in constants):
+                        batch = batch.append_column(
+                            name, pa.repeat(constants[name], batch.num_rows)
+                        )
                     yield batch.slice(0, stop - start - n_rows)
                     n_rows += batch.num_rows
                     if n_rows >= stop - start:
                         return
                 raise OSError(f"found {n_rows:,} rows where its footer lists {stop - start:,}")
 
-        if reading.spool:
+        if reading.spool and not self.converter.widths:
             at_once = max(1, SPOOL_BYTES // self.scan.column_bytes)
             yield from spooled_batches(records, self.converter, start, stop, at_once, reading)
             return
@@ -115,11 +127,23 @@ class ParquetReader(Reader):
 class ParquetShard(Shard):
     format = "Parquet"
 
-    def __init__(self, path: str, notices: Notices) -> None:
-        super().__init__(path, path)
-        with _reading(path), contextlib.closing(_open(path)) as file:
+    def __init__(self, path: str, label: str, options: FormatOptions, notices: Notices) -> None:
+        super().__init__(label, path)
+        with _reading(label), contextlib.closing(_open(path)) as file:
             schema, footer = file.schema_arrow, file.metadata
             self.fields = _fields(schema.serialize().to_pybytes())
+            if footer.num_rows and any(holds_vectors(item.type) for item in schema):
+                self.fields = describe_schema(
+                    schema, lambda names: next(file.iter_batches(256, None, names))
+                )
+            self.constants = {
+                k: v for k, v in _folder_columns(label).items() if k not in self.fields
+            }
+            if self.constants:  # They are offered, but are features only when asked for by name.
+                folders = describe_schema(pa.schema({k: v.type for k, v in self.constants.items()}))
+                self.fields = self.fields | {
+                    k: replace(f, is_index=True) for k, f in folders.items()
+                }
             self.roles = (schema.metadata or {}).get(ROLES_KEY.encode())
             self.group_rows = [footer.row_group(i).num_rows for i in range(footer.num_row_groups)]
             self.n_rows = sum(self.group_rows)
@@ -134,24 +158,43 @@ class ParquetShard(Shard):
         with _reading(self.label), contextlib.closing(_open(self.path)) as file:
             columns = open_column_bytes(self.path, file.metadata, request.fields)
             fixed = footer_bytes(file.metadata)
+            stored = leaf_values(file.metadata, {column.field for column in request.sparse})
+        row_bytes = matrix_row_bytes(request, self.fields) + 24 * stored // max(starts[-1], 1)
+        has_vectors = any(column.position is not None for column in request.numeric)
         costliest = max(columns, default=1)
         return ParquetScan(
             n_rows=starts[-1],
-            partitions=_partitions(starts, request.row_bytes),
+            partitions=_partitions(starts, row_bytes),
             speed=2.5e9,
             buffer_bytes=fixed + sum(columns),
-            spooled_bytes=fixed + max(SPOOL_BYTES, costliest) + len(request.raw) * costliest,
+            spooled_bytes=None
+            if has_vectors
+            else fixed + max(SPOOL_BYTES, costliest) + len(request.raw) * costliest,
+            row_bytes=row_bytes * (1 + has_vectors),  # Lists are decoded with their levels.
             why_buffers=(
                 f"{self.label} needs {format_size(fixed)} for its footer and "
                 f"{format_size(costliest)} for the pages of one column"
             ),
-            batch_rows=4096,
-            label=self.label,
+            batch_rows=1 if has_vectors else 4096,
+            shard=self,
             path=self.path,
             request=request,
             group_starts=starts,
             column_bytes=costliest,
         )
+
+
+def _folder_columns(path: str) -> dict[str, pa.Scalar]:
+    """The values in folder names such as `year=2020`, as Hive and Spark write them."""
+    columns = {}
+    for folder in os.path.dirname(path).split(os.sep):
+        name, equals, text = map(unquote, folder.partition("="))
+        value: int | float | str | None = None if text == "__HIVE_DEFAULT_PARTITION__" else text
+        if re.fullmatch(r"-?[0-9]{1,18}(\.[0-9]+)?", text):
+            value = float(text) if "." in text else int(text)
+        if name and equals:
+            columns[name] = pa.scalar(value)
+    return columns
 
 
 def _partitions(group_starts: list[int], row_bytes: int) -> list[tuple[int, int]]:

@@ -50,3 +50,11 @@ def _page_bytes(file: BinaryIO, offset: int) -> int:
         if byte < 0x80:
             break
     return value >> 1
+
+
+def leaf_values(footer: pq.FileMetaData, names: set[str]) -> int:
+    """How many values the named nested columns hold in all."""
+    leaves = range(footer.num_columns if names else 0)
+    inside = [j for j in leaves if footer.schema.column(j).path.split(".")[0] in names]
+    groups = (footer.row_group(i) for i in range(footer.num_row_groups))
+    return sum(group.column(j).num_values for group in groups for j in inside) // 2

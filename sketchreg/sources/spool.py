@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from sketchreg.errors import DataError
 from sketchreg.sources.arrow import Converter
 from sketchreg.sources.base import Batch, Reading
-from sketchreg.text import MIB, format_size
+from sketchreg.storage.temporary import temporary_space
+from sketchreg.text import MIB
 
 SPOOL_BYTES = 24 * MIB  # For the columns that are open together.
 
@@ -23,31 +23,25 @@ def spooled_batches(
     """Decode `at_once` columns at a time to disk, laid out so that each batch is one read."""
     names = [name for group in converter.names for name in group]
     width, step, n_rows = len(names), reading.block_rows, stop - start
-    folder = reading.temp_dir or tempfile.gettempdir()
-    try:
-        with tempfile.TemporaryFile(dir=folder, prefix="sketchreg-") as file:
-            for first in range(0, width, at_once):
-                some = names[first : first + at_once]
-                uniform = converter.is_uniform(some)
-                for i, batch in enumerate(_exactly(step, records(list(dict.fromkeys(some))))):
-                    matrix = converter.matrix(batch, some, uniform, "spool")
-                    file.seek(8 * (i * step * width + first * len(matrix)))
-                    file.write(np.ascontiguousarray(matrix.T, dtype=np.float64).data)
-            file.seek(0, os.SEEK_SET)
-            raw_names = list(dict.fromkeys(column.field for column in converter.request.raw))
-            raw = _exactly(step, records(raw_names))
-            edges = np.cumsum([len(group) for group in converter.names])[:-1]
-            for low in range(0, n_rows, step):
-                rows = min(step, n_rows - low)
-                matrix = converter.scratch.matrix("spool", rows, width, "F")
-                file.readinto(matrix.T.data)
-                kept = converter.raw(next(raw)) if raw_names else []
-                yield Batch(start + low, start + low + rows, np.split(matrix, edges, axis=1), kept)
-    except OSError as error:
-        raise DataError(
-            f"Cannot put {format_size(8 * n_rows * width)} of temporary data in {folder}: "
-            f"{error.strerror}. Name another folder with --temp-dir, or raise --memory."
-        ) from error
+    folder = reading.temp_dir
+    with temporary_space(folder), tempfile.TemporaryFile(dir=folder, prefix="sketchreg-") as file:
+        for first in range(0, width, at_once):
+            some = names[first : first + at_once]
+            uniform = converter.is_uniform(some)
+            for i, batch in enumerate(_exactly(step, records(list(dict.fromkeys(some))))):
+                matrix = converter.matrix(batch, some, uniform, "spool")
+                file.seek(8 * (i * step * width + first * len(matrix)))
+                file.write(np.ascontiguousarray(matrix.T, dtype=np.float64).data)
+        file.seek(0, os.SEEK_SET)
+        raw_names = list(dict.fromkeys(column.field for column in converter.request.raw))
+        raw = _exactly(step, records(raw_names))
+        edges = np.cumsum([len(group) for group in converter.names])[:-1]
+        for low in range(0, n_rows, step):
+            rows = min(step, n_rows - low)
+            matrix = converter.scratch.matrix("spool", rows, width, "F")
+            file.readinto(matrix.T.data)
+            kept = converter.raw(next(raw)) if raw_names else []
+            yield Batch(start + low, start + low + rows, np.split(matrix, edges, axis=1), kept)
 
 
 def _exactly(n_rows: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

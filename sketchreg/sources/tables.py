@@ -2,19 +2,20 @@
 
 import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import pyarrow as pa
 
 from sketchreg.sources.arrow import Converter, describe_schema
 from sketchreg.sources.base import Batch, Reader, Reading, Request, Scan, Shard, even_partitions
+from sketchreg.sources.datasets import matrix_row_bytes
 from sketchreg.storage.roles import ROLES_KEY
 
 
 class TableReader(Reader):
-    def __init__(self, table: pa.Table, request: Request) -> None:
-        self.table = table.select(request.fields)
-        self.converter = Converter(request, self.table.schema)
+    def __init__(self, shard: "TableShard", request: Request) -> None:
+        self.table = shard.table.select(request.fields)
+        self.converter = Converter(request, self.table.schema, shard)
 
     def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
         for records in self.table.slice(start, stop - start).to_batches(reading.block_rows):
@@ -26,10 +27,10 @@ class TableReader(Reader):
 @dataclass(kw_only=True)
 class TableScan(Scan):
     request: Request
-    table: pa.Table = field(repr=False)
+    shard: "TableShard"
 
     def open(self) -> Reader:
-        return TableReader(self.table, self.request)
+        return TableReader(self.shard, self.request)
 
 
 class TableShard(Shard):
@@ -39,7 +40,7 @@ class TableShard(Shard):
         super().__init__("the table")
         self.table = table
         self.n_rows = self.table.num_rows
-        self.fields = describe_schema(self.table.schema)
+        self.fields = describe_schema(table.schema, table.select)
         self.roles = (self.table.schema.metadata or {}).get(ROLES_KEY.encode())
 
     def fingerprint(self) -> bytes:
@@ -48,5 +49,8 @@ class TableShard(Shard):
 
     def scan(self, request: Request) -> Scan:
         self.check_fields(request)
-        partitions = even_partitions(self.table.num_rows, request.row_bytes)
-        return TableScan(self.table.num_rows, partitions, 15e9, request=request, table=self.table)
+        row_bytes = matrix_row_bytes(request, self.fields) + 256 * bool(request.sparse)
+        partitions = even_partitions(self.table.num_rows, row_bytes)
+        return TableScan(
+            self.table.num_rows, partitions, 15e9, row_bytes=row_bytes, request=request, shard=self
+        )

@@ -20,6 +20,7 @@ class Roles:
     intercept: bool
     collinear: str
     loss: str
+    base: dict[str, str] = dataclasses.field(default_factory=dict)  # Of each category.
 
     def to_json(self) -> str:
         head = {"kind": "sample", "format_version": SAMPLE_FORMAT_VERSION}
@@ -39,7 +40,10 @@ def read_roles(text: str | bytes | None, label: str) -> Roles | None:
             )
         del record["kind"]
         roles = Roles(**record)
-        if not all(isinstance(n, str) for n in [*roles.features, *roles.targets, roles.weights]):
+        if not all(
+            isinstance(n, str)
+            for n in [*roles.features, *roles.targets, roles.weights, *roles.base.values()]
+        ):
             raise TypeError("column names must be text")
         if roles.loss not in choices.LOSSES or roles.collinear not in choices.COLLINEAR:
             raise ValueError("unknown choice")

@@ -7,16 +7,14 @@ from sketchreg.accumulators.gram import Gram
 from sketchreg.accumulators.qr import StreamingQR
 from sketchreg.accumulators.reservoir import PrioritySample
 from sketchreg.accumulators.sketches import SKETCHES, hadamard_transform
-from sketchreg.api.run import make_resources, open_run
+from sketchreg.api.run import open_run
 from sketchreg.dense.factor import GRAM_ROUNDING, QR_ROUNDING
-from sketchreg.design.selection import Choice
 from sketchreg.randomness import RowRandom
 from tests.helpers import block_of, columns, problem, simple, write_hdf5, write_parquet
 
 
 def sketch_of(data, kind, threads):
-    resources = make_resources(None, threads, None, False)
-    with open_run(data, Choice(), resources, target=None, weights=None) as run:
+    with open_run(data, None, {"threads": threads}) as run:
         width = run.data.terms.width
         return run.data.fold(lambda: SKETCHES[kind](60, width, RowRandom(3, "test")), "").value()
 

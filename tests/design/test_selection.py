@@ -48,7 +48,8 @@ def test_features(options, names):
 def test_mistakes_in_names():
     data = table("price", "y") | {"city": ["x"] * 50}
     with pytest.raises(DataError, match="Did you mean 'price'"):
-        sketchreg.solve(data, features="Price")
+        sketchreg.solve(data, features="prise")
+    assert sketchreg.solve(data, features="Price").names[1] == "price"
     with pytest.raises(DataError, match="'city' holds string"):
         sketchreg.solve(data, "city")
     with pytest.raises(OptionError, match="both the target and a feature"):
@@ -108,7 +109,7 @@ def test_arrays_in_memory():
     [
         ({"X": A[1:], "id": b}, "199 rows"),
         ({"X": A.T, "Z": A}, "transposed"),
-        ({"X": A[:, :, None], "w": b}, "reshape"),
+        ({"X": A[1:, :, None], "w": b}, "199 rows"),
         ({"age": A[:, 0], "income": A[1:, 1]}, "199"),
     ],
 )

@@ -101,3 +101,15 @@ def test_the_approximate_methods_take_them_too(method, name):
         fit = sketchreg.solve(columns(A, b), method=method, seed=seed, **options)
         assert is_feasible(fit.coef[1:], options) and fit.passes == 1 + (method == "sample")
         assert squares_objective(with_ones(A), b, fit.coef, options) <= 1.01 * best
+
+
+@pytest.mark.parametrize("far", [1e3, 1e9, 1e30])
+@pytest.mark.parametrize("kind", ["scaled", "collinear"])
+@pytest.mark.parametrize("loss", ["l2", "l1"])
+def test_far_bounds_on_one_side_change_nothing(far, kind, loss):
+    data = columns(*design(kind, 0))
+    fit = sketchreg.solve(data, loss=loss, bound={x: (-far, None) for x in data if x != "y"})
+    assert fit.converged
+    assert fit.objective == pytest.approx(
+        sketchreg.solve(data, loss=loss).objective, rel=fit.eps or 1e-9
+    )

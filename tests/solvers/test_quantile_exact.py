@@ -189,6 +189,14 @@ def test_kernel_standard_errors(n, tolerance):
     assert fit.se_kind == "kernel" and not fit.warnings
 
 
+def test_kernel_errors_under_skewed_weights_barely_depend_on_the_seed():
+    A, b = quantile_problem("student", 60_000, 3)
+    w = np.random.default_rng(1).lognormal(0, 3, len(b))
+    fits = [sketchreg.solve(A, b, weights=w, loss="l1", se="kernel", seed=s) for s in range(5)]
+    errors = np.array([fit.std_err for fit in fits])
+    assert (np.ptp(errors, axis=0) < 0.1 * errors.mean(axis=0)).all()
+
+
 def test_ties_leave_no_density_for_standard_errors():
     fit = sketchreg.solve(columns(*quantile_problem("mostly-zeros")), quantile=0.5, se="kernel")
     assert fit.std_err is None and warned(fit, "tied-residuals")

@@ -167,3 +167,23 @@ def test_memory_is_held(tmp_path, options):
     arguments = [tmp_path / "a.h5", "--memory", "210M", "--format=json", *options.split()]
     out, peak = run_measured("solve", *arguments)
     assert peak <= 210 and json.loads(out)["converged"]
+
+
+@pytest.mark.parametrize("options", [{"l2_ball": 100}, {"nonneg": True, "method": "sgd"}])
+@pytest.mark.parametrize("tau", [0.001, 0.999])
+def test_extreme_constrained_quantiles_are_right_or_say_so(options, tau):
+    A, b = quantile_problem("mostly-zeros", 5000)
+    b = b * np.sign(A[:, 1] - A[:, 2] + 0.5)
+    fit = sketchreg.solve(columns(A, b), quantile=tau, **options)
+    best = best_check_loss(with_ones(A), b, tau, options)
+    assert fit.objective <= 1.01 * best or not fit.converged
+    assert fit.converged or "nonneg" in options
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "cutting-plane"}, {"method": "sgd", "nonneg": True}]
+)
+def test_a_constant_response(options):
+    A = problem(0, "gaussian", 40_000, 4)[0]
+    fit = sketchreg.solve(columns(A, np.full(len(A), 3.0)), quantile=0.5, **options)
+    assert fit.stop_reason == "exact-fit" and fit.coef == pytest.approx([3, 0, 0, 0, 0])

@@ -11,7 +11,7 @@ from sketchreg import DataError
 from sketchreg.engine.memory import MemoryPlan
 from sketchreg.notices import Notices
 from sketchreg.sources import parquet
-from sketchreg.sources.base import Column, Reading, Request
+from sketchreg.sources.base import Column, FormatOptions, Reading, Request
 from tests.helpers import columns, lstsq, reference_data, simple, with_ones, write_parquet
 
 A, b = simple(3000)
@@ -91,7 +91,7 @@ def test_spooling_gives_the_same(tmp_path, monkeypatch):
 def test_public_files_read_to_their_sums():
     folder = reference_data("parquet")
     for name, facts in json.loads((folder / "expected.json").read_text())["files"].items():
-        shard = parquet.ParquetShard(str(folder / name), Notices())
+        shard = parquet.ParquetShard(str(folder / name), name, FormatOptions(), Notices())
         for key, expected in facts["numeric_columns"].items():
             scan = shard.scan(Request(((Column(key, key),),)))
             batches = scan.open().batches(0, scan.n_rows, Reading(100))

@@ -75,7 +75,7 @@ def fit_quantiles(
         fit |= _describe(data, frame, answer, null, rule, label, eps)
         if answer.loss is not None:
             fit["objective"] = answer.loss * (1 if quantiles else 2)
-        fits.append(shared | fit)
+        fits.append(shared | fit | {"vcov": answer.covariance if settings.vcov else None})
     return fits
 
 
@@ -105,8 +105,9 @@ def _describe(
         fit["r_squared"] = 1 - answer.loss / answer.null_loss
     dropped = frame.reduced.dropped if rule == "drop" else np.empty(0, int)
     coef[dropped] = np.nan
-    if answer.std_err is not None:
-        answer.std_err[dropped] = np.nan
-        fit |= inference.coefficient_table(coef, answer.std_err, frame.n - frame.rank)
+    if answer.covariance is not None:
+        answer.covariance[dropped] = answer.covariance[:, dropped] = np.nan
+        std_err = np.sqrt(np.maximum(answer.covariance.diagonal(), 0))
+        fit |= inference.coefficient_table(coef, std_err, frame.n - frame.rank)
         fit["se_kind"] = "kernel"
     return fit

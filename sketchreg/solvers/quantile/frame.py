@@ -35,7 +35,7 @@ class Answer:
     null_loss: float | None = None  # Of the best fit that uses no feature.
     stop: Stop | None = None  # None while work goes on.
     iterations: int = 0
-    std_err: np.ndarray | None = None
+    covariance: np.ndarray | None = None  # In the user's coordinates.
 
 
 class Frame:
@@ -106,6 +106,4 @@ def relative_gap(frame: Frame, answer: Answer) -> float | None:
 
 def announce(data: Passes, frame: Frame, answers: Sequence[Answer]) -> None:
     gaps = [0.0 if frame.is_exact_fit(each) else relative_gap(frame, each) for each in answers]
-    known = [gap for gap in gaps if gap is not None]
-    state = f"gap <= {max(known):.1e}" if len(known) == len(gaps) else "no bound on the gap yet"
-    data.notices.note(f"Pass {data.passes}: {state}.")
+    data.notices.gap(data.passes, max(math.inf if gap is None else gap for gap in gaps))

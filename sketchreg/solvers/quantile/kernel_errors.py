@@ -57,4 +57,4 @@ def add_kernel_errors(
         T -= null.user @ null.amounts(T)
     for answer, J in zip(usable, densities):
         M, tau = T @ np.linalg.pinv(J, 1e-15, hermitian=True), answer.aim.tau
-        answer.std_err = np.sqrt(tau * (1 - tau) * np.maximum(np.einsum("ij,ij->i", M @ G, M), 0))
+        answer.covariance = tau * (1 - tau) * (M @ G @ M.T)

@@ -27,6 +27,7 @@ from sketchreg.solvers.solution import Stop
 
 _DRAWS = 2.0  # Times (d + 10) / eps at the median. The worst error seen is half of eps.
 _SWEEPS = 4
+_EXTREME = 0.00999  # At quantiles beyond this, the steps have been seen to miss eps.
 
 
 def solve_sgd(
@@ -55,13 +56,14 @@ def solve_sgd(
     for aim, results in zip(aims, zip(*fits)):
         points, shortfalls = zip(*results)
         answer = Answer(aim, np.mean(points, axis=0), iterations=len(fits) * budget.steps)
-        if region is None:
-            # What the steps left undone on the sample, and what a sample typically costs.
-            is_all = budget.rows >= data.n_stored
-            chance = 0.0 if is_all else 0.6 * frame.rank / (spread * budget.rows * len(fits))
-            answer.estimate = float(np.mean(shortfalls)) / len(fits) ** 0.5 + chance
-        is_short = answer.estimate is not None and answer.estimate > eps
-        is_feared = is_short or (answer.estimate is None and not settings.is_standard_sgd)
+        # What the steps left undone on the sample, and what a sample typically costs.
+        is_all = budget.rows >= data.n_stored
+        chance = 0.0 if is_all else 0.6 * frame.rank / (spread * budget.rows * len(fits))
+        estimate = float(np.mean(shortfalls)) / len(fits) ** 0.5 + chance
+        # Under constraints that is only an upper estimate, and the calibration has to vouch.
+        is_calibrated = settings.is_standard_sgd and min(aim.tau, 1 - aim.tau) >= _EXTREME
+        is_feared = estimate > eps and not (region is not None and is_calibrated)
+        answer.estimate = estimate if region is None else None
         is_asked = settings.eps is not None or not settings.steps
         answer.stop = Stop.UNFINISHED if is_feared and is_asked else Stop.PLANNED
         if len(fits) < budget.rounds or not frame.is_sound:
@@ -122,7 +124,7 @@ class _Sample:
     def fit(
         self, aim: Aim, start: np.ndarray, budget: Budget, random: RowRandom
     ) -> tuple[np.ndarray, float]:
-        """The fit, and how far its loss on the sample is above the sample's optimum."""
+        """The fit, and how far its loss on the sample is above the sample's free optimum."""
         to, frame, tau = self.coordinates, self.frame, aim.tau
         z = to.start_at(start)
         r = frame.project(self.held, frame.residual_map(to.origin, aim.target))
@@ -131,10 +133,13 @@ class _Sample:
         is_constant = self.settings.schedule == "constant"
         z = descend_l1(self.V, r, tau, z, batches, budget.steps, is_constant, to.project)
         x = to.point(z)
-        if to.region is not None:
-            return x, math.nan
-        r -= self.V @ z
         U = self.V if self.settings.preconditioner in (None, "full") else self._rows(self.lewis)
-        best = check_loss(r - U @ fit_rows(U, r, tau)[0], tau)
+        left = r - self.V @ z
+        step = fit_rows(U, left, tau)[0]
+        loss, best = check_loss(left, tau), check_loss(left - U @ step, tau)
+        if to.region is not None:  # Where the constraints barely bind, this beats the steps.
+            rival = to.point(to.W @ (x + self.lewis @ step - to.origin))
+            rival_loss = check_loss(r - self.V @ (to.W @ (rival - to.origin)), tau)
+            x, loss = (rival, rival_loss) if rival_loss < loss else (x, loss)
         noise = 100 * frame.noise(x, aim.target) + 1e-300
-        return x, max(check_loss(r, tau) - best - noise, 0.0) / (best + noise)
+        return x, max(loss - best - noise, 0.0) / (best + noise)

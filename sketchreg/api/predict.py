@@ -1,0 +1,152 @@
+"""`sketchreg.predict`."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import IO, Any, Unpack
+
+import numpy as np
+
+from sketchreg.api import checks
+from sketchreg.api.per_row import RowOutput
+from sketchreg.api.run import ReadOptions, Run, check_names, open_run, output_path
+from sketchreg.block import Block
+from sketchreg.design.assign import select_for_model
+from sketchreg.design.labels import Coding
+from sketchreg.errors import DataError
+from sketchreg.output.collect import spread
+from sketchreg.output.rows import Columns
+from sketchreg.results import Fit, Prediction
+from sketchreg.storage.atomic import check_output
+from sketchreg.storage.models import Model, parse_model, read_model
+from sketchreg.text import count, listing, unique_name
+
+
+@dataclass(frozen=True, eq=False)
+class _Lines:
+    slopes: np.ndarray
+    intercepts: np.ndarray
+    scored: dict[int, int]  # For each fit whose target is in the data, that target's position.
+    row_name: str
+    names: list[str]  # Of the predictions, and then the residuals.
+
+    def __call__(self, block: Block) -> tuple[Columns, np.ndarray, np.ndarray]:
+        """Also the observed values and the residuals, for the metrics."""
+        predictions = block.design_times(self.slopes) + self.intercepts
+        observed = block.targets[:, list(self.scored.values())]
+        residuals = observed - predictions[:, list(self.scored)]
+        values = dict(zip(self.names, np.hstack([predictions, residuals]).T))
+        return spread(block, self.row_name, values), observed, residuals
+
+
+class _Errors:
+    """Held-out error over the rows that have both a prediction and a target."""
+
+    def __init__(self, labels: list[str]) -> None:
+        self.labels = labels
+        self.n, self.absolute, self.squared, self.mean, self.spread = np.zeros((5, len(labels)))
+
+    def watch(self, results: Iterable[tuple[Columns, np.ndarray, np.ndarray]]) -> Iterator[Columns]:
+        for columns, observed, residuals in results:
+            n = (~np.isnan(residuals)).sum(axis=0)
+            mean = np.nansum(observed, axis=0) / np.maximum(n, 1)
+            share = n / np.maximum(self.n + n, 1)
+            self.spread += np.nansum((observed - mean) ** 2, axis=0)
+            self.spread += (mean - self.mean) ** 2 * self.n * share
+            self.mean += (mean - self.mean) * share
+            self.n += n
+            self.absolute += np.nansum(np.abs(residuals), axis=0)
+            self.squared += np.nansum(residuals**2, axis=0)
+            yield columns
+
+    def value(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "fit": label,
+                "n_rows": int(n),
+                "rmse": math.sqrt(squared / n),
+                "mae": float(absolute / n),
+                "r_squared": float(1 - squared / spread) if spread > 0 else None,
+            }
+            for label, n, absolute, squared, spread in zip(
+                self.labels, self.n, self.absolute, self.squared, self.spread
+            )
+            if n
+        ]
+
+
+def _load(model: Any) -> Model:
+    if isinstance(model, str | os.PathLike):
+        return read_model(os.fspath(model))
+    fits = model if isinstance(model, list | tuple) else [model]
+    return parse_model(
+        [fit.to_dict() if isinstance(fit, Fit) else fit for fit in fits], "The model"
+    )
+
+
+def _plan_lines(run: Run, model: Model) -> _Lines:
+    codings = [Coding(c.name, *model.categories[c.name]) for c in run.selection.categorical]
+    run.data.design.set_codings(codings)
+    terms, taken = run.data.terms, [column.name for column in run.selection.keep]
+    scored = {i: terms.targets.index(t) for i, t in enumerate(model.targets) if t in terms.targets}
+    suffixes = [f"[{label}]" * (len(model.labels) > 1) for label in model.labels]
+    names = [f"prediction{s}" for s in suffixes] + [f"residual{suffixes[i]}" for i in scored]
+    slopes = np.reshape([model.slopes[name] for name in terms.names], (terms.d, len(suffixes)))
+    names = [unique_name(name, taken) for name in names]
+    return _Lines(slopes, model.intercepts, scored, unique_name("row", taken), names)
+
+
+def predict(
+    model: checks.Path | Fit | Sequence[Fit],
+    data: Any,
+    *,
+    metrics: bool = False,
+    head: int | None = None,
+    keep: checks.Names = None,
+    output: checks.Path | IO[bytes] | None = None,
+    **options: Unpack[ReadOptions],
+) -> Prediction:
+    """Apply fits, or the file that `solve` stored them in, to each row of `data`.
+
+    Columns are matched by name. Where the data have a fit's target, its residuals and held-out
+    error come too; `metrics` asks for that error alone. `output` is as for `leverage`.
+    """
+    check_names(options, ReadOptions)
+    checks.whole("--head", head)
+    stored, kept = _load(model), checks.words(keep)
+    out = RowOutput(output_path(output), head, keeps=bool(kept), holds_all=not metrics)
+    if isinstance(out.output, str) and isinstance(model, str | os.PathLike):
+        check_output(out.output, [os.fspath(model)])
+    with open_run(
+        data,
+        None,
+        {"transpose": stored.transpose, **options},
+        outputs=[out.output],
+        writes_arrow=out.uses_arrow,
+        choose=lambda shards, choice, notices: select_for_model(shards, stored, kept),
+        is_target_optional=True,
+    ) as run:
+        lines = _plan_lines(run, stored)
+        if metrics and not lines.scored:
+            raise DataError(f"--metrics needs {listing(set(stored.targets))}, which the data lack.")
+        run.data.begin(one_pass=not out.holds_all)
+        out.reserve(run, len(lines.names))
+        run.data.reserve("Predicting", held=2 * lines.slopes.nbytes, state=0, peak=0)
+        errors, n_fits = _Errors([stored.labels[i] for i in lines.scored]), len(stored.labels)
+        with contextlib.closing(run.data.map(lines, "predicting", len(lines.names))) as results:
+            columns = out.deliver(run, errors.watch(results), lines.names[:n_fits])
+        for found in errors.value()[: 0 if metrics else 5]:
+            run.notices.note(
+                f"{found['fit']!r} on {count(found['n_rows'], 'row')}: "
+                f"rmse {found['rmse']:.6g}, mae {found['mae']:.6g}."
+            )
+        values = [columns.get(name, np.empty(0)) for name in lines.names[:n_fits]]
+        return Prediction(
+            columns=columns,
+            row=columns.get(lines.row_name, np.empty(0, np.int64)),
+            prediction=values[0] if n_fits == 1 else np.column_stack(values),
+            metrics=errors.value(),
+            **run.totals(),
+        )

@@ -1,0 +1,55 @@
+import sys
+from typing import Any
+
+import click
+
+import sketchreg
+from sketchreg.cli import options
+from sketchreg.cli.console import library_options, note, show
+from sketchreg.cli.options import COMMON, option
+
+_SUMMARY_ROWS = 10
+
+
+@click.command(
+    cls=options.Command,
+    epilog="""
+    sketchreg predict model.json new.parquet --keep id -o predictions.parquet
+    sketchreg predict model.json test.csv --metrics
+    """,
+)
+@click.argument("model")
+@options.data
+@option(COMMON, "--metrics", is_flag=True, help="Print each fit's rmse, mae and r_squared instead.")
+@options.keep
+@option(COMMON, "--head", type=int, metavar="N", help="Only the first N rows' predictions.")
+@options.output("Write the predictions: .parquet, .h5, .csv or .npy.")
+@options.output_format(("table", "csv", "json"), "Default: a table on a terminal, CSV in a pipe.")
+@options.missing
+@options.formats
+@options.resources
+def predict(model: str, data: tuple[str, ...], format_: str | None, **given: Any) -> None:
+    """Apply the fits in MODEL, which solve wrote with -o, to each row of DATA.
+
+    Columns are matched by name. A row with a missing value or an unseen level gets no prediction.
+    """
+    arguments = library_options(given)
+    shown = format_ or ("table" if sys.stdout.isatty() else "csv")
+    if given["metrics"]:
+        from sketchreg.output.fits import format_metrics
+
+        show(format_metrics(sketchreg.predict(model, list(data), **arguments).metrics, shown))
+    elif format_ == "json" or (format_ and "output" in arguments):
+        raise sketchreg.OptionError(f"Here --format {format_} is only for --metrics. Leave it out.")
+    elif "output" in arguments:
+        sketchreg.predict(model, list(data), **arguments)
+        note(f"Wrote predictions to {arguments['output']}.")
+    elif shown == "csv":
+        sketchreg.predict(model, list(data), output=sys.stdout.buffer, **arguments)
+    else:
+        from sketchreg.output.tables import format_predictions
+
+        arguments.setdefault("head", _SUMMARY_ROWS)
+        show(format_predictions(sketchreg.predict(model, list(data), **arguments)))
+        if not given["head"]:
+            note("For every row's prediction, use -o FILE or a pipe.")

@@ -1,0 +1,221 @@
+"""Gives each column its role: feature, category, target, weight, cluster, or copied through."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from sketchreg.design import conventions
+from sketchreg.design.catalog import Catalog, is_numeric, united_fields
+from sketchreg.design.selection import Choice, Selection
+from sketchreg.errors import DataError, OptionError
+from sketchreg.notices import Notices
+from sketchreg.sources.base import Column, Field, Kind, Shard
+from sketchreg.storage.models import Model
+from sketchreg.storage.roles import Roles, read_roles
+from sketchreg.text import count, listing, suggestion
+
+_FILE = Field("_file", Kind.TEXT, "string")
+
+
+def _with_roles(choice: Choice, roles: Roles) -> Choice:
+    targets = choice.targets or roles.targets
+    features = choice.features or [name for name in roles.features if name not in targets]
+    return dataclasses.replace(
+        choice,
+        targets=targets,
+        features=features,
+        base={name: level for name, level in roles.base.items() if name in features}
+        | {**choice.base},
+        weights=choice.weights or roles.weights,
+        intercept=roles.intercept if choice.intercept is None else choice.intercept,
+    )
+
+
+def _one(catalog: Catalog, name: str | None, option: str) -> tuple[Column, ...]:
+    columns = catalog.find(filter(None, [name]), option)
+    if len(columns) > 1:
+        raise OptionError(f"{option} {name!r} names {len(columns)} columns. Name one.")
+    return tuple(columns)
+
+
+def _kept(catalog: Catalog, words: Sequence[str]) -> list[Column]:
+    """The source file's name is a column with no field. A table's vectors are kept whole."""
+    fields = {_FILE.name: _FILE} | catalog.fields
+    found = Catalog(catalog.label, fields, catalog.main).find(words, "--keep")
+    whole = (Column(c.field, c.field) if fields[c.field].n_columns else c for c in found)
+    return [Column(c.name, "") if fields[c.field] is _FILE else c for c in dict.fromkeys(whole)]
+
+
+def select(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selection:
+    label, fields = shards[0].label, united_fields(shards)
+    roles = read_roles(shards[0].roles, label)
+    choice = _with_roles(choice, roles) if roles else choice
+    others = [*choice.exclude, *choice.keep, *filter(None, [choice.weights, choice.cluster])]
+    main = conventions.main_matrix(label, fields, choice.features, choice.targets, others)
+    catalog = Catalog(label, fields, main)
+    indexes = {c for c in catalog.by_name.values() if fields[c.field].is_index}
+    eligible = [
+        c for c in catalog.by_name.values() if is_numeric(fields[c.field]) and c not in indexes
+    ]
+
+    weights = _one(catalog, choice.weights, "--weights")
+    cluster = _one(catalog, choice.cluster, "--cluster")
+    keep, excluded = _kept(catalog, choice.keep), catalog.find(choice.exclude, "--exclude")
+    levelled = catalog.find(choice.categorical, "--categorical")
+    taken = {*weights, *cluster, *excluded, *levelled}
+    targets = catalog.find(choice.targets, "-y", [c for c in eligible if c not in taken])
+    if not targets:
+        asked = catalog.find(choice.features, "-x", eligible)
+        by_name = {column for column in asked if _is_named(column, choice.features)}
+        targets = _default_target(catalog, taken | by_name | indexes, choice.uses_target)
+    taken.update(targets)
+
+    free = [column for column in eligible if column not in taken]
+    if choice.features:
+        features = catalog.find(choice.features, "-x", [*free, *levelled])
+    else:
+        features = _default_features(catalog, free, taken, targets)
+        _note_unused(catalog, {*features, *taken, *keep}, bool(features or levelled), notices)
+    named = [c for c in features if _is_named(c, choice.features)] + levelled
+    if both := [column.name for column in targets if column in named]:
+        raise OptionError(f"{listing(both)} is both the target and a feature. Give it one role.")
+    barred = {*excluded, *targets}
+    features = [column for column in dict.fromkeys([*features, *levelled]) if column not in barred]
+    categorical = [c for c in features if c in levelled or fields[c.field].kind is Kind.TEXT]
+    for column in (*categorical, *cluster):
+        if fields[column.field].n_columns or fields[column.field].type.startswith(
+            ("list", "ragged", "struct", "map")
+        ):
+            raise DataError(f"{label}: {column.name!r} is nested, so it cannot hold labels.")
+    names = [column.name for column in categorical]
+    for name in choice.base.keys() - set(names):
+        raise DataError(f"--base names {name!r}, not a category in use. {suggestion(name, names)}")
+
+    is_wanted = main is None or choice.is_penalised
+    intercept = is_wanted if choice.intercept is None else choice.intercept
+    if not features and not (intercept and targets):
+        raise DataError(f"{label} has no numeric column left to use as a feature. See -x.")
+    selection = Selection.of(
+        shards,
+        features,
+        categorical,
+        targets if choice.uses_target else [],
+        keep,
+        weights=weights,
+        cluster=cluster,
+        intercept=intercept,
+        matrix=main.name if main else None,
+        base=choice.base,
+        roles=roles if roles and choice.weights == roles.weights else None,
+    )
+    _announce(selection, features, targets, notices)
+    return selection
+
+
+def select_for_model(shards: Sequence[Shard], model: Model, keep: Sequence[str]) -> Selection:
+    """The model's features by name, and those of its targets that the data have."""
+    label, fields = shards[0].label, united_fields(shards)
+    main = fields.get(model.matrix or "")
+    if model.matrix and not (main and main.width):
+        main = conventions.main_matrix(label, fields, [], [], [])
+    catalog = Catalog(label, fields, main)
+    features = []
+    for name in model.features:
+        if len(found := catalog.exact(name) or ()) != 1:
+            raise DataError(
+                f"{label} has no column {name!r}, which the model uses. "
+                f"{suggestion(name, catalog.by_name)}"
+            )
+        features += [column._replace(name=name) for column in found]
+    targets = []
+    for name in dict.fromkeys(model.targets):
+        found = catalog.exact(name) or []
+        usable = (c for c in found if fields[c.field].kind in (Kind.NUMBER, Kind.TIME))
+        targets += [c._replace(name=name) for c in usable if fields[c.field].type != "null"][:1]
+    categorical = [column for column in features if column.name in model.categories]
+    selection = Selection.of(
+        shards, features, categorical, targets, _kept(catalog, keep), matrix=model.matrix
+    )
+    for column in (*selection.features, *selection.targets):
+        was, now = model.units.get(column.name), selection.units.get(column.name)
+        if was != now:
+            raise DataError(
+                f"{label}: {column.name!r} holds {now or 'plain numbers'}, but the model was "
+                f"fitted on {was or 'plain numbers'}. Convert it."
+            )
+    return selection
+
+
+def _is_named(column: Column, words: Sequence[str]) -> bool:
+    """Whether the user spelled out this column, rather than a glob or a matrix that holds it."""
+    return any(column.name in (word, *map(str.strip, word.split(","))) for word in words)
+
+
+def _default_target(catalog: Catalog, taken: set[Column], required: bool) -> list[Column]:
+    fields = catalog.fields
+    if catalog.main:
+        field = conventions.matrix_target(catalog.main, fields, {c.field for c in taken})
+        if field:
+            return catalog.columns_of(field)
+    elif column := conventions.table_target(list(catalog.by_name.values()), taken):
+        return [column]
+    if not required:
+        return []
+    choices = [name for name, f in fields.items() if is_numeric(f) and f is not catalog.main]
+    options = [listing(choices, 30)] if choices else []
+    if catalog.main:
+        options.append(f"a column number of {catalog.main.name!r} (-1 is the last)")
+    if not options:
+        held = ", ".join(f"{f.name!r} ({f.type})" for f in list(fields.values())[:8]) or "nothing"
+        raise DataError(f"{catalog.label} has no column of plain numbers. It holds {held}.")
+    raise DataError(
+        f"{catalog.label}: cannot tell which column is the target. "
+        f"Name it with -y: {', or '.join(options)}."
+    )
+
+
+def _default_features(
+    catalog: Catalog, free: list[Column], taken: set[Column], targets: list[Column]
+) -> list[Column]:
+    if catalog.main:
+        return [column for column in catalog.main_columns if column not in taken]
+    target = catalog.fields[targets[0].field] if targets else None
+    if target is None or target.shape is None:
+        return free
+    # Datasets beside the target make a table. One of a very different length is taken for
+    # something else, such as settings.
+    group = targets[0].field.rpartition("/")[0]
+    beside = [column for column in free if column.field.rpartition("/")[0] == group] or free
+    return [
+        c for c in beside if conventions.is_comparable(catalog.fields[c.field], target)
+    ] or beside
+
+
+def _note_unused(catalog: Catalog, used: set[Column], has_features: bool, notices: Notices) -> None:
+    main, unused = catalog.main, (c for c in catalog.by_name.values() if c not in used)
+    fields = {c.field: catalog.fields[c.field] for c in unused}.values()
+    left = [field for field in fields if not main or field.rows == main.rows]
+    shown = ", ".join(f"{f.name!r} ({'index' if f.is_index else f.type})" for f in left[:12])
+    shown += f" and {len(left) - 12:,} more" * (len(left) > 12)
+    if left and not has_features:
+        raise DataError(
+            f"{catalog.label} has no numeric column to use as a feature. It has {shown}. "
+            "Name any that you mean with -x."
+        )
+    if left:
+        notices.note(f"Not used unless named with -x: {shown}.")
+
+
+def _announce(
+    selection: Selection, features: list[Column], targets: list[Column], notices: Notices
+) -> None:
+    parts, matrix = [], selection.matrix
+    if targets:
+        role = "Target" if selection.targets else "Leaving out the target"
+        parts.append(f"{role} {listing((column.name for column in targets), 4)}.")
+    names = listing((column.name for column in features), 3 if matrix else 8)
+    parts.append(f"{count(len(features), 'feature')}{f' from {matrix!r}' if matrix else ''}")
+    parts[-1] += f": {names}." if features else "."
+    parts.append("With an intercept." if selection.intercept else "No intercept.")
+    parts += [f"Weights {column.name!r}." for column in selection.weights]
+    parts += [f"{name!r} is in {unit}." for name, unit in selection.units.items()]
+    notices.note(" ".join(parts))

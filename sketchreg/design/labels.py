@@ -1,0 +1,98 @@
+"""Categories and cluster ids. They go by value, and never pass through floating point."""
+
+import hashlib
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+BASE, MISSING, UNSEEN = -1, -2, -3
+_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
+
+
+def _label(value: Any, is_numeric: bool) -> str | None:
+    """The same for 2, 2.0 and, in a numeric column of text, "2.0"."""
+    if isinstance(value, float):
+        return None if value != value else str(int(value)) if value.is_integer() else repr(value)
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    if is_numeric and "." in text:
+        return re.sub(r"^(-?[0-9]+)\.0*$", r"\1", text)
+    return text if text.isascii() else unicodedata.normalize("NFC", text)
+
+
+def distinct(array: Any, is_numeric: bool) -> tuple[list[str | None], np.ndarray]:
+    """An Arrow array's labels, of which the last is None, and each row's position among them."""
+    import pyarrow as pa
+
+    from sketchreg.sources.arrow import as_floats
+
+    if pa.types.is_null(array.type):
+        return [None], np.zeros(len(array), int)
+    encoded = array.dictionary_encode()
+    labels = [_label(value, is_numeric) for value in encoded.dictionary.to_pylist()]
+    return [*labels, None], np.nan_to_num(as_floats(encoded.indices), nan=len(labels)).astype(int)
+
+
+def in_order(labels: Iterable[str]) -> tuple[str, ...]:
+    """By value if all are numbers, and otherwise by code point."""
+    labels = sorted(labels)
+    return tuple(sorted(labels, key=float) if all(map(_NUMBER.fullmatch, labels)) else labels)
+
+
+@dataclass(frozen=True)
+class Coding:
+    """A dummy column for each level but the base."""
+
+    column: str
+    levels: tuple[str, ...]
+    base: str | None
+
+    @cached_property
+    def coded(self) -> list[str]:
+        return [level for level in self.levels if level != self.base]
+
+    @property
+    def terms(self) -> list[str]:
+        return [f"{self.column}[{level}]" for level in self.coded]
+
+    @cached_property
+    def _positions(self) -> dict[str | None, int]:
+        return {self.base: BASE, None: MISSING} | {lv: j for j, lv in enumerate(self.coded)}
+
+    def positions(self, labels: Sequence[str | None]) -> np.ndarray:
+        return np.array([self._positions.get(label, UNSEEN) for label in labels])
+
+
+def one_hot(codings: Sequence[Coding], positions: Sequence[np.ndarray]) -> Any:
+    """The dummy columns of all the categories, as one CSR matrix."""
+    from scipy.sparse import csr_array
+
+    edges = np.cumsum([0, *(len(coding.coded) for coding in codings)])
+    table = np.column_stack(positions)
+    present = table >= 0
+    columns = (table + edges[:-1])[present]
+    starts = np.concatenate([[0], np.cumsum(present.sum(axis=1))])
+    return csr_array((np.ones(len(columns)), columns, starts), (len(table), edges[-1]))
+
+
+def _key(label: str) -> int:
+    if re.fullmatch(r"0|-?[1-9][0-9]{0,19}", label) and -(2**63) <= int(label) < 2**64:
+        return int(label) % 2**64
+    return int.from_bytes(hashlib.blake2b(label.encode(), digest_size=8).digest(), "little")
+
+
+def cluster_keys(array: Any, is_numeric: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A 64-bit key for each row, and whether its id is missing. A whole number is its own key."""
+    import pyarrow as pa
+
+    if array.type in (pa.int64(), pa.int32()) and not array.null_count:
+        size = array.type.bit_width // 8
+        ids = np.frombuffer(array.buffers()[1], f"i{size}", len(array), array.offset * size)
+        return ids.astype(np.int64).view(np.uint64), np.zeros(len(array), bool)
+    labels, codes = distinct(array, is_numeric)
+    keys = np.array([0 if label is None else _key(label) for label in labels], np.uint64)
+    return keys[codes], np.array([label is None for label in labels])[codes]

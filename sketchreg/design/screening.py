@@ -1,0 +1,146 @@
+"""Checks the values in a batch, finds its incomplete rows, and counts both."""
+
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from sketchreg.block import Block
+from sketchreg.design.selection import Choice, Selection
+from sketchreg.errors import DataError
+from sketchreg.notices import Notices
+from sketchreg.passes import Census
+from sketchreg.text import count, listing
+
+LARGEST = 1e120  # Sums of squares of anything smaller stay finite.
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Which shard a batch comes from."""
+
+    label: str
+    stream: int
+    offset: int
+
+
+class Screen:
+    def __init__(self, selection: Selection, choice: Choice) -> None:
+        self.selection, self.choice = selection, choice
+        self.groups = selection.request.groups
+        self.wide_integers = [
+            [j for j, column in enumerate(group) if column in selection.wide_integers]
+            for group in self.groups
+        ]
+
+    def absences(
+        self, matrices: list[np.ndarray], sparse: Any, sums: list[np.ndarray], at: tuple[str, int]
+    ) -> dict[str, np.ndarray]:
+        """The rows that each column lacks. `at` is the shard's label and the batch's first row.
+
+        A NaN or an infinity shows in its column's sum, so only those columns are looked through.
+        """
+        absent = {}
+        for i, (group, matrix, total) in enumerate(zip(self.groups, matrices, sums)):
+            for j in np.flatnonzero(~(np.abs(total) < LARGEST)):
+                values = matrix[:, j]
+                self._refuse_any(np.abs(values) >= LARGEST, values, group[j].name, at)
+                if not (i == 1 and self.choice.is_target_optional):
+                    absent[group[j].name] = np.isnan(values)
+        for column, w in zip(self.groups[2], matrices[2].T):
+            self._refuse_any(w < 0, w, column.name, at)
+            if self.choice.has_frequencies:
+                self._refuse_any(w % 1 > 0, w, column.name, at)
+        if sparse is not None:
+            for j in np.unique(sparse.indices[~(np.abs(sparse.data) < LARGEST)]):
+                values, name = sparse[:, [j]].toarray()[:, 0], self.selection.sparse[j].name
+                self._refuse_any(np.abs(values) >= LARGEST, values, name, at)
+                absent[name] = np.isnan(values)
+        return absent
+
+    def complete_rows(
+        self, absent: dict[str, np.ndarray], at: tuple[str, int], census: Census
+    ) -> np.ndarray | None:
+        """None if all are."""
+        incomplete = np.any([*absent.values()], axis=0)
+        if not incomplete.any():
+            return None
+        if self.choice.missing == "error":
+            row = int(np.argmax(incomplete))
+            self._refuse(row, np.nan, next(name for name in absent if absent[name][row]), at)
+        census.count_dropped(int(incomplete.sum()), {k: int(v.sum()) for k, v in absent.items()})
+        return np.flatnonzero(~incomplete)
+
+    def _refuse_any(
+        self, bad: np.ndarray, values: np.ndarray, name: str, at: tuple[str, int]
+    ) -> None:
+        if bad.any():
+            self._refuse(int(np.argmax(bad)), values[np.argmax(bad)], name, at)
+
+    def _refuse(self, row: int, value: float, name: str, at: tuple[str, int]) -> NoReturn:
+        if np.isnan(value):
+            fault = "the value is missing. Fill it in, or use --missing drop"
+        elif np.isinf(value):
+            fault = f"the value is {value}. Correct it, or make it NaN to drop the row"
+        elif abs(value) >= LARGEST:
+            fault = f"{value:g} is too large to square. Correct it, or rescale the column"
+        elif value < 0:
+            fault = f"the weight {value:g} is negative. Weights must be zero or more"
+        else:
+            fault = f"the frequency {value:g} is not a whole number. See --weight-kind"
+        raise DataError(f"{at[0]}: column {name!r}, row {at[1] + row:,} (from 0): {fault}.")
+
+    def tally(self, block: Block, sums: list[np.ndarray] | None, census: Census) -> None:
+        """Add a block to the census. `sums` are its plain column sums, if they are known."""
+        n, w = len(block), np.ones(len(block)) if block.weights is None else block.weights
+        if sums is None or block.weights is not None:
+            sums = [np.dot(w, block.features), np.dot(w, block.targets)]
+        B = block.response()
+        census.sums += np.concatenate(
+            [sums[0], [] if block.sparse is None else w @ block.sparse, sums[1]]
+        )
+        census.target_sums += np.dot(w, B)
+        census.target_squares += np.dot(w, np.square(B, out=B))
+        census.weight += float(w.sum())
+        positive = n if block.weights is None else int(np.count_nonzero(w))
+        census.n_rows += positive
+        census.n_weightless += n - positive
+        matrices = (block.features, block.targets)
+        for group, matrix, columns in zip(self.groups, matrices, self.wide_integers):
+            if columns and n and max(matrix.max(), -matrix.min()) >= 2.0**53:
+                largest = np.abs(matrix[:, columns]).max(axis=0)
+                census.rounded.update(group[j].name for j in np.array(columns)[largest >= 2.0**53])
+
+    def review(self, census: Census, label: str, notices: Notices) -> None:
+        """Say what the first pass found, and refuse data that it leaves unusable."""
+        total, most = (
+            census.n_rows + census.n_weightless + census.n_dropped,
+            self.choice.max_dropped,
+        )
+        if not total:
+            raise DataError(f"{label} has no rows.")
+        for name, level in census.unseen.items():
+            notices.warn(
+                "unseen-level",
+                f"{name!r} has levels that the model has not seen, such as {level!r}. They count "
+                "as missing, so those rows get no prediction.",
+            )
+        worst = sorted(census.dropped_by_column.items(), key=lambda item: -item[1])
+        counts = ", ".join(f"{n:,} in {name!r}" for name, n in worst[:8])
+        counts += f", and some in {count(len(worst) - 8, 'more column')}" * (len(worst) > 8)
+        dropped = f"{census.n_dropped:,} of {count(total, 'row')} had missing values: {counts}"
+        if not census.n_rows:
+            cause = "Every weight is zero." if census.n_weightless else f"{dropped}. See --exclude."
+            raise DataError(f"{label}: no rows are left to use. {cause}")
+        if most is not None and census.n_dropped > most * total:
+            raise DataError(f"{label}: {dropped}. That is more than --max-dropped {most:g} allows.")
+        if census.n_dropped:
+            notices.warn("rows-dropped", f"{dropped}.")
+        if census.n_weightless:
+            notices.note(f"Not counting {count(census.n_weightless, 'row')} of weight zero.")
+        if census.rounded:
+            notices.warn(
+                "precision-loss",
+                f"{listing(sorted(census.rounded))} holds integers beyond 2^53, which are rounded "
+                "to 16 digits. If the last digits matter, subtract an offset first.",
+            )

@@ -1,0 +1,81 @@
+"""The pieces that a pass is shared out in, and the workers that read them."""
+
+import contextlib
+import dataclasses
+import hashlib
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from sketchreg.block import Scratch
+from sketchreg.design.screening import Origin
+from sketchreg.sources.base import Batch, Reader, Reading, Request, Scan, Shard
+
+
+@dataclass(frozen=True)
+class Partition:
+    shard: Shard
+    scan: Scan
+    origin: Origin
+    start: int
+    stop: int
+
+
+def make_partitions(scans: Sequence[tuple[Shard, Scan]]) -> list[Partition]:
+    """Each shard's random stream comes from its content. Shards that look alike get their own."""
+    seen: Counter[bytes] = Counter()
+    partitions, offset = [], 0
+    for shard, scan in scans:
+        fingerprint = shard.fingerprint()
+        seen[fingerprint] += 1
+        digest = hashlib.blake2b(b"%b%d" % (fingerprint, seen[fingerprint]), digest_size=8)
+        origin = Origin(shard.label, int.from_bytes(digest.digest(), "little"), offset)
+        partitions += [Partition(shard, scan, origin, *rows) for rows in scan.partitions]
+        offset += scan.n_rows
+    return partitions
+
+
+def spread_out(partitions: Sequence[Partition]) -> Sequence[Partition]:
+    """A few from all over the data, whose first rows can be looked at before a pass."""
+    if any(part.scan.is_once for part in partitions):
+        return partitions[:1]
+    return partitions[:: -(-len(partitions) // 8)]
+
+
+def measure_raw_bytes(partitions: Sequence[Partition], request: Request) -> int:
+    """Bytes a row in the columns that are read as stored. Text has no size in the metadata."""
+    sizes, alone = [0.0], dataclasses.replace(request, groups=(), sparse=())
+    for part in spread_out(partitions) if request.raw else ():
+        if part.scan.is_once:  # Its batches are bounded by their bytes already.
+            return 64 * len(request.raw)
+        scan = (
+            part.scan
+            if part.shard.n_rows is None and part.shard.is_table
+            else part.shard.scan(alone)
+        )
+        with contextlib.closing(scan.open()) as reader:
+            batch = next(reader.batches(part.start, min(part.start + 64, part.stop), Reading(64)))
+            sizes.append(sum(array.nbytes for array in batch.raw) / (batch.stop - batch.start))
+    return math.ceil(1.5 * max(sizes))
+
+
+class Worker:
+    """Buffers and an open reader, which one thread at a time takes from task to task."""
+
+    def __init__(self) -> None:
+        self.scratch = Scratch()
+        self.scan: Scan | None = None
+        self.reader: Reader | None = None
+
+    def batches(self, part: Partition, reading: Reading, most: int = 0) -> Iterator[Batch]:
+        if self.reader is None or part.scan is not self.scan:
+            self.close()
+            self.scan, self.reader = part.scan, part.scan.open()
+        stop = min(part.stop, part.start + most) if most else part.stop
+        return self.reader.batches(part.start, stop, reading)
+
+    def close(self) -> None:
+        reader, self.reader = self.reader, None
+        if reader is not None:
+            reader.close()

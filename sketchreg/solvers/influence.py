@@ -1,0 +1,50 @@
+"""How much each row pulls on a least-squares fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sketchreg import kernels
+from sketchreg.accumulators.sandwich import LEVERAGE_ONE, whitened_rows
+from sketchreg.block import Block
+from sketchreg.passes import Passes
+from sketchreg.solvers.direct import solve_gram
+from sketchreg.solvers.inference import residual_triangle
+from sketchreg.solvers.leverage import warn_dependent
+from sketchreg.solvers.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """Gives leverage, residual, externally studentized residual and Cook's distance."""
+
+    triangle: np.ndarray
+    variance: float  # NaN for an exact fit, where ratios to it mean nothing.
+    df: int
+    rank: int
+    method: str = "exact"
+
+    def __call__(self, block: Block) -> list[np.ndarray]:
+        h, r, w = np.empty((3, len(block)))
+        for part, tile in block.tiles():
+            U, residuals, w[part] = whitened_rows(tile, self.triangle)
+            h[part], r[part] = kernels.squared_row_norms(U), residuals[:, 0]
+        h = np.minimum(w * h, 1.0)
+        spare = np.where(h > LEVERAGE_ONE, np.nan, 1 - h)
+        squared = w * r**2 / (self.variance * spare)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            left_out = np.sign(r) * np.sqrt(
+                squared * (self.df - 1) / np.maximum(self.df - squared, 0)
+            )
+        return [h, r, left_out, squared * h / (max(self.rank, 1) * spare)]
+
+
+def make_influence(data: Passes) -> Influence:
+    solution = solve_gram(data, Settings())
+    reduced, n_rows = solution.reduced, data.census.n_rows
+    warn_dependent(data, reduced)
+    assert solution.residual is not None
+    df = n_rows - reduced.rank
+    is_exact = df < 1 or solution.is_exact(n_rows)[0]
+    variance = np.nan if is_exact else float(solution.residual[0] ** 2 / df)
+    return Influence(residual_triangle(solution), variance, df, reduced.rank)

@@ -1,0 +1,62 @@
+"""Arrow's own file and stream formats, which include Feather."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+
+import pyarrow as pa
+
+from sketchreg.errors import DataError
+from sketchreg.notices import Notices
+from sketchreg.sources.arrow import decoded, describe_schema
+from sketchreg.sources.base import FormatOptions, Request
+from sketchreg.sources.once import Records, StreamShard
+from sketchreg.sources.streams import Bytes
+from sketchreg.text import MIB
+
+
+class IpcShard(StreamShard):
+    format = "Arrow"
+
+    def __init__(self, path: str, stream: Bytes, options: FormatOptions, notices: Notices) -> None:
+        super().__init__(path, stream)
+        self._batches = self._read(stream)
+        first = next(self._batches)
+        self.fields = describe_schema(first.schema, lambda names: first.select(names))
+        self.buffer_bytes = 4 * MIB + 4 * first.nbytes  # A record batch is read whole.
+        self._first = [] if self.path else [first]
+        if self.path:
+            self._batches.close()
+
+    def _read(self, stream: Bytes) -> Records:
+        """At least one batch, so that there is a schema."""
+        try:
+            with contextlib.ExitStack() as stack:
+                stack.callback(stream.close)
+                batches: Iterator[pa.RecordBatch]
+                is_file_format = stream.peek(6) == b"ARROW1"
+                if is_file_format and self.path and not stream.compression:
+                    reader = pa.ipc.open_file(stack.enter_context(pa.OSFile(self.path)))
+                    batches = map(reader.get_batch, range(reader.num_record_batches))
+                else:
+                    stream.read(8 * is_file_format)  # The file format wraps a stream.
+                    batches = reader = pa.ipc.open_stream(pa.PythonFile(stream, "r"))
+                empty = pa.RecordBatch.from_pylist([], reader.schema)
+                batches = (batch for batch in batches if batch.num_rows)
+                for batch in itertools.chain([next(batches, empty)], batches):
+                    batch.validate(full=True)
+                    yield batch
+        except (pa.ArrowException, OSError) as error:
+            raise DataError(
+                f"{self.label} is damaged or cut short, and cannot be read as Arrow ({error}). "
+                "Copy or write it again."
+            ) from error
+
+    def records(self, request: Request, threads: int) -> Records:
+        with contextlib.closing(
+            self._read(self.take_stream()) if self.path else self._batches
+        ) as rest:
+            first, self._first = self._first, []
+            for batch in itertools.chain(first, rest):
+                columns = [decoded(batch.column(name)) for name in request.fields]
+                yield pa.RecordBatch.from_arrays(columns, request.fields)

@@ -1,0 +1,157 @@
+"""Sources that are read from start to end, and the temporary copy that lets passes repeat."""
+
+import contextlib
+import hashlib
+import os
+import sys
+from abc import abstractmethod
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass
+from typing import IO
+
+import pyarrow as pa
+
+from sketchreg.sources.arrow import Converter
+from sketchreg.sources.base import PARTITION_BYTES, Batch, Reader, Reading, Request, Scan, Shard
+from sketchreg.sources.streams import Bytes, open_bytes
+from sketchreg.text import MIB
+
+Records = Generator[pa.RecordBatch, None, None]
+
+
+class StreamShard(Shard):
+    """A table whose rows are not counted until it has been read."""
+
+    buffer_bytes: int
+
+    def __init__(self, path: str, stream: Bytes) -> None:
+        super().__init__(stream.label, path if stream.pipe is None and path != "-" else None)
+        self.storage = stream.compression
+        self._digest = hashlib.blake2b(stream.ahead[:4096], digest_size=16).digest()
+        self._stream = None if self.path else stream  # A file is opened again when it is needed.
+
+    def fingerprint(self) -> bytes:
+        return super().fingerprint() if self.path else self._digest
+
+    def take_stream(self) -> Bytes:
+        stream, self._stream = open_bytes(self.path) if self.path else self._stream, None
+        assert stream is not None, "a pipe can be read only once"
+        return stream
+
+    @abstractmethod
+    def records(self, request: Request, threads: int) -> Records:
+        """Every row, in batches of one schema that a `Converter` takes."""
+
+    def scan(self, request: Request) -> Scan:
+        self.check_fields(request)
+        return StreamScan(
+            0, [(0, sys.maxsize)], 0.3e9, self.buffer_bytes, shard=self, request=request
+        )
+
+
+@dataclass(kw_only=True)
+class StreamScan(Scan):
+    shard: StreamShard
+    request: Request
+    is_once = True
+
+    def open(self) -> Reader:
+        return _StreamReader(self)
+
+    def spooled(self, file: IO[bytes], threads: int, advance: Callable[[int], None]) -> Scan:
+        """Append the rows to `file`, each batch after its length."""
+        n_rows, largest, schema = 0, 0, None
+        offsets, last = {0: file.seek(0, os.SEEK_END)}, 0
+        with contextlib.closing(self.shard.records(self.request, threads)) as batches:
+            for whole in batches:
+                step = max(1, 4 * MIB * whole.num_rows // max(whole.nbytes, 1))
+                for start in range(0, whole.num_rows, step):
+                    message, schema = whole.slice(start, step).serialize(), whole.schema
+                    if file.tell() - offsets[last] >= PARTITION_BYTES:
+                        last, offsets[n_rows] = n_rows, file.tell()
+                    file.write(message.size.to_bytes(8, "little"))
+                    file.write(message)
+                    n_rows += min(step, whole.num_rows - start)
+                    largest = max(largest, message.size)
+                advance(whole.num_rows)
+        file.flush()
+        edges = [*offsets, n_rows]
+        return SpooledScan(
+            n_rows=n_rows,
+            partitions=[(low, high) for low, high in zip(edges, edges[1:]) if high > low],  # noqa: RUF007
+            speed=8e9,
+            buffer_bytes=3 * largest,
+            descriptor=file.fileno(),
+            offsets=offsets,
+            schema=schema,
+            shard=self.shard,
+            request=self.request,
+        )
+
+
+def _sliced(
+    batches: Iterator[pa.RecordBatch],
+    shard: Shard,
+    request: Request,
+    start: int,
+    stop: int,
+    step: int,
+) -> Iterator[Batch]:
+    converter = None
+    for records in batches:
+        converter = converter or Converter(request, records.schema, shard)
+        records = records.slice(0, stop - start)
+        for low in range(0, records.num_rows, step):
+            yield converter.batch(records.slice(low, step), start + low)
+        start += records.num_rows
+        if start >= stop:
+            return
+
+
+class _StreamReader(Reader):
+    def __init__(self, scan: StreamScan) -> None:
+        self.scan = scan
+        self.records: Records | None = None
+        self.first: list[pa.RecordBatch] = []
+
+    def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
+        """A look at the first rows does not use them up."""
+        shard, request = self.scan.shard, self.scan.request
+        if self.records is None:
+            self.records = shard.records(request, reading.threads)
+            self.first = [batch for batch in [next(self.records, None)] if batch is not None]
+
+        def batches() -> Iterator[pa.RecordBatch]:
+            yield from self.first
+            if stop == sys.maxsize and self.records is not None:
+                self.first = []
+                yield from self.records
+
+        return _sliced(batches(), shard, request, start, stop, reading.block_rows)
+
+    def close(self) -> None:
+        if self.records is not None:
+            self.records.close()
+
+
+@dataclass(kw_only=True)
+class SpooledScan(Scan, Reader):
+    descriptor: int
+    offsets: dict[int, int]  # Where in the file each partition's first row is.
+    schema: pa.Schema
+    shard: Shard
+    request: Request
+
+    def open(self) -> Reader:
+        return self
+
+    def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
+        def records(offset: int) -> Iterator[pa.RecordBatch]:
+            while True:
+                size = int.from_bytes(os.pread(self.descriptor, 8, offset), "little")
+                message = pa.py_buffer(os.pread(self.descriptor, size, offset + 8))
+                yield pa.ipc.read_record_batch(message, self.schema)
+                offset += 8 + size
+
+        found = records(self.offsets[start])
+        return _sliced(found, self.shard, self.request, start, stop, reading.block_rows)

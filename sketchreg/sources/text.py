@@ -1,0 +1,120 @@
+"""CSV and other delimited text. It is parsed once, a chunk to a thread."""
+
+import collections
+import contextlib
+import re
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import pyarrow as pa
+
+from sketchreg.errors import DataError
+from sketchreg.notices import Notices
+from sketchreg.sources import text_chunks, text_dialect
+from sketchreg.sources.base import FormatOptions, Request
+from sketchreg.sources.once import Records, StreamShard
+from sketchreg.sources.streams import Bytes
+from sketchreg.sources.text_chunks import BadRow, Parser
+from sketchreg.text import MIB, count
+
+_HEAD_BYTES = MIB // 4
+_MOST_THREADS = 4  # More would only wait for the one that reads and the one that sums.
+_TOTALS = re.compile(
+    rb'[\s",;|]*((grand |sub)?totals?|sum|mean|average)[":]*\s*[,;|\t]', re.IGNORECASE
+)
+
+
+def _n_lines(data: bytes) -> int:
+    return data.count(b"\n") or data.count(b"\r")
+
+
+class TextShard(StreamShard):
+    format = "CSV"
+
+    def __init__(self, path: str, stream: Bytes, options: FormatOptions, notices: Notices) -> None:
+        self.encoding = text_dialect.find_encoding(stream.peek(2000, lambda head: len(head) > 3))
+        stream = text_chunks.as_utf8(stream, self.encoding)
+        super().__init__(path, stream)
+        self.notices = notices
+        head, is_whole = self._head(stream, (options.skip_rows or 0) + 2)
+        self.dialect = dialect = text_dialect.sniff(self.label, head, is_whole, options)
+        self.fields = dialect.fields
+        self.chunk_bytes = min(max(2 * MIB, 512 * dialect.line_bytes), 8 * MIB)
+        self.buffer_bytes = 20 * self.chunk_bytes
+        sep = {" ": "blanks", "\t": "tabs"}.get(dialect.sep, repr(dialect.sep))
+        facts = [self.storage, self.encoding, f"separated by {sep}"]
+        self.storage = ", ".join(filter(None, [*facts, "decimal comma" * (dialect.decimal == ",")]))
+        if dialect.title_lines:
+            notices.note(
+                f"{self.label}: passing over {count(dialect.title_lines, 'row')} above the table "
+                "(see --skip-rows)."
+            )
+        first = self.fields[dialect.names[0]]
+        if first.is_index and first.type != "null":
+            notices.warn(
+                "index-column",
+                "the first column has no name, so it is taken for an index. "
+                f"To use it, name it as {first.name!r}.",
+            )
+        if self.path:
+            stream.close()
+
+    def _head(self, stream: Bytes, least_lines: int) -> tuple[str, bool]:
+        """The first whole lines, and whether they are all that there is."""
+        size = _HEAD_BYTES
+        while True:
+            head = stream.peek(size, lambda head: _n_lines(head) >= least_lines)
+            is_whole, lines = stream.ended and len(head) == len(stream.ahead), _n_lines(head)
+            sample = head[:4096]
+            if len(sample.translate(None, bytes(range(9)))) < 0.98 * len(sample) - 1:
+                raise DataError(
+                    f"{self.label} is not HDF5, Parquet, Arrow, NumPy or a text table. Convert it."
+                )
+            if is_whole or len(head) < size or lines >= least_lines + 20:
+                break
+            if size > text_dialect.MOST_LINE_BYTES and lines >= least_lines:
+                break
+            if size > text_dialect.MOST_LINE_BYTES:
+                raise text_chunks.too_long(self.label)
+            size = min(4 * size, text_dialect.MOST_LINE_BYTES + MIB)
+        end = len(head) if is_whole else max(head.rfind(b"\n"), head.rfind(b"\r")) + 1
+        return text_dialect.decode(head[:end]), is_whole
+
+    def records(self, request: Request, threads: int) -> Records:
+        stream = self.take_stream()
+        stream = text_chunks.as_utf8(stream, self.encoding if self.path else None)
+        parser, threads = Parser(self.dialect, request), min(threads, _MOST_THREADS)
+        pending: collections.deque[Future[tuple[pa.RecordBatch, int]]] = collections.deque()
+        n_rows, n_lines, tail = 0, self.dialect.skipped_lines, b""
+
+        def collect() -> pa.RecordBatch:
+            nonlocal n_rows, n_lines
+            try:
+                batch, lines = pending.popleft().result()
+            except BadRow as bad:
+                column = f"column {bad.column!r}, " if bad.column else ""
+                raise DataError(
+                    f"{self.label}: {column}row {n_rows + bad.row:,} (from 0; line "
+                    f"{n_lines + bad.line + 1:,}): {bad.fault}."
+                ) from None
+            n_rows, n_lines = n_rows + batch.num_rows, n_lines + lines
+            return batch
+
+        def parse(chunk: bytes) -> tuple[pa.RecordBatch, int]:
+            return parser(chunk), _n_lines(chunk)
+
+        with contextlib.closing(stream), ThreadPoolExecutor(threads, "sketchreg") as pool:
+            for chunk in text_chunks.chunks(stream, self.dialect, self.chunk_bytes):
+                if chunk is not None:
+                    pending.append(pool.submit(parse, chunk))
+                    tail = chunk[-65536:].rstrip(b" \t\r\n,;") or tail
+                # While the writer pauses, finish what has come: a fault must not wait for more.
+                while len(pending) > (threads if chunk is not None else 0):
+                    yield collect()
+            while pending:
+                yield collect()
+        if tail and (found := _TOTALS.match(tail.splitlines()[-1])):
+            self.notices.warn(
+                "total-row",
+                f"the last row of {self.label} starts {found[1].decode()!r}, and was used as data. "
+                "If it sums up the others, remove it.",
+            )

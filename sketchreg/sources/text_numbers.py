@@ -1,0 +1,57 @@
+"""Numbers and dates as people and spreadsheets write them."""
+
+from collections.abc import Sequence
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+NULLS = ("", *r"NA N/A n/a NaN nan NAN -nan NULL null #N/A <NA> NaT \N".split())  # noqa: SIM905
+_PLAIN = r"^[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity|nan)$"
+
+
+def texts(values: Sequence[str]) -> pa.Array:
+    """`pyarrow.array` would import pandas, where that is installed."""
+    import numpy as np
+
+    encoded = [value.encode(errors="replace") for value in values]
+    ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    buffers = [None, pa.py_buffer(ends), pa.py_buffer(b"".join(encoded))]
+    return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
+
+
+def tidy(cells: pa.Array, nulls: Sequence[str]) -> pa.Array:
+    """Without the space around them, and null where they mark a missing value."""
+    cells = pc.utf8_trim_whitespace(cells)
+    return pc.if_else(pc.is_in(cells, texts(nulls)), pa.nulls(len(cells), pa.string()), cells)
+
+
+def as_plain_numbers(cells: pa.Array, decimal: str) -> tuple[pa.Array, pa.Array]:
+    """Tidy cells in the form that Arrow parses, and whether each then is a number (or null)."""
+    group, point = (r"[,' ]", r"\.") if decimal == "." else (r"[.' ]", ",")
+    cells = pc.utf8_lower(pc.utf8_normalize(cells, "NFKC"))
+    for pattern, replacement in (
+        (r"^true$", "1"),
+        (r"^false$", "0"),
+        (r" ?[$€£¥] ?", ""),
+        ("\u2212", "-"),
+        (r"^\((.*)\)$", r"-\1"),  # As accountants write negative numbers...
+        (r"^(.*[0-9])-$", r"-\1"),  # ...and as some ledgers do.
+        (r"([0-9.,])d([+-][0-9]+)$", r"\1e\2"),  # Fortran's exponent.
+        (r"^\+([0-9.,])", r"\1"),
+    ):
+        cells = pc.replace_substring_regex(cells, pattern, replacement)
+    grouped = rf"^-?[1-9][0-9]{{0,2}}({group}[0-9]{{3}})+({point}[0-9]*)?$"
+    ungrouped = pc.replace_substring_regex(cells, group, "")
+    cells = pc.if_else(pc.match_substring_regex(cells, grouped), ungrouped, cells)
+    if decimal == ",":  # A point that is left over is no decimal mark here.
+        cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
+    return cells, pc.or_kleene(pc.is_null(cells), pc.match_substring_regex(cells, _PLAIN))
+
+
+def as_times(cells: pa.Array, is_date: bool) -> pa.Array:
+    """From ISO 8601. A time with no zone is taken as UTC. Raises ArrowInvalid."""
+    if is_date:
+        return cells.cast(pa.date32())
+    zoned = pc.replace_substring_regex(cells, r"^([0-9-]{10})$", r"\1T00:00")
+    zoned = pc.replace_substring_regex(zoned, r"([T ][0-9:.]+)$", r"\1Z")
+    return zoned.cast(pa.timestamp("ns", "UTC"))
