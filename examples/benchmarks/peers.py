@@ -86,7 +86,27 @@ def statsmodels_median(path):
     return {"coef": QuantReg(b, A).fit(0.5).params.tolist()}
 
 
+def write_csv(path, output):
+    import pyarrow as pa
+    import pyarrow.csv
+    import pyarrow.parquet
+
+    file = pa.parquet.ParquetFile(path)
+    with pa.output_stream(output) as sink, pa.csv.CSVWriter(sink, file.schema_arrow) as writer:
+        for batch in file.iter_batches():
+            writer.write_batch(batch)
+
+
+def parse_csv(_):
+    """pyarrow's streaming parser alone, on standard input."""
+    import pyarrow.csv
+
+    return {"rows": sum(len(batch) for batch in pyarrow.csv.open_csv(sys.stdin.buffer))}
+
+
 PEERS = {
+    "parse-csv": parse_csv,
+    "write-csv": write_csv,
     "statsmodels": statsmodels_median,
     "script": script,
     "script-leverage": script_leverage,

@@ -10,6 +10,7 @@ This process imports nothing large, since a child's peak memory starts from its 
 import argparse
 import json
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -28,6 +29,10 @@ def ours(command, *options):
 
 def peer(name, *arguments):
     return lambda path: [sys.executable, str(HERE / "peers.py"), name, path, *arguments]
+
+
+def piped(tool, runner):
+    return lambda path: ["sh", "-c", f"{tool} {shlex.quote(path)} | {shlex.join(runner('-'))}"]
 
 
 def quantreg(path):
@@ -88,6 +93,18 @@ CASES = {
         "parquet",
         {"script": peer("script"), "sketchreg": ours("solve", *EPS, "--no-intercept")},
     ),
+    **{
+        f"csv-{tool}": Case(
+            1_000_000,
+            20,
+            ending,
+            {
+                "pyarrow parser": piped(tool, peer("parse-csv")),
+                "sketchreg": piped(tool, ours("solve")),
+            },
+        )
+        for tool, ending in [("zcat", "csv.gz"), ("cat", "csv")]
+    },
     "leverage-tall": Case(
         5_000_000,
         100,
@@ -131,7 +148,13 @@ def prepare(case, options):
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         size = ["--rows", str(rows), "--cols", str(case.cols)]
-        subprocess.run([*SKETCHREG, "generate", str(path), *size], check=True)
+        generated = path.with_name("rows.parquet") if "csv" in case.ending else path
+        subprocess.run([*SKETCHREG, "generate", str(generated), *size], check=True)
+        if generated != path:
+            subprocess.run(
+                peer("write-csv", str(path))(str(generated)), check=True, stdout=subprocess.DEVNULL
+            )
+            generated.unlink()
     with open(path, "rb", buffering=0) as file:
         while file.read(1 << 22):
             pass

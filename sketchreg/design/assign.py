@@ -68,6 +68,10 @@ def select(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selecti
         by_name = {column for column in asked if _is_named(column, choice.features)}
         targets = _default_target(catalog, taken | by_name | indexes, choice.uses_target)
     taken.update(targets)
+    for field in (fields[column.field] for column in targets if choice.uses_target):
+        if field.kind in (Kind.TEXT, Kind.OTHER):
+            fault = field.problem or f"holds {field.type}, not numbers. Convert it, or see -y."
+            raise DataError(f"{label}: the target {field.name!r} {fault}")
 
     free = [column for column in eligible if column not in taken]
     if choice.features:

@@ -4,6 +4,7 @@ import codecs
 import re
 from collections.abc import Iterator
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
@@ -46,7 +47,12 @@ def last_row_end(data: bytes, sep: str) -> int:
         return (data.rfind(b"\n", 0, before) + 1) or (data.rfind(b"\r", 0, before - 1) + 1)
 
     end = line_end(len(data))
-    if b'"' not in data or data.count(b'"', 0, end) % 2 == 0:
+    if b'"' not in data:
+        return end
+    # Usually every other quote opens a field, or doubles the one before. Then counting will do.
+    codes = np.frombuffer(b"\n" + data[:end], np.uint8)
+    quotes = np.flatnonzero(codes == ord('"'))
+    if len(quotes) % 2 == 0 and np.isin(codes[quotes[::2] - 1], [*b'"\r\n', ord(sep)]).all():
         return end
     # Only a quote that opens a field counts; others, as in 5" disk, are plain characters.
     opening = rb'(?<![^%s\r\n])"(?:[^"]++|"")*+"?' % re.escape(sep.encode())
@@ -83,6 +89,12 @@ def chunks(stream: Bytes, dialect: Dialect, size: int) -> Iterator[bytes | None]
         data = data[start:]
         is_last = stream.ended and not stream.ahead
         end = 0 if skip else len(data) if is_last else last_row_end(data, dialect.sep)
+        if is_last and b'"' in data and last_row_end(data + b"\n", dialect.sep) < len(data):
+            start = data[last_row_end(data + b"\n", dialect.sep) :][:40].decode(errors="replace")
+            raise DataError(
+                f"{stream.label} has a quote that is never closed, in the row that starts "
+                f"{start!r}. Close it, or check whether the file was cut short."
+            )
         if end:
             yield data[:end]
         pending = data[end:]
@@ -136,7 +148,7 @@ class Parser:
             pa.csv.ReadOptions(
                 use_threads=False, block_size=len(data) + 2, column_names=dialect.names
             ),
-            pa.csv.ParseOptions(dialect.sep, newlines_in_values=True),
+            pa.csv.ParseOptions(delimiter=dialect.sep, newlines_in_values=True),
             pa.csv.ConvertOptions(
                 column_types=types,
                 include_columns=self.wanted,

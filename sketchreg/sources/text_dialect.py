@@ -221,7 +221,7 @@ def sniff(label: str, text: str, is_whole: bool, options: FormatOptions) -> Dial
         raise DataError(f"{label} has more than {MOST_COLUMNS:,} columns, the most that is read.")
     first, header = _find_header(rows, width, options)
     body = [row for row in rows[first:] if len(row) == width]
-    if not body and header is None:
+    if first >= len(rows) and (header is None or is_whole):
         raise DataError(f"{label} has no rows. Check the file, and any --skip-rows or --sep.")
 
     nulls = (*text_numbers.NULLS, *options.na)

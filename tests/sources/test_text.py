@@ -153,6 +153,7 @@ def test_a_bad_cell_is_shown(tmp_path, row, small_chunks):
         (",".join(["1"] * 30_000) + "\n", "20,000 columns"),
         ("x,y\n" + "1" * (10 << 20), "longer than 8M"),
         ('x,y\n1,2\n3,"' + "4,5\n" * (3 << 20), "never closed"),
+        ('x,y,note\n1,2,a\n2,3,b\n3,5,"c\n4,4,d\n', "never closed"),
         (bytes(range(256)) * 20, "not HDF5"),
     ],
     ids=lambda value: value if len(value) < 30 and isinstance(value, str) else "",
@@ -287,7 +288,7 @@ def test_any_text_gives_an_answer_or_a_clear_error(tmp_path, start, pieces):
         assert solved(tmp_path, start + "".join(pieces), target=-1).n_rows >= 1
 
 
-OPTIONS = "-y -x --sep --na --decimal --skip-rows --base --bound --quantile --ridge --memory --categorical"
+OPTIONS = "-y -x --sep --na --decimal --skip-rows --base --bound --quantile --ridge --memory"
 
 
 @fixture_is_reused
