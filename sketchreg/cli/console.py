@@ -27,9 +27,9 @@ def library_options(options: dict[str, Any]) -> dict[str, Any]:
     return given
 
 
-def show(text: str) -> None:
-    """Print a result. A name that the terminal cannot encode is escaped, not fatal."""
-    encoding = sys.stdout.encoding or "utf-8"
+def show(text: str, form: str | None = None) -> None:
+    """Print a result. CSV is UTF-8; in a table, what the terminal cannot encode is escaped."""
+    encoding = "utf-8" if form == "csv" else sys.stdout.encoding or "utf-8"
     sys.stdout.buffer.write(text.rstrip("\n").encode(encoding, "backslashreplace") + b"\n")
     sys.stdout.buffer.flush()
 

@@ -38,7 +38,9 @@ def predict(model: str, data: tuple[str, ...], format_: str | None, **given: Any
     if given["metrics"]:
         from sketchreg.output.fits import format_metrics
 
-        show(format_metrics(sketchreg.predict(model, list(data), **arguments).metrics, shown))
+        show(
+            format_metrics(sketchreg.predict(model, list(data), **arguments).metrics, shown), shown
+        )
     elif format_ == "json" or (format_ and "output" in arguments):
         raise sketchreg.OptionError(f"Here --format {format_} is only for --metrics. Leave it out.")
     elif "output" in arguments:

@@ -103,6 +103,6 @@ def solve(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
     from sketchreg.output.fits import to_csv, to_json
 
     formats = {"table": sketchreg.format_table, "csv": to_csv, "json": to_json}
-    show(formats[format_ or "table"](fits))
+    show(formats[format_ or "table"](fits), format_)
     if not result.converged:
         raise SystemExit(NOT_CONVERGED)

@@ -121,5 +121,5 @@ def plot_leverage(
             color="C3",
             fontsize="small",
         )
-    axes.legend(loc="upper left")
+    axes.legend(loc="upper right")
     _save(figure, path)

@@ -81,6 +81,7 @@ def test_chunks_too_tall_for_memory_name_a_size_that_does(tmp_path):
 
 
 def test_a_missing_filter(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "hdf5plugin", None)
     monkeypatch.setattr(h5py.h5z, "filter_avail", lambda code: code != 32015)
     with h5py.File(tmp_path / "a.h5", "w") as file:
         X = file.create_dataset(
