@@ -44,6 +44,10 @@ class Block:
     rows: np.ndarray  # Each row's number in the shard.
     sparse: Any = None  # More features, as a CSR matrix. They follow the dense ones, unshifted.
     clusters: np.ndarray | None = None
+    levels: np.ndarray | None = None  # Keys of the fixed effect, and each row's level's weight.
+    level_weights: np.ndarray | None = None
+    groups: np.ndarray | None = None  # Positions in `group_names`.
+    group_names: list[str | None] = field(default_factory=list)
     labels: list[tuple[list[str | None], np.ndarray]] = field(default_factory=list)
     start: int = 0
     stop: int = 0
@@ -112,7 +116,7 @@ class Block:
         Z[:, self.terms.d :] = self.response()
         return self.weighted(Z, power)
 
-    def values(self, at: np.ndarray) -> np.ndarray:
+    def values(self, at: np.ndarray | slice) -> np.ndarray:
         """Some rows' features and targets, dense, unshifted and unweighted."""
         spread_out = [] if self.sparse is None else [self.sparse[at].toarray()]
         return np.hstack([self.features[at], *spread_out, self.targets[at]])
@@ -125,7 +129,16 @@ class Block:
             return
         for start in range(0, len(self), step):
             part = slice(start, start + step)
-            by_row = ("features", "targets", "weights", "rows", "sparse", "clusters")
+            by_row = (
+                "features",
+                "targets",
+                "weights",
+                "rows",
+                "sparse",
+                "clusters",
+                "levels",
+                "groups",
+            )
             cut = {
                 name: getattr(self, name)[part]
                 for name in by_row

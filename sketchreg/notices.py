@@ -8,8 +8,8 @@ logger = logging.getLogger("sketchreg")
 
 
 class Notices:
-    def __init__(self, notes: bool = True) -> None:
-        self.notes = notes
+    def __init__(self, notes: bool = True, prefix: str = "") -> None:
+        self.notes, self.prefix = notes, prefix
         self.warnings: list[str] = []
         self.gaps: dict[int, float] = {}  # The worst bound after each pass.
 
@@ -25,7 +25,7 @@ class Notices:
 
     def warn(self, subject: str, text: str) -> None:
         """Warn once. `subject` is a fixed label for scripts; the text is for people."""
-        warning = f"{subject}: {text}"
+        warning = f"{subject}: {self.prefix}{text}"
         if warning not in self.warnings:
             self.warnings.append(warning)
             logger.warning("%s", printable(warning))

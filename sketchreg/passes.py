@@ -39,6 +39,7 @@ class Census:
     n_rows: int = 0  # Complete rows of positive weight.
     n_weightless: int = 0
     n_dropped: int = 0
+    n_filtered: int = 0
     dropped_by_column: dict[str, int] = field(default_factory=dict)
     rounded: set[str] = field(default_factory=set)  # Integer columns too large for float64.
     unseen: dict[str, str] = field(default_factory=dict)  # By category, a level the model lacks.
@@ -51,6 +52,7 @@ class Census:
         self.n_rows += other.n_rows
         self.n_weightless += other.n_weightless
         self.count_dropped(other.n_dropped, other.dropped_by_column)
+        self.n_filtered += other.n_filtered
         self.rounded |= other.rounded
         self.unseen = other.unseen | self.unseen
 

@@ -12,6 +12,8 @@ FIT_FORMAT_VERSION = 1
 
 def plain(value: Any) -> Any:
     """`value` as strict JSON would hold it: lists for arrays, None for what is not finite."""
+    if isinstance(value, np.ndarray) and np.isfinite(value).all():
+        return value.tolist()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -49,6 +51,7 @@ class Fit:
     design: dict[str, Any] = field(repr=False)
     n_rows: int
     n_dropped: int
+    n_filtered: int
     dropped_by_column: dict[str, int]
     rank: int
     condition_number: float | None = None
@@ -109,6 +112,7 @@ class Leverage:
     eps: float | None
     n_rows: int
     n_dropped: int
+    n_filtered: int
     dropped_by_column: dict[str, int]
     rank: int
     passes: int
@@ -125,6 +129,7 @@ class Sample:
     weight: np.ndarray
     n_rows: int
     n_dropped: int
+    n_filtered: int
     dropped_by_column: dict[str, int]
     passes: int
     seconds: float
@@ -146,6 +151,7 @@ class Prediction:
     metrics: list[dict[str, Any]]
     n_rows: int
     n_dropped: int
+    n_filtered: int
     dropped_by_column: dict[str, int]
     passes: int
     seconds: float

@@ -17,6 +17,9 @@ class Terms:
     targets: tuple[str, ...]
     intercept: bool
     shift: np.ndarray  # One per column of [A B]. All zero without an intercept.
+    n_absorbed: int = 0  # Levels of a fixed effect, whose means are already subtracted.
+    absorbed_norms: np.ndarray | float = 0.0  # Of what that took out of each column.
+    is_nested: bool = False  # Whether each of those levels lies within one cluster.
 
     @property
     def d(self) -> int:

@@ -56,3 +56,9 @@ def unique_name(name: str, taken: Collection[str]) -> str:
     while name in taken:
         name = "_" + name
     return name
+
+
+def in_order(labels: Iterable[str]) -> tuple[str, ...]:
+    """By value if all are numbers, and otherwise by code point."""
+    labels, number = sorted(labels), re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
+    return tuple(sorted(labels, key=float) if all(map(number.fullmatch, labels)) else labels)

@@ -37,7 +37,8 @@ class RowScores:
         U, residuals, w = whitened_rows(block, self.triangle)
         scale = np.sqrt(w) if self.frequencies else w
         if self.power:
-            h = kernels.squared_row_norms(U) * (w > 0 if self.frequencies else w)
+            absorbed = 0.0 if block.level_weights is None else 1 / block.level_weights
+            h = (kernels.squared_row_norms(U) + absorbed) * (w > 0 if self.frequencies else w)
             is_one = h > LEVERAGE_ONE
             self.n_leverage_one += int(is_one.sum())
             scale = scale / np.where(is_one, np.inf, 1 - h) ** (self.power / 2)

@@ -31,7 +31,7 @@ class RowOutput:
 
     def reserve(self, run: Run, n_values: int) -> None:
         """Set memory aside, before the solver makes its own plan."""
-        n_rows, line = run.data.n_stored, 8 + 8 * n_values + run.data.kept_bytes
+        n_rows, line = run.data.n_total, 8 + 8 * n_values + run.data.kept_bytes
         needed = WRITER_BYTES if self.output is not None else 0
         if self.top:
             needed += 6 * line * min(self.top, n_rows or self.top)

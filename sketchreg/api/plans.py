@@ -6,6 +6,7 @@ from sketchreg import choices
 from sketchreg.api import checks
 from sketchreg.api.restrictions import Restrictions
 from sketchreg.errors import OptionError
+from sketchreg.solvers.constrained import AUTO
 from sketchreg.solvers.settings import Settings
 
 
@@ -118,6 +119,8 @@ def check_restricted(
             "coefficients with --l1-ball or --l2-ball instead."
         )
     allowed = ["auto", "gram", "qr", "sketch", "sample", *["sgd"] * (not penalties)]
+    if restrictions.standardize or AUTO in restrictions.ridges:
+        allowed = ["auto", "gram", "qr"]
     if loss != "l2":
         allowed = ["auto", *["sample"] * (restrictions.l2_ball is None), "sgd"]
     sketches = settings.sketch or settings.sketch_rows or settings.iteration
@@ -136,3 +139,21 @@ def check_restricted(
         )
     if collinear:
         raise OptionError(f"{given[0]} decides among dependent columns. Leave out --collinear.")
+
+
+def check_grouped(
+    loss: str, method: str, settings: Settings, restrictions: Restrictions, by: bool, absorb: bool
+) -> None:
+    if (by or absorb) and loss != "l2":
+        raise OptionError(
+            f"--{'by' if by else 'absorb'} is only for least squares. Use --where for one group, "
+            "or --categorical for a few hundred levels."
+        )
+    sketches = settings.sketch or settings.sketch_rows or settings.iteration
+    is_restricted = restrictions.is_penalised or restrictions.constraints
+    is_plain = method in ("auto", "qr") and settings.se in (None, "none", "classic")
+    if by and (absorb or sketches or is_restricted or not is_plain):
+        raise OptionError(
+            "--by fits plain least squares by --method qr, with classic errors. For other options, "
+            "choose one group at a time with --where."
+        )

@@ -31,14 +31,27 @@ class _Lines:
     scored: dict[int, int]  # For each fit whose target is in the data, that target's position.
     row_name: str
     names: list[str]  # Of the predictions, and then the residuals.
+    n_outputs: int
+    by_group: dict[str | None, list[int]]  # Each group's fits, one for each output.
 
     def __call__(self, block: Block) -> tuple[Columns, np.ndarray, np.ndarray]:
         """Also the observed values and the residuals, for the metrics."""
-        predictions = block.design_times(self.slopes) + self.intercepts
+        predictions = self._predictions(block)
         observed = block.targets[:, list(self.scored.values())]
         residuals = observed - predictions[:, list(self.scored)]
         values = dict(zip(self.names, np.hstack([predictions, residuals]).T))
         return spread(block, self.row_name, values), observed, residuals
+
+    def _predictions(self, block: Block) -> np.ndarray:
+        if block.groups is None:
+            return block.design_times(self.slopes) + self.intercepts
+        predictions = np.full((len(block), self.n_outputs), np.nan)
+        for code in np.unique(block.groups):
+            if fits := self.by_group.get(block.group_names[code]):
+                at = np.flatnonzero(block.groups == code)
+                features = block.values(at)[:, : len(self.slopes)]
+                predictions[at] = features @ self.slopes[:, fits] + self.intercepts[fits]
+        return predictions
 
 
 class _Errors:
@@ -86,16 +99,28 @@ def _load(model: Any) -> Model:
     )
 
 
-def _plan_lines(run: Run, model: Model) -> _Lines:
+def _plan_lines(run: Run, model: Model) -> tuple[_Lines, list[str]]:
+    """Also the label of each column of predictions. Groups share one for each target."""
     codings = [Coding(c.name, *model.categories[c.name]) for c in run.selection.categorical]
     run.data.design.set_codings(codings)
     terms, taken = run.data.terms, [column.name for column in run.selection.keep]
-    scored = {i: terms.targets.index(t) for i, t in enumerate(model.targets) if t in terms.targets}
-    suffixes = [f"[{label}]" * (len(model.labels) > 1) for label in model.labels]
+    if set(terms.names) != set(model.slopes):
+        raise DataError("The model is not a stored fit: its terms and coefficients do not match.")
+    labels, targets = model.labels, model.targets
+    by_group: dict[str | None, list[int]] = {}
+    if model.by:
+        labels = targets = list(dict.fromkeys(model.targets))
+        for i, group in enumerate(model.groups):
+            by_group.setdefault(group, []).append(i)
+        if any([model.targets[i] for i in fits] != targets for fits in by_group.values()):
+            raise DataError("The model's groups have different fits. Apply them one at a time.")
+        run.notices.note(f"Each row gets the fit for its {model.by!r}, or none if there is none.")
+    scored = {i: terms.targets.index(t) for i, t in enumerate(targets) if t in terms.targets}
+    suffixes = [f"[{label}]" * (len(labels) > 1) for label in labels]
     names = [f"prediction{s}" for s in suffixes] + [f"residual{suffixes[i]}" for i in scored]
-    slopes = np.reshape([model.slopes[name] for name in terms.names], (terms.d, len(suffixes)))
-    names = [unique_name(name, taken) for name in names]
-    return _Lines(slopes, model.intercepts, scored, unique_name("row", taken), names)
+    slopes = np.reshape([model.slopes[name] for name in terms.names], (terms.d, len(model.labels)))
+    row_name, *names = (unique_name(name, taken) for name in ("row", *names))
+    return _Lines(slopes, model.intercepts, scored, row_name, names, len(labels), by_group), labels
 
 
 def predict(
@@ -125,16 +150,17 @@ def predict(
         {"transpose": stored.transpose, **options},
         outputs=[out.output],
         writes_arrow=out.uses_arrow,
-        choose=lambda shards, choice, notices: select_for_model(shards, stored, kept),
+        choose=lambda shards, choice, notices: select_for_model(shards, stored, choice),
+        keep=kept,
         is_target_optional=True,
     ) as run:
-        lines = _plan_lines(run, stored)
+        lines, labels = _plan_lines(run, stored)
         if metrics and not lines.scored:
             raise DataError(f"--metrics needs {listing(set(stored.targets))}, which the data lack.")
         run.data.begin(one_pass=not out.holds_all)
         out.reserve(run, len(lines.names))
         run.data.reserve("Predicting", held=2 * lines.slopes.nbytes, state=0, peak=0)
-        errors, n_fits = _Errors([stored.labels[i] for i in lines.scored]), len(stored.labels)
+        errors, n_fits = _Errors([labels[i] for i in lines.scored]), len(labels)
         with contextlib.closing(run.data.map(lines, "predicting", len(lines.names))) as results:
             columns = out.deliver(run, errors.watch(results), lines.names[:n_fits])
         for found in errors.value()[: 0 if metrics else 5]:

@@ -11,7 +11,7 @@ import numpy as np
 from sketchreg.api import checks
 from sketchreg.dense.regions import Box, L1Ball, L2Ball, Lasso, Region, Simplex
 from sketchreg.errors import DataError, OptionError
-from sketchreg.solvers.constrained import Restriction
+from sketchreg.solvers.constrained import AUTO, Restriction
 from sketchreg.terms import Terms
 from sketchreg.text import suggestion
 
@@ -27,6 +27,7 @@ class Restrictions:
     l1_ball: float | None
     l2_ball: float | None
     simplex: bool
+    standardize: bool
 
     @property
     def is_penalised(self) -> bool:
@@ -46,7 +47,13 @@ class Restrictions:
     def check(self) -> None:
         for option, values in (("--ridge", self.ridges), ("--lasso", self.lassos)):
             for value in values:
-                checks.between(option, value, 0, 1e120)
+                checks.between(option, 0 if value == AUTO else value, 0, 1e120)
+        if self.standardize and not self.is_penalised:
+            raise OptionError("--standardize scales a penalty. Add --ridge or --lasso.")
+        if AUTO in self.ridges and (self.lassos or self.constraints):
+            raise OptionError(
+                "--ridge auto goes with no other penalty or constraint. Give a number."
+            )
         checks.between("--l1-ball", self.l1_ball, 0, 1e120)
         checks.between("--l2-ball", self.l2_ball, 0, 1e120)
         others = [o for o in self.constraints if o != "--nonneg"] + ["--lasso"] * bool(self.lassos)
@@ -104,7 +111,12 @@ class Restrictions:
         ridges: list[Any] = [*self.ridges] or [None]
         lassos: list[Any] = [*self.lassos] or [None]
         return [
-            Restriction(Lasso(lasso, self.nonneg) if lasso else region or Region(), ridge, lasso)
+            Restriction(
+                Lasso(lasso, self.nonneg) if lasso else region or Region(),
+                ridge,
+                lasso,
+                self.standardize,
+            )
             for ridge, lasso in itertools.product(ridges, lassos)
         ]
 

@@ -12,6 +12,8 @@ from sketchreg.api import checks
 from sketchreg.api.inputs import Inputs, open_inputs
 from sketchreg.design.assign import select
 from sketchreg.design.blocks import Design
+from sketchreg.design.expressions import Expression
+from sketchreg.design.formulas import parse_formula
 from sketchreg.design.selection import Choice, Selection
 from sketchreg.engine import limits
 from sketchreg.engine.local import LocalPasses
@@ -27,6 +29,7 @@ from sketchreg.text import parse_size
 class ReadOptions(TypedDict, total=False):
     """How the files are read. docs/commands.md describes each option."""
 
+    where: str | None
     missing: str
     max_dropped: float | None
     transpose: bool
@@ -44,6 +47,7 @@ class ReadOptions(TypedDict, total=False):
 class DataOptions(ReadOptions, total=False):
     """The same, and which columns make the model."""
 
+    formula: str | None
     features: checks.Names
     exclude: checks.Names
     categorical: checks.Names
@@ -64,6 +68,7 @@ class Run:
         return {
             "n_rows": self.data.census.n_rows,
             "n_dropped": self.data.census.n_dropped,
+            "n_filtered": self.data.census.n_filtered,
             "dropped_by_column": dict(self.data.census.dropped_by_column),
             "passes": self.data.passes,
             "seconds": time.perf_counter() - self.started,
@@ -123,6 +128,16 @@ def open_data(
     checks.one_of("--missing", missing, choices.MISSING)
     checks.between("--max-dropped", options.get("max_dropped"), 0, 1)
     formats, base = _format_options(options, resources.temp_dir), _parse_base(options.get("base"))
+    formula, where = options.get("formula"), options.get("where")
+    if formula is not None:
+        if target is not None or any(
+            options.get(k) is not None for k in ("features", "exclude", "intercept")
+        ):
+            raise OptionError(
+                "--formula replaces -y, -x, --exclude and --intercept. Leave them out."
+            )
+        roles["formula"] = parse_formula(formula)
+    roles["where"] = None if where is None else Expression(where, "--where")
     given = {"target": target, "weights": options.get("weights")}
     arrays = {role: value for role, value in given.items() if not checks.is_names(value)}
     with contextlib.ExitStack() as stack:

@@ -78,6 +78,10 @@ def _columns(run: Run, values: np.ndarray) -> Columns:
     """The used columns, with each category's dummies turned back into its labels."""
     import pyarrow as pa
 
+    terms = run.data.terms
+    if run.selection.derived.formula:  # Its terms are stored as they were computed.
+        names = [*terms.names[terms.intercept :], *terms.targets]
+        return {name: values[:, j].copy() for j, name in enumerate(names)}
     numeric = [*run.selection.features, *run.selection.sparse]
     columns: Columns = {column.name: values[:, j].copy() for j, column in enumerate(numeric)}
     start = len(numeric)
@@ -95,5 +99,9 @@ def _columns(run: Run, values: np.ndarray) -> Columns:
 
 def _bases(run: Run, columns: Columns) -> dict[str, str]:
     """Those that the sample has rows of."""
-    codings = (coding for coding in run.data.design.codings if coding.base is not None)
+    codings = (
+        coding
+        for coding in run.data.design.codings
+        if coding.base is not None and coding.column in columns
+    )
     return {c.column: c.base or "" for c in codings if c.base in columns[c.column].to_pylist()}

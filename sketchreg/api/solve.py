@@ -7,6 +7,7 @@ import numpy as np
 from sketchreg import choices
 from sketchreg.api import checks
 from sketchreg.api.plans import (
+    check_grouped,
     check_plan,
     check_restricted,
     error_kind,
@@ -20,6 +21,8 @@ from sketchreg.output import plots
 from sketchreg.output.fits import FIT_EXTENSIONS, write_fits
 from sketchreg.randomness import RowRandom
 from sketchreg.results import Fit, Fits
+from sketchreg.solvers.constrained import AUTO
+from sketchreg.solvers.groups import fit_groups
 from sketchreg.solvers.least_squares import fit_least_squares
 from sketchreg.solvers.quantile.fit import fit_quantiles
 from sketchreg.solvers.sampling import draw_by, every_row_alike
@@ -45,6 +48,7 @@ def solve(
     start: str | None = None,
     ridge: checks.Numbers = None,
     lasso: checks.Numbers = None,
+    standardize: bool = False,
     nonneg: bool = False,
     bound: Bounds = None,
     l1_ball: float | None = None,
@@ -53,6 +57,8 @@ def solve(
     collinear: str | None = None,
     se: str | None = None,
     cluster: str | int | None = None,
+    by: str | None = None,
+    absorb: str | None = None,
     weight_kind: str | None = None,
     vcov: bool = False,
     max_passes: int | None = None,
@@ -74,12 +80,20 @@ def solve(
     checks.one_of("--weight-kind", weight_kind, choices.WEIGHT_KINDS)
     checks.one_of("--loss", loss, choices.LOSSES)
     quantiles = parse_quantiles(quantile, loss)
-    ridges, lassos = checks.number_list("--ridge", ridge), checks.number_list("--lasso", lasso)
-    limits = Restrictions(ridges, lassos, nonneg, parse_bounds(bound), l1_ball, l2_ball, simplex)
+    is_auto = isinstance(ridge, str) and ridge == "auto"
+    ridges = [AUTO] if is_auto else checks.number_list("--ridge", ridge)
+    lassos = checks.number_list("--lasso", lasso)
+    limits = Restrictions(
+        ridges, lassos, nonneg, parse_bounds(bound), l1_ball, l2_ball, simplex, standardize
+    )
     limits.check()
     path = output_path(output)
     ending = path and extension(path, FIT_EXTENSIONS)
     picture, has_frequencies = output_path(plot), weight_kind == "frequency"
+    if picture and by:
+        raise OptionError("--plot does not go with --by. Choose one group with --where.")
+    if absorb and options.get("intercept"):
+        raise OptionError("--absorb takes the place of the intercept. Leave out --intercept.")
     if picture:
         plots.check_plot(picture)
     with open_run(
@@ -88,6 +102,8 @@ def solve(
         options,
         outputs=[path, picture],
         cluster=None if cluster is None else str(cluster),
+        by=by,
+        absorb=absorb,
         is_penalised=limits.is_penalised,
         has_frequencies=has_frequencies,
     ) as run:
@@ -118,14 +134,17 @@ def solve(
         )
         check_plan(loss, method, settings)
         check_restricted(loss, method, settings, limits, collinear)
-        n_fits = len(selection.targets), len(quantiles), len(ridges), len(lassos)
+        check_grouped(loss, method, settings, limits, bool(by), bool(absorb))
+        n_fits = 1 + bool(by), len(selection.targets), len(quantiles), len(ridges), len(lassos)
         if ending == ".json" and max(n_fits) > 1:
             raise OptionError(f"{path} can hold only one fit. End its name in .jsonl instead.")
         if not selection.categorical:  # With categories, the terms are known only after a pass.
             limits.region(run.data.terms)
         settings = _begin(run, loss, method, settings, bool(picture))
         terms = run.data.terms
-        if loss == "l2":
+        if by:
+            fields = fit_groups(run.data, selection.by[0].name, settings)
+        elif loss == "l2":
             fields = fit_least_squares(run.data, method, limits.each(terms), settings)
         else:
             fields = fit_quantiles(run.data, method, quantiles, limits.region(terms), settings)
@@ -135,14 +154,18 @@ def solve(
             "names": list(terms.names),
             "intercept": terms.intercept,
             "constraints": limits.describe(),
-            "design": run.data.design.describe() | {"transpose": options.get("transpose", False)},
+            "design": run.data.design.describe()
+            | {"transpose": options.get("transpose", False), "standardize": standardize},
         }
-    fits = Fits(Fit(**shared, **each) for each in fields)
+    warnings = shared.pop("warnings")
+    fits = Fits(
+        Fit(**shared | each | {"warnings": warnings + each.get("warnings", [])}) for each in fields
+    )
     if path:
         write_fits(fits, path)
     if scatter:
         plots.plot_fits(picture, fits, *scatter, run.notices.gaps)
-    return fits[0] if len(fits) == 1 else fits
+    return fits[0] if len(fits) == 1 and not by else fits
 
 
 def _begin(run: Run, loss: str, method: str, settings: Settings, plots_fit: bool) -> Settings:

@@ -82,6 +82,12 @@ columns = together(
         metavar="NAMES",
         help="Columns (comma list, globs) or a dataset. Default: every other numeric column.",
     ),
+    option(
+        COMMON,
+        "--formula",
+        metavar="TEXT",
+        help="The model, such as 'log(wage) ~ educ*sex + I(age**2)'.",
+    ),
     option(DATA, "--exclude", multiple=True, metavar="NAMES", help="Columns to leave out."),
     option(
         DATA,
@@ -107,6 +113,9 @@ columns = together(
 )
 
 formats = together(
+    option(
+        DATA, "--where", metavar="TEST", help="Use only rows that meet this, such as 'month >= 6'."
+    ),
     option(
         DATA,
         "--transpose/--no-transpose",

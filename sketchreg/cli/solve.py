@@ -39,6 +39,8 @@ NOT_CONVERGED = 3
 @choice(
     DATA, "--weight-kind", choices.WEIGHT_KINDS, "Affects only standard errors. Default: analytic."
 )
+@option(DATA, "--by", metavar="NAME", help="A least-squares fit for each value of this column.")
+@option(DATA, "--absorb", metavar="NAME", help="A fixed effect for each value of this column.")
 @options.missing
 @options.formats
 @choice(
@@ -70,11 +72,12 @@ NOT_CONVERGED = 3
     LIMITS,
     "--ridge",
     metavar="LIST",
-    help="Add L ||x||^2 / 2 to ||Ax - b||^2 / 2; a fit for each L.",
+    help="Add L ||x||^2 / 2 to ||Ax - b||^2 / 2; a fit for each L, or auto to choose.",
 )
 @option(
     LIMITS, "--lasso", metavar="LIST", help="Add L ||x||_1 likewise. With --ridge, the elastic net."
 )
+@option(LIMITS, "--standardize", is_flag=True, help="Penalise as if columns had unit variance.")
 @option(LIMITS, "--nonneg", is_flag=True, help="No coefficient is negative.")
 @option(
     LIMITS,

@@ -24,7 +24,7 @@ class Reduced:
         d, full = terms.d, factor.R
         self.norms = column_norms(full)
         top = full[0] + full[0, 0] * terms.shift  # Unshifting changes only this row.
-        self.user_norms = np.hypot(top, column_norms(full[1:]))
+        self.user_norms = np.hypot(np.hypot(top, column_norms(full[1:])), terms.absorbed_norms)
         self.rank_scales = np.maximum(self.norms, self.user_norms / 200)[:d]
         self._keep(np.flatnonzero(self.norms[:d] > 0))
         while not self._scaled_condition() < 1e10:

@@ -102,7 +102,7 @@ def _level(values: np.ndarray, D: np.ndarray) -> float:
     )
 
 
-def _explained(x: np.ndarray, g: np.ndarray, level: float, nonneg: bool) -> np.ndarray:
+def _explained(x: np.ndarray, g: np.ndarray, level: np.ndarray | float, nonneg: bool) -> np.ndarray:
     """The nearest vector to g that is `level` times minus a subgradient of ||x||_1."""
     return np.where(x != 0, -level * np.sign(x), np.clip(g, -level, np.inf if nonneg else level))
 
@@ -206,13 +206,15 @@ class L1Ball(Region):
         return G, self.radius * np.eye(2 * p + 1)[-1], 0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Lasso(Region):
     weight: float
     nonneg: bool = False
+    scales: np.ndarray | float = 1.0  # The penalty is on the coefficients times these.
 
     def minimise(self, M: np.ndarray, c: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
         """The dual is a least-distance problem, which Lawson and Hanson reduce to NNLS."""
+        M = M / self.scales
         p, size = M.shape[1], float(np.linalg.norm(c))
         if size == 0:
             return np.zeros(p)
@@ -220,13 +222,13 @@ class Lasso(Region):
         h = (c @ signed - self.weight) / size
         u = _nnls(np.vstack([signed, h]), np.eye(len(M) + 1)[-1])
         u *= size / (1 - h @ u)
-        return _on_face(M, c, u if self.nonneg else u[:p] - u[p:], self.weight)
+        return _on_face(M, c, u if self.nonneg else u[:p] - u[p:], self.weight) / self.scales
 
     def penalty(self, x: np.ndarray) -> float:
-        return self.weight * float(np.abs(x).sum())
+        return self.weight * float(np.abs(x * self.scales).sum())
 
     def multipliers(self, x: np.ndarray, g: np.ndarray, D: np.ndarray) -> tuple[np.ndarray, float]:
-        return _explained(x, g, self.weight, self.nonneg), 0.0
+        return _explained(x, g, self.weight * self.scales, self.nonneg), 0.0
 
 
 @dataclass(frozen=True)

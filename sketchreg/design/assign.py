@@ -1,10 +1,15 @@
 """Gives each column its role: feature, category, target, weight, cluster, or copied through."""
 
 import dataclasses
+import itertools
+import re
 from collections.abc import Sequence
+from typing import Any
 
 from sketchreg.design import conventions
 from sketchreg.design.catalog import Catalog, is_numeric, united_fields
+from sketchreg.design.derived import Derived
+from sketchreg.design.formulas import Factor, Formula
 from sketchreg.design.selection import Choice, Selection
 from sketchreg.errors import DataError, OptionError
 from sketchreg.notices import Notices
@@ -17,6 +22,8 @@ _FILE = Field("_file", Kind.TEXT, "string")
 
 
 def _with_roles(choice: Choice, roles: Roles) -> Choice:
+    if choice.formula:
+        return dataclasses.replace(choice, weights=choice.weights or roles.weights)
     targets = choice.targets or roles.targets
     features = choice.features or [name for name in roles.features if name not in targets]
     return dataclasses.replace(
@@ -45,11 +52,78 @@ def _kept(catalog: Catalog, words: Sequence[str]) -> list[Column]:
     return [Column(c.name, "") if fields[c.field] is _FILE else c for c in dict.fromkeys(whole)]
 
 
+def _shared_roles(catalog: Catalog, choice: Choice) -> dict[str, Any]:
+    """The roles that are the same with a formula and without."""
+    roles = ("weights", "cluster", "by", "absorb")
+    derived = Derived()
+    derived.add_filter(catalog, choice.where)
+    return {"derived": derived} | {r: _one(catalog, getattr(choice, r), f"--{r}") for r in roles}
+
+
+def _catalog_for(shards: Sequence[Shard], expressions: Sequence[str]) -> Catalog:
+    """A matrix comes into it only if its columns, x0, x1, ..., are named."""
+    label, fields = shards[0].label, united_fields(shards)
+    names = (name for text in expressions for name in Factor.parse(text).expression.variables)
+    uses_matrix = any(re.fullmatch(r"x[0-9]+", name) and name not in fields for name in names)
+    return Catalog(
+        label, fields, conventions.main_matrix(label, fields, [], [], []) if uses_matrix else None
+    )
+
+
+def _select_by_formula(
+    shards: Sequence[Shard], choice: Choice, formula: Formula, roles: Roles | None, notices: Notices
+) -> Selection:
+    catalog = _catalog_for(shards, [*formula.targets, *itertools.chain(*formula.terms)])
+    if choice.uses_target and not formula.targets:
+        raise OptionError("--formula needs a response, as in 'y ~ x'.")
+    shared, levelled = (
+        _shared_roles(catalog, choice),
+        catalog.find(choice.categorical, "--categorical"),
+    )
+    derived: Derived = shared["derived"]
+    # A fixed effect stands in for the intercept, so categories are coded as if there were one.
+    coded = dataclasses.replace(formula, intercept=formula.intercept or bool(choice.absorb))
+    derived.add_formula(
+        catalog, coded, [c.name for c in levelled], formula.targets * choice.uses_target
+    )
+    _check_bases(choice, derived.categorical)
+    intercept = formula.intercept and not choice.absorb
+    if not (formula.terms or (intercept and choice.uses_target)):
+        raise OptionError("--formula has no term to fit.")
+    selection = Selection.of(
+        shards,
+        derived.feature_columns,
+        derived.categorical,
+        derived.target_columns,
+        _kept(catalog, choice.keep),
+        **shared,
+        intercept=intercept,
+        matrix=catalog.main.name if catalog.main else None,
+        base=choice.base,
+        roles=roles,
+    )
+    terms = [Column(":".join(term), "") for term in formula.terms]
+    _announce(selection, terms, derived.target_columns, notices)
+    return selection
+
+
+def _check_bases(choice: Choice, categorical: Sequence[Column]) -> None:
+    names = [column.name for column in categorical]
+    for name in choice.base.keys() - set(names):
+        raise DataError(f"--base names {name!r}, not a category in use. {suggestion(name, names)}")
+
+
 def select(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selection:
     label, fields = shards[0].label, united_fields(shards)
     roles = read_roles(shards[0].roles, label)
     choice = _with_roles(choice, roles) if roles else choice
-    others = [*choice.exclude, *choice.keep, *filter(None, [choice.weights, choice.cluster])]
+    if choice.formula:
+        return _select_by_formula(shards, choice, choice.formula, roles, notices)
+    others = [
+        *choice.exclude,
+        *choice.keep,
+        *filter(None, [choice.weights, choice.cluster, choice.by, choice.absorb]),
+    ]
     main = conventions.main_matrix(label, fields, choice.features, choice.targets, others)
     catalog = Catalog(label, fields, main)
     indexes = {c for c in catalog.by_name.values() if fields[c.field].is_index}
@@ -57,8 +131,8 @@ def select(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selecti
         c for c in catalog.by_name.values() if is_numeric(fields[c.field]) and c not in indexes
     ]
 
-    weights = _one(catalog, choice.weights, "--weights")
-    cluster = _one(catalog, choice.cluster, "--cluster")
+    shared = _shared_roles(catalog, choice)
+    weights, cluster = shared["weights"], (*shared["cluster"], *shared["by"], *shared["absorb"])
     keep, excluded = _kept(catalog, choice.keep), catalog.find(choice.exclude, "--exclude")
     levelled = catalog.find(choice.categorical, "--categorical")
     taken = {*weights, *cluster, *excluded, *levelled}
@@ -90,12 +164,10 @@ def select(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selecti
             ("list", "ragged", "struct", "map")
         ):
             raise DataError(f"{label}: {column.name!r} is nested, so it cannot hold labels.")
-    names = [column.name for column in categorical]
-    for name in choice.base.keys() - set(names):
-        raise DataError(f"--base names {name!r}, not a category in use. {suggestion(name, names)}")
+    _check_bases(choice, categorical)
 
     is_wanted = main is None or choice.is_penalised
-    intercept = is_wanted if choice.intercept is None else choice.intercept
+    intercept = (is_wanted if choice.intercept is None else choice.intercept) and not choice.absorb
     if not features and not (intercept and targets):
         raise DataError(f"{label} has no numeric column left to use as a feature. See -x.")
     selection = Selection.of(
@@ -104,8 +176,7 @@ def select(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selecti
         categorical,
         targets if choice.uses_target else [],
         keep,
-        weights=weights,
-        cluster=cluster,
+        **shared,
         intercept=intercept,
         matrix=main.name if main else None,
         base=choice.base,
@@ -115,38 +186,65 @@ def select(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selecti
     return selection
 
 
-def select_for_model(shards: Sequence[Shard], model: Model, keep: Sequence[str]) -> Selection:
+def select_for_model(shards: Sequence[Shard], model: Model, choice: Choice) -> Selection:
     """The model's features by name, and those of its targets that the data have."""
     label, fields = shards[0].label, united_fields(shards)
     main = fields.get(model.matrix or "")
     if model.matrix and not (main and main.width):
         main = conventions.main_matrix(label, fields, [], [], [])
     catalog = Catalog(label, fields, main)
-    features = []
-    for name in model.features:
-        if len(found := catalog.exact(name) or ()) != 1:
-            raise DataError(
-                f"{label} has no column {name!r}, which the model uses. "
-                f"{suggestion(name, catalog.by_name)}"
-            )
-        features += [column._replace(name=name) for column in found]
-    targets = []
-    for name in dict.fromkeys(model.targets):
-        found = catalog.exact(name) or []
-        usable = (c for c in found if fields[c.field].kind in (Kind.NUMBER, Kind.TIME))
-        targets += [c._replace(name=name) for c in usable if fields[c.field].type != "null"][:1]
-    categorical = [column for column in features if column.name in model.categories]
+    shared = _shared_roles(catalog, dataclasses.replace(choice, by=model.by))
+    if model.formula:
+        features, categorical, targets = _formula_columns(catalog, model, shared["derived"])
+    else:
+        features, targets = _plain_columns(catalog, model)
+        categorical = [column for column in features if column.name in model.categories]
+    keep = _kept(catalog, choice.keep)
     selection = Selection.of(
-        shards, features, categorical, targets, _kept(catalog, keep), matrix=model.matrix
+        shards, features, categorical, targets, keep, matrix=model.matrix, **shared
     )
-    for column in (*selection.features, *selection.targets):
+    variables = selection.derived.numbers.values() if model.formula else ()
+    for column in (*selection.features, *selection.targets, *variables):
         was, now = model.units.get(column.name), selection.units.get(column.name)
-        if was != now:
+        if column.field and was != now and (was or not choice.where or column not in variables):
             raise DataError(
                 f"{label}: {column.name!r} holds {now or 'plain numbers'}, but the model was "
                 f"fitted on {was or 'plain numbers'}. Convert it."
             )
     return selection
+
+
+def _plain_columns(catalog: Catalog, model: Model) -> tuple[list[Column], list[Column]]:
+    features, targets, fields = [], [], catalog.fields
+    for name in model.features:
+        if len(found := catalog.exact(name) or ()) != 1:
+            raise DataError(
+                f"{catalog.label} has no column {name!r}, which the model uses. "
+                f"{suggestion(name, catalog.by_name)}"
+            )
+        features += [column._replace(name=name) for column in found]
+    for name in dict.fromkeys(model.targets):
+        usable = (
+            c for c in catalog.exact(name) or () if fields[c.field].kind in (Kind.NUMBER, Kind.TIME)
+        )
+        targets += [c._replace(name=name) for c in usable if fields[c.field].type != "null"][:1]
+    return features, targets
+
+
+def _formula_columns(
+    catalog: Catalog, model: Model, derived: Derived
+) -> tuple[list[Column], list[Column], list[Column]]:
+    assert model.formula
+    formula = Formula(*model.formula)
+    try:
+        variables = {text: Factor.parse(text).expression.variables for text in formula.targets}
+        targets = [text for text, names in variables.items() if all(map(catalog.exact, names))]
+        derived.add_formula(catalog, formula, list(model.categories), targets)
+    except OptionError as error:
+        raise DataError(f"The model cannot be applied: {error}") from None
+    for column in (c for c in derived.categorical if c.name not in model.categories):
+        raise DataError(f"{catalog.label}: {column.name!r} holds text, but was fitted as numbers.")
+    return derived.feature_columns, derived.categorical, derived.target_columns
 
 
 def _is_named(column: Column, words: Sequence[str]) -> bool:
@@ -219,7 +317,8 @@ def _announce(
     names = listing((column.name for column in features), 3 if matrix else 8)
     parts.append(f"{count(len(features), 'feature')}{f' from {matrix!r}' if matrix else ''}")
     parts[-1] += f": {names}." if features else "."
-    parts.append("With an intercept." if selection.intercept else "No intercept.")
+    absorbed = [f"Absorbing {column.name!r}." for column in selection.absorb]
+    parts += absorbed or ["With an intercept." if selection.intercept else "No intercept."]
     parts += [f"Weights {column.name!r}." for column in selection.weights]
     parts += [f"{name!r} is in {unit}." for name, unit in selection.units.items()]
     notices.note(" ".join(parts))

@@ -3,7 +3,7 @@
 import hashlib
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 BASE, MISSING, UNSEEN = -1, -2, -3
-_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
 
 
 def _label(value: Any, is_numeric: bool) -> str | None:
@@ -37,12 +36,6 @@ def distinct(array: Any, is_numeric: bool) -> tuple[list[str | None], np.ndarray
     return [*labels, None], np.nan_to_num(as_floats(encoded.indices), nan=len(labels)).astype(int)
 
 
-def in_order(labels: Iterable[str]) -> tuple[str, ...]:
-    """By value if all are numbers, and otherwise by code point."""
-    labels = sorted(labels)
-    return tuple(sorted(labels, key=float) if all(map(_NUMBER.fullmatch, labels)) else labels)
-
-
 @dataclass(frozen=True)
 class Coding:
     """A dummy column for each level but the base."""
@@ -55,28 +48,12 @@ class Coding:
     def coded(self) -> list[str]:
         return [level for level in self.levels if level != self.base]
 
-    @property
-    def terms(self) -> list[str]:
-        return [f"{self.column}[{level}]" for level in self.coded]
-
     @cached_property
     def _positions(self) -> dict[str | None, int]:
         return {self.base: BASE, None: MISSING} | {lv: j for j, lv in enumerate(self.coded)}
 
     def positions(self, labels: Sequence[str | None]) -> np.ndarray:
         return np.array([self._positions.get(label, UNSEEN) for label in labels])
-
-
-def one_hot(codings: Sequence[Coding], positions: Sequence[np.ndarray]) -> Any:
-    """The dummy columns of all the categories, as one CSR matrix."""
-    from scipy.sparse import csr_array
-
-    edges = np.cumsum([0, *(len(coding.coded) for coding in codings)])
-    table = np.column_stack(positions)
-    present = table >= 0
-    columns = (table + edges[:-1])[present]
-    starts = np.concatenate([[0], np.cumsum(present.sum(axis=1))])
-    return csr_array((np.ones(len(columns)), columns, starts), (len(table), edges[-1]))
 
 
 def _key(label: str) -> int:

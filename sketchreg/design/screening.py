@@ -27,16 +27,20 @@ class Origin:
 class Screen:
     def __init__(self, selection: Selection, choice: Choice) -> None:
         self.selection, self.choice = selection, choice
-        self.groups = selection.request.groups
+        self.groups = (selection.features, selection.targets, selection.weights)
         self.wide_integers = [
             [j for j, column in enumerate(group) if column in selection.wide_integers]
             for group in self.groups
         ]
 
     def absences(
-        self, matrices: list[np.ndarray], sparse: Any, sums: list[np.ndarray], at: tuple[str, int]
+        self,
+        matrices: list[np.ndarray],
+        sparse: Any,
+        sums: list[np.ndarray],
+        at: tuple[str, np.ndarray],
     ) -> dict[str, np.ndarray]:
-        """The rows that each column lacks. `at` is the shard's label and the batch's first row.
+        """The rows that each column lacks. `at` is the shard's label and the rows' numbers.
 
         A NaN or an infinity shows in its column's sum, so only those columns are looked through.
         """
@@ -58,8 +62,16 @@ class Screen:
                 absent[name] = np.isnan(values)
         return absent
 
+    def check_factor(self, name: str, values: np.ndarray, at: tuple[str, np.ndarray]) -> None:
+        """A formula's factor must be a number wherever its variables are."""
+        if len(bad := np.flatnonzero(~(np.abs(values) < LARGEST))):
+            raise DataError(
+                f"{at[0]}: row {at[1][bad[0]]:,} (from 0): {name} is {values[bad[0]]}. "
+                "Leave such rows out with --where, or change the formula."
+            )
+
     def complete_rows(
-        self, absent: dict[str, np.ndarray], at: tuple[str, int], census: Census
+        self, absent: dict[str, np.ndarray], at: tuple[str, np.ndarray], census: Census
     ) -> np.ndarray | None:
         """None if all are."""
         incomplete = np.any([*absent.values()], axis=0)
@@ -72,12 +84,12 @@ class Screen:
         return np.flatnonzero(~incomplete)
 
     def _refuse_any(
-        self, bad: np.ndarray, values: np.ndarray, name: str, at: tuple[str, int]
+        self, bad: np.ndarray, values: np.ndarray, name: str, at: tuple[str, np.ndarray]
     ) -> None:
         if bad.any():
             self._refuse(int(np.argmax(bad)), values[np.argmax(bad)], name, at)
 
-    def _refuse(self, row: int, value: float, name: str, at: tuple[str, int]) -> NoReturn:
+    def _refuse(self, row: int, value: float, name: str, at: tuple[str, np.ndarray]) -> NoReturn:
         if np.isnan(value):
             fault = "the value is missing. Fill it in, or use --missing drop"
         elif np.isinf(value):
@@ -88,7 +100,7 @@ class Screen:
             fault = f"the weight {value:g} is negative. Weights must be zero or more"
         else:
             fault = f"the frequency {value:g} is not a whole number. See --weight-kind"
-        raise DataError(f"{at[0]}: column {name!r}, row {at[1] + row:,} (from 0): {fault}.")
+        raise DataError(f"{at[0]}: column {name!r}, row {at[1][row]:,} (from 0): {fault}.")
 
     def tally(self, block: Block, sums: list[np.ndarray] | None, census: Census) -> None:
         """Add a block to the census. `sums` are its plain column sums, if they are known."""
@@ -117,6 +129,10 @@ class Screen:
             census.n_rows + census.n_weightless + census.n_dropped,
             self.choice.max_dropped,
         )
+        if census.n_filtered:
+            notices.note(f"--where left out {count(census.n_filtered, 'row')}.")
+        if not total and census.n_filtered:
+            raise DataError(f"No row of {label} meets --where.")
         if not total:
             raise DataError(f"{label} has no rows.")
         for name, level in census.unseen.items():

@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sketchreg.design.catalog import united_fields
+from sketchreg.design.derived import Derived
+from sketchreg.design.expressions import Expression
+from sketchreg.design.formulas import Formula
 from sketchreg.errors import DataError
 from sketchreg.sources.base import Column, Kind, Request, Shard
 from sketchreg.storage.roles import Roles
@@ -20,6 +23,10 @@ class Choice:
     base: Mapping[str, str] = field(default_factory=dict)
     weights: str | None = None
     cluster: str | None = None
+    by: str | None = None
+    absorb: str | None = None
+    formula: Formula | None = None
+    where: Expression | None = None
     intercept: bool | None = None
     keep: Sequence[str] = ()
     missing: str = "drop"
@@ -42,7 +49,10 @@ class Selection:
     wide_integers: frozenset[Column]  # 64-bit ones, which float64 may round.
     numeric_labels: frozenset[Column]  # Categories and ids that are stored as numbers.
     weights: tuple[Column, ...] = ()  # One or none.
-    cluster: tuple[Column, ...] = ()  # Likewise.
+    cluster: tuple[Column, ...] = ()  # Likewise, and so are the next two.
+    by: tuple[Column, ...] = ()
+    absorb: tuple[Column, ...] = ()
+    derived: Derived = field(default_factory=Derived)  # Computes the columns that have no field.
     intercept: bool = False
     base: Mapping[str, str] = field(default_factory=dict)
     roles: Roles | None = None  # Set if the data are a stored sample, used with its own weights.
@@ -59,20 +69,30 @@ class Selection:
     ) -> "Selection":
         """Sorts the features by how they are stored, and notes what their types call for."""
         fields = united_fields(shards)
-        numbers = [*(column for column in features if column not in categorical), *targets]
-        labels = [*categorical, *more.get("cluster", ())]
+        plain = [column for column in features if column not in categorical]
+        derived: Derived = more["derived"]
+        numbers = [
+            column for column in (*plain, *targets, *derived.numbers.values()) if column.field
+        ]
+        labels = [
+            *categorical,
+            *(c for role in ("cluster", "by", "absorb") for c in more.get(role, ())),
+        ]
         for name in {column.field for column in (*numbers, *labels, *keep) if column.field}:
             _check_same_width(name, shards)
         described = {id(shard.fields): shard.fields for shard in shards}.values()
         wide = {f.name for some in described for f in some.values() if f.type.endswith("int64")}
-        plain = numbers[: len(numbers) - len(targets)]
+        sparse = [column for column in plain if column.field and fields[column.field].is_sparse]
+        modelled = numbers if derived.formula else [*plain, *targets]
         return cls(
-            features=tuple(column for column in plain if not fields[column.field].is_sparse),
-            sparse=tuple(column for column in plain if fields[column.field].is_sparse),
+            features=tuple(
+                column for column in plain if not (column.field and fields[column.field].is_sparse)
+            ),
+            sparse=tuple(sparse),
             categorical=tuple(categorical),
             targets=tuple(targets),
             keep=tuple(keep),
-            units={c.name: fields[c.field].unit for c in numbers if fields[c.field].unit},
+            units={c.name: fields[c.field].unit for c in modelled if fields[c.field].unit},
             wide_integers=frozenset(column for column in numbers if column.field in wide),
             numeric_labels=frozenset(c for c in labels if fields[c.field].kind is Kind.NUMBER),
             **more,
@@ -80,15 +100,26 @@ class Selection:
 
     @property
     def request(self) -> Request:
-        raw = (*(column for column in self.keep if column.field), *self.categorical, *self.cluster)
-        return Request((self.features, self.targets, self.weights), raw, self.sparse)
+        derived = self.derived
+        kept = (column for column in self.keep if column.field)
+        raw = (
+            *kept,
+            *derived.texts.values(),
+            *self.categorical,
+            *self.cluster,
+            *self.absorb,
+            *self.by,
+        )
+        read = ((), ()) if derived.formula else (self.features, self.targets)
+        groups = (*read, self.weights, tuple(derived.numbers.values()))
+        return Request(groups, raw, self.sparse, derived.could_match if derived.where else None)
 
     @property
     def collinear(self) -> str:
         """The default rule for dependent columns."""
         if self.roles:
             return self.roles.collinear
-        return "min-norm" if self.matrix else "drop"
+        return "min-norm" if self.matrix and not (self.derived.formula or self.absorb) else "drop"
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -96,6 +127,10 @@ class Selection:
             "features": [c.name for c in (*self.features, *self.sparse, *self.categorical)],
             "weights": self.weights[0].name if self.weights else None,
             "units": self.units,
+            "formula": self.derived.formula and self.derived.formula.describe(),
+            "where": self.derived.where and self.derived.where.text,
+            "by": self.by[0].name if self.by else None,
+            "absorb": self.absorb[0].name if self.absorb else None,
         }
 
 

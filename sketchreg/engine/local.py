@@ -12,7 +12,9 @@ from dataclasses import dataclass
 from functools import partial
 
 from sketchreg.block import Block, tile_rows
+from sketchreg.design.absorb import LevelSums
 from sketchreg.design.blocks import Design, Levels
+from sketchreg.design.formulas import FORMULAIC_BYTES
 from sketchreg.engine import limits
 from sketchreg.engine.memory import MemoryPlan, Resources, tasks_ahead
 from sketchreg.engine.partitions import (
@@ -61,6 +63,7 @@ class LocalPasses:
         has_labels = bool(self.request.raw or design.selection.keep)
         uses_arrow = writes_arrow or has_labels or any(shard.is_table for shard in shards)
         self.plan = MemoryPlan(resources, uses_arrow)
+        self.plan.fixed += FORMULAIC_BYTES * bool(design.choice.formula)
         self._idle: queue.LifoQueue[Worker] = queue.LifoQueue()
         self._census: Census | None = None
         self._is_shifted = False
@@ -68,12 +71,19 @@ class LocalPasses:
         self._take([(shard, shard.scan(self.request)) for shard in shards if shard.n_rows != 0])
 
     def _take(self, scans: list[tuple[Shard, Scan]]) -> None:
-        self._scans, self.partitions = scans, make_partitions(scans)
-        if not self.partitions:
+        self._scans, self.every_partition = scans, make_partitions(scans)
+        if not self.every_partition:
             raise DataError(f"{self.label} has no rows.")
-        self.n_stored = sum(scan.n_rows for _, scan in scans)
         self.is_once = any(scan.is_once for _, scan in scans)
+        self.partitions = [part for part in self.every_partition if self._is_wanted(part)]
+        if not self.partitions:
+            raise DataError(f"No row of {self.label} meets --where.")
+        self.n_total = sum(scan.n_rows for _, scan in scans)
+        self.n_stored = (
+            self.n_total if self.is_once else sum(p.stop - p.start for p in self.partitions)
+        )
         self.row_bytes = max(self.request.row_bytes, *(scan.row_bytes for _, scan in scans))
+        self.row_bytes += 16 * len(self.design.derived.features)
         self.row_values = self.row_bytes / 8
         self.kept_bytes = measure_raw_bytes(self.partitions, self.request)
         if any(not column.field for column in self.design.selection.keep):
@@ -83,25 +93,44 @@ class LocalPasses:
         fastest = math.inf if is_cached else _DISK_SPEED
         self.read_seconds = sum(s.n_rows * self.row_bytes / min(s.speed, fastest) for _, s in scans)
 
+    def _is_wanted(self, part: Partition) -> bool:
+        rows = part.origin.offset + part.start, part.origin.offset + part.stop - 1
+        could_match = self.design.derived.could_match(lambda _: None, rows)
+        return self.is_once or (could_match and part.start not in part.scan.skipped)
+
+    def _scans_to_begin(self) -> int:
+        selection = self.design.selection
+        return (bool(selection.categorical) and not self.design.codings) + len(selection.absorb)
+
     def passes_to_begin(self, one_pass: bool) -> int:
-        lacks_levels = bool(self.design.selection.categorical) and not self.design.codings
-        return lacks_levels + (self.is_once and (lacks_levels or not one_pass))
+        return self._scans_to_begin() + (
+            self.is_once and bool(self._scans_to_begin() or not one_pass)
+        )
 
     def begin(self, one_pass: bool = False) -> None:
-        """Run what comes before a solver's passes: a copy of any stream, and a scan for levels."""
-        names = [column.name for column in self.design.selection.categorical]
-        lacks_levels = bool(names) and not self.design.codings
+        """Run what comes before a solver's passes: a copy of any stream, and scans of levels."""
+        design, names = self.design, [column.name for column in self.design.selection.categorical]
         if self.passes_to_begin(one_pass):
             self.plan.reserve("Reading the data", 0, 0, 0)
-        if self.is_once and (lacks_levels or not one_pass):
+        if self.is_once and (self._scans_to_begin() or not one_pass):
             self._copy_streams()
-        if lacks_levels:
+        if names and not design.codings:
             most = math.isqrt(max(self.room(), 0) // 80) + 100  # Ten square matrices must fit.
             found = self.fold(partial(Levels, names, most), "finding levels").found
-            self.design.set_levels(found, self.notices)
+            design.set_levels(found, 2 * most, self.notices)
             self._census = None  # The next pass counts again, with the dummies.
         if names or self.request.sparse:
             self.plan.tile_bytes = 4 * 8 * self.terms.width * tile_rows(self.terms.width)
+        for column in design.selection.absorb:
+            # Subtracting means makes every row dense, and their sums take twice the bytes.
+            self.row_values = self.terms.width
+            scans = [scan for _, scan in self._scans]
+            self.plan.describe(scans, self.row_bytes + self.kept_bytes + 16 * self.terms.width)
+            make = partial(LevelSums, column.name, self.terms.width, self.room() // 4)
+            design.set_means(means := self.fold(make, "level means").value())
+            self.set_aside(means.nbytes)
+            self.notices.note(f"{column.name!r} has {len(means.keys):,} levels.")
+            self._census = None
 
     def _copy_streams(self) -> None:
         self.passes += 1
@@ -141,7 +170,8 @@ class LocalPasses:
         state = make().nbytes  # Cheap, since an empty accumulator's pages are untouched.
         workers, reading = self._lay_out(state)
         census = self.design.new_census()
-        with self._pass(label, reading, census) as current:
+        census.n_filtered = self.n_total - self.n_stored
+        with self._pass(label, reading, census, self.n_stored) as current:
 
             def run(parts: Sequence[Partition]) -> Iterator[tuple[A, Census]]:
                 accumulator, counts = make(), self.design.new_census()
@@ -154,7 +184,9 @@ class LocalPasses:
 
             total = None
             ahead = tasks_ahead(workers, state)
-            results = self._run(run, self._tasks(workers, state), current, workers, ahead, 1)
+            results = self._run(
+                run, self._tasks(self.partitions, workers, state), current, workers, ahead, 1
+            )
             with contextlib.closing(results):
                 for accumulator, counts in results:
                     census.merge(counts)
@@ -181,7 +213,7 @@ class LocalPasses:
         workers, reading = self._lay_out(0, _QUEUED_BYTES, row_bytes)
         depth = max(1, _QUEUED_BYTES // (row_bytes * reading.block_rows))
         census = self.design.new_census()
-        with self._pass(label, reading, census) as current:
+        with self._pass(label, reading, census, self.n_total) as current:
 
             def run(parts: Sequence[Partition]) -> Iterator[T | Census]:
                 counts = self.design.new_census()
@@ -189,7 +221,9 @@ class LocalPasses:
                     yield work(block)
                 yield counts
 
-            results = self._run(run, self._tasks(workers, 0), current, workers, workers, depth)
+            results = self._run(
+                run, self._tasks(self.every_partition, workers, 0), current, workers, workers, depth
+            )
             with contextlib.closing(results):
                 for result in results:
                     if isinstance(result, Census):
@@ -206,9 +240,8 @@ class LocalPasses:
         while not self._idle.empty():
             self._idle.get().close()
 
-    def _tasks(self, workers: int, state: int) -> list[Sequence[Partition]]:
+    def _tasks(self, parts: list[Partition], workers: int, state: int) -> list[Sequence[Partition]]:
         """Runs of partitions, each long enough to be worth an accumulator of its own."""
-        parts = self.partitions
         if workers == 1:
             return [parts]
         task_bytes = max(32 * state, PARTITION_BYTES // 4)
@@ -267,9 +300,9 @@ class LocalPasses:
                     offset += batch.stop - batch.start
 
     @contextlib.contextmanager
-    def _pass(self, label: str, reading: Reading, census: Census) -> Iterator[_Pass]:
+    def _pass(self, label: str, reading: Reading, census: Census, n_rows: int) -> Iterator[_Pass]:
         assert not (self.is_once and self.passes), "a stream was promised one pass"
-        self.passes, total = self.passes + 1, None if self.is_once else self.n_stored
+        self.passes, total = self.passes + 1, None if self.is_once else n_rows
         progress = Progress(self.resources.progress, f"Pass {self.passes}, {label}", total)
         try:
             if self.terms.intercept and not self._is_shifted:
@@ -290,7 +323,9 @@ class LocalPasses:
     def _choose_shift(self, reading: Reading) -> None:
         parts = spread_out(self.partitions)
         with self._worker() as worker:
-            self.design.choose_shift(worker.batches(part, reading, _SHIFT_ROWS) for part in parts)
+            self.design.choose_shift(
+                (part.origin, worker.batches(part, reading, _SHIFT_ROWS)) for part in parts
+            )
 
     def _check_unchanged(self) -> None:
         for shard in self.shards:

@@ -45,7 +45,7 @@ def spread_out(partitions: Sequence[Partition]) -> Sequence[Partition]:
 
 def measure_raw_bytes(partitions: Sequence[Partition], request: Request) -> int:
     """Bytes a row in the columns that are read as stored. Text has no size in the metadata."""
-    sizes, alone = [0.0], dataclasses.replace(request, groups=(), sparse=())
+    sizes, alone = [0.0], dataclasses.replace(request, groups=(), sparse=(), could_match=None)
     for part in spread_out(partitions) if request.raw else ():
         if part.scan.is_once:  # Its batches are bounded by their bytes already.
             return 64 * len(request.raw)

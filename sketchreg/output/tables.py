@@ -74,8 +74,17 @@ def format_table(fit: Fit | Sequence[Fit]) -> str:
     """The table that `sketchreg solve` prints, for one fit or several."""
     if not isinstance(fit, Fit):
         return "\n\n".join(format_table(each) for each in fit)
+    absorbed = (
+        fit.design["absorb"]
+        and f"absorbing {fit.design['n_absorbed']:,} levels of {fit.design['absorb']}"
+    )
     facts = [
-        ("rows", f"{fit.n_rows:,} used, {fit.n_dropped:,} dropped"),
+        (
+            "rows",
+            f"{fit.n_rows:,} used, {fit.n_dropped:,} dropped"
+            + " in all groups" * (fit.group is not None)
+            + f", {fit.n_filtered:,} filtered out" * bool(fit.n_filtered),
+        ),
         ("rank", f"{fit.rank:,} of {len(fit.names):,}"),
     ]
     if fit.condition_number is not None:
@@ -83,7 +92,13 @@ def format_table(fit: Fit | Sequence[Fit]) -> str:
     if fit.r_squared is not None:
         name = "R-squared" if fit.loss == "l2" else "pseudo R-squared"
         digits = 6 if fit.loss == "l2" else 4
-        facts.append((name, number(fit.r_squared, digits) + " (about zero)" * (not fit.intercept)))
+        facts.append(
+            (
+                name,
+                number(fit.r_squared, digits)
+                + (" (within)" if absorbed else " (about zero)" * (not fit.intercept)),
+            )
+        )
     if fit.objective is not None and fit.loss != "l2":
         facts.append(("l1 norm" if fit.loss == "l1" else "check loss", number(fit.objective, 12)))
     penalties = [
@@ -107,7 +122,8 @@ def format_table(fit: Fit | Sequence[Fit]) -> str:
     facts.append(("method", f"{fit.method}, {count(fit.passes, 'pass')}, {fit.seconds:.2f} s"))
     kind = {"l2": "Least squares", "l1": "Least absolute deviations"}.get(fit.loss)
     title = f"{kind or f'Quantile {fit.quantile}'} for {fit.target}, "
-    title += "with an intercept" if fit.intercept else "no intercept"
+    title += "" if fit.group is None else f"{fit.design['by']} = {fit.group}, "
+    title += absorbed or ("with an intercept" if fit.intercept else "no intercept")
     return "\n".join([printable(title), "", *_coefficients(fit), "", *grid(facts, left=2)])
 
 

@@ -12,17 +12,20 @@ import numpy as np
 
 from sketchreg import kernels
 from sketchreg.dense import regions
-from sketchreg.dense.factor import UNIT
+from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
-from sketchreg.dense.regions import Region
+from sketchreg.dense.regions import Lasso, Region
+from sketchreg.dense.ridge import best_ridges
 from sketchreg.passes import Passes
 from sketchreg.solvers import factoring
 from sketchreg.solvers.direct import USABLE, bound_rounding
+from sketchreg.solvers.inference import residual_freedom
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.solution import DIGITS, Solution, Stop
 from sketchreg.text import MIB
 
 _DEFAULT_GAP = 1e-10
+AUTO = math.inf  # As a ridge weight, it asks for the best one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,7 @@ class Restriction:
     region: Region
     ridge: float | None = None
     lasso: float | None = None
+    standardize: bool = False
 
     @property
     def is_penalised(self) -> bool:
@@ -43,13 +47,13 @@ def set_solver_aside(data: Passes) -> None:
     data.set_aside(25 * MIB + 8 * factoring.square_bytes(data))
 
 
-def _with_ridge(reduced: Reduced, ridge: float | None) -> Reduced:
+def _with_ridge(reduced: Reduced, ridge: float | None, scales: np.ndarray | float = 1.0) -> Reduced:
     """The factor of A stacked on sqrt(ridge) I, which spares the intercept."""
     if not ridge:
         return reduced
     terms, R = reduced.terms, reduced.factor.R.copy("F")
     extra, slopes = np.zeros(R.shape, order="F"), np.arange(terms.intercept, terms.d)
-    extra[slopes, slopes] = math.sqrt(ridge)
+    extra[slopes, slopes] = math.sqrt(ridge) * scales
     kernels.fold_rows(R, extra, triangular=True)
     return Reduced(dataclasses.replace(reduced.factor, R=R), terms)
 
@@ -73,9 +77,45 @@ def restrict(free: Solution, restriction: Restriction) -> Solution:
     return dataclasses.replace(free, X=X, is_restricted=True)
 
 
-def _certified(method: str, plain: Reduced, restriction: Restriction) -> Solution:
+def _solve_one(
+    data: Passes, method: str, plain: Reduced, restriction: Restriction, settings: Settings
+) -> Solution:
+    """Works out the penalty's scales, and any ridge weight that is left to us."""
+    terms, first, scales = plain.terms, int(plain.terms.intercept), np.ones(1)
+    if restriction.standardize:
+        deviations = column_norms(plain.factor.R[first:, first : terms.d]) / math.sqrt(
+            data.census.weight
+        )
+        scales = np.where(
+            np.isin(np.arange(first, terms.d), plain.kept)
+            | (deviations > 1e-13 * plain.rank_scales[first:]),
+            deviations,
+            1.0,
+        )
+    if isinstance(restriction.region, Lasso):
+        region = dataclasses.replace(restriction.region, scales=scales)
+        restriction = dataclasses.replace(restriction, region=region)
+    if restriction.ridge != AUTO:
+        return _certified(method, plain, restriction, scales)
+    M, spare = plain.wide()[first:, first:] / scales, residual_freedom(data, first, settings)
+    ridges = best_ridges(M, plain.C[first:], plain.rho, spare)
+    joined, *others = (
+        _certified(method, plain, dataclasses.replace(restriction, ridge=ridge), scales)
+        for ridge in np.unique(ridges)
+    )
+    for other, ridge in zip(others, np.unique(ridges)[1:]):
+        for name in ("X", "residual", "error", "residual_doubt", "penalty"):
+            if isinstance(values := getattr(joined, name), np.ndarray):
+                values[..., ridges == ridge] = getattr(other, name)[..., ridges == ridge]
+    joined.ridges = ridges
+    return joined
+
+
+def _certified(
+    method: str, plain: Reduced, restriction: Restriction, scales: np.ndarray
+) -> Solution:
     """For any y, the objective at x is within ||R^-T (g - y)||^2 / 2 + y's slack of the best."""
-    reduced, region = _with_ridge(plain, restriction.ridge), restriction.region
+    reduced, region = _with_ridge(plain, restriction.ridge, scales), restriction.region
     X, first = _solve_small(reduced, region), int(plain.terms.intercept)
     solution = Solution(method, plain, X, is_restricted=True, gap_kind="certified")
     if plain.distortion > USABLE:
@@ -98,7 +138,7 @@ def _certified(method: str, plain: Reduced, restriction: Restriction) -> Solutio
     solution.error = np.sqrt((1.06 * unexplained + rounding) ** 2 + 2 * slacks)
     solution.residual = np.hypot(np.linalg.norm(plain.wide() @ X - plain.C, axis=0), plain.rho)
     if restriction.is_penalised:
-        ridge = (restriction.ridge or 0) * (X[first:] ** 2).sum(axis=0) / 2
+        ridge = (restriction.ridge or 0) * ((X[first:] * scales[:, None]) ** 2).sum(axis=0) / 2
         solution.penalty = ridge + np.array([region.penalty(x) for x in X[first:].T])
     return solution
 
@@ -116,7 +156,7 @@ def solve_restricted(
         is_last = is_final or not settings.allows_pass(data)
         tolerance = USABLE if settings.eps else DIGITS if settings.eps is None else -1.0
         if reduced.distortion <= tolerance or is_last:
-            solutions = [_certified(method, reduced, each) for each in restrictions]
+            solutions = [_solve_one(data, method, reduced, each, settings) for each in restrictions]
             for solution in solutions:
                 solution.stop = _stop(solution, settings.eps, n_rows, is_final)
             if is_last or all(solution.stop is Stop.REACHED for solution in solutions):

@@ -26,6 +26,10 @@ def n_observations(data: Passes, settings: Settings) -> int:
     return round(data.census.weight) if settings.has_frequencies else data.census.n_rows
 
 
+def residual_freedom(data: Passes, rank: int, settings: Settings) -> int:
+    return n_observations(data, settings) - rank - data.terms.n_absorbed
+
+
 def set_errors_aside(data: Passes, settings: Settings) -> None:
     """Memory for a matrix for each target, and for a covariance's many copies on its way out."""
     copies = 2 * (settings.se in ROBUST) + 14 * settings.vcov
@@ -58,7 +62,8 @@ class _Middles:
 
 
 def _robust(data: Passes, solution: Solution, settings: Settings, n: int) -> _Middles:
-    triangle, (d, t), df = residual_triangle(solution), solution.X.shape, n - solution.reduced.rank
+    triangle, (d, t) = residual_triangle(solution), solution.X.shape
+    df = residual_freedom(data, solution.reduced.rank, settings)
     if settings.se != "cluster":
         power = _LEVERAGE_POWERS[settings.se or ""]
         make = partial(RowScores, triangle, d, power, settings.has_frequencies)
@@ -76,6 +81,8 @@ def _robust(data: Passes, solution: Solution, settings: Settings, n: int) -> _Mi
     if groups < 30:
         state = "unreliable" if groups > 1 else "undefined"
         data.notices.warn("few-clusters", f"with {count(groups, 'cluster')}, errors are {state}.")
+    if data.terms.is_nested:  # The clusters already allow for levels that lie within them.
+        df += data.terms.n_absorbed - 1
     factor = groups / (groups - 1) * (n - 1) / df if groups > 1 else math.nan
     return _Middles(sums, factor, max(groups - 1, 1), groups)
 
@@ -94,16 +101,16 @@ def errors(
 ) -> list[dict[str, Any]]:
     """For each target, a fit's fields on its errors; none where there are no errors to give."""
     reduced, n = solution.reduced, n_observations(data, settings)
-    df = n - reduced.rank
+    df = residual_freedom(data, reduced.rank, settings)
     if solution.residual is None or not solution.has_covariance or settings.se == "none" or df < 1:
         return [{} for _ in data.terms.targets]
     coefs, root = reduced.terms.to_user(solution.X), _root(reduced, null)
     middles = _robust(data, solution, settings, n) if settings.se in ROBUST else None
-    found = []
+    found, unit_errors = [], column_norms(root.T)
     for i, residual in enumerate(solution.residual):
         if middles is None:
-            left = root * (residual**2 / df)
-            std_err = column_norms(root.T) * (residual / math.sqrt(df))
+            left = root * (residual**2 / df) if settings.vcov else root
+            std_err = unit_errors * (residual / math.sqrt(df))
         else:
             left = root @ ((middles.sums[i] + np.triu(middles.sums[i], 1).T) * middles.factor)
             std_err = np.sqrt(np.maximum(np.einsum("ij,ij->i", left, root), 0))

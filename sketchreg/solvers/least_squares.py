@@ -5,7 +5,13 @@ from typing import Any
 
 from sketchreg.passes import Passes
 from sketchreg.solvers import costs
-from sketchreg.solvers.constrained import Restriction, restrict, set_solver_aside, solve_restricted
+from sketchreg.solvers.constrained import (
+    AUTO,
+    Restriction,
+    restrict,
+    set_solver_aside,
+    solve_restricted,
+)
 from sketchreg.solvers.direct import solve_gram, solve_qr
 from sketchreg.solvers.embedding import largest_sketch
 from sketchreg.solvers.inference import ROBUST, set_errors_aside
@@ -74,6 +80,11 @@ def fit_least_squares(
     fits = []
     for solution, restriction in zip(solutions, restrictions):
         penalties = {"ridge": restriction.ridge, "lasso": restriction.lasso}
-        label = ",".join(f"{name}={v:.15g}" for name, v in penalties.items() if v is not None)
-        fits += [fit | penalties for fit in report(data, solution, settings, label)]
+        words = {
+            k: "auto" if v == AUTO else f"{v:.15g}" for k, v in penalties.items() if v is not None
+        }
+        label = ",".join(f"{name}={word}" for name, word in words.items())
+        for i, fit in enumerate(report(data, solution, settings, label)):
+            chosen = {} if solution.ridges is None else {"ridge": float(solution.ridges[i])}
+            fits.append(fit | penalties | chosen)
     return fits

@@ -26,7 +26,7 @@ def report(
         solution.X, moved = null.shorten(solution.X)
         solution.error = None if solution.error is None else solution.error + moved
     coefs, gaps = terms.to_user(solution.X), solution.gap()
-    df = inference.n_observations(data, settings) - reduced.rank
+    df = inference.residual_freedom(data, reduced.rank, settings)
     errors = inference.errors(data, solution, null, settings)
     eps = settings.eps
     is_sized = settings.steps if solution.method == "sgd" else settings.sketch_rows
@@ -56,7 +56,7 @@ def report(
             if solution.penalty is not None:
                 fit["objective"] = float(solution.squares()[i] / 2)
             fit["r_squared"] = r_squared(data, i, residual)
-            if not (terms.intercept or exact[i] or solution.is_restricted):
+            if not (terms.intercept or terms.n_absorbed or exact[i] or solution.is_restricted):
                 _check_residual_mean(data, i, coef, residual)
         if rule == "drop":
             coef[reduced.dropped] = np.nan

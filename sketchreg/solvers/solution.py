@@ -40,6 +40,7 @@ class Solution:
     has_covariance: bool = False
     is_restricted: bool = False  # By a constraint or a penalty. `error`^2 is then twice the excess.
     penalty: np.ndarray | None = None  # If set, f is half the squared residual plus this.
+    ridges: np.ndarray | None = None  # Where they were chosen for each target.
     iterations: int = 0
     stop: Stop = Stop.REACHED
 
@@ -58,7 +59,7 @@ class Solution:
         # residual. Unshifted values carry only their own rounding; our sums add a little more.
         small = most <= 1e-7 * reduced.norms[len(self.X) :]
         noise = np.maximum(16 * reduced.working_noise(self.X), reduced.noise(self.X))
-        return (most <= noise) & (small | (reduced.rank >= n_rows))
+        return (most <= noise) & (small | (reduced.rank + reduced.terms.n_absorbed >= n_rows))
 
     def gap(self) -> np.ndarray:
         """A bound on f(x) / f(x*) - 1, from f(x)^2 = f(x*)^2 + error^2. Infinite if none."""

@@ -74,6 +74,8 @@ class Request:
     groups: tuple[tuple[Column, ...], ...]  # Each is read as one floating-point matrix.
     raw: tuple[Column, ...] = ()  # Each is read as an Arrow array, as it is stored.
     sparse: tuple[Column, ...] = ()  # Read together as one CSR matrix.
+    # Given each field's least and greatest value in some rows, whether any may be wanted.
+    could_match: Callable[[Callable[[str], tuple[Any, Any] | None]], bool] | None = None
 
     @property
     def numeric(self) -> list[Column]:
@@ -132,6 +134,7 @@ class Scan(ABC):
     why_buffers: str = ""  # How the storage explains `buffer_bytes`, and the fix.
     batch_rows: int = 1  # Smaller batches are slow.
     row_bytes: int = 0  # As read, where that is more than the dense columns asked for.
+    skipped: frozenset[int] = frozenset()  # The starts of partitions that no filter can match.
     is_once = False  # Whether it can be read only from start to end, and its rows are uncounted.
 
     @abstractmethod

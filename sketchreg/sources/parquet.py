@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -151,6 +152,31 @@ class ParquetShard(Shard):
             if self.n_rows and footer.num_columns:
                 self.storage += f", {footer.row_group(0).column(0).compression.lower()}"
 
+    def _wanted_groups(self, footer: pq.FileMetaData, request: Request) -> list[bool]:
+        """From the folders' values and each row group's statistics."""
+        if request.could_match is None:
+            return [True] * footer.num_row_groups
+        leaves = {footer.schema.column(j).path: j for j in range(footer.num_columns)}
+
+        def bounds(group: int, name: str) -> tuple[Any, Any] | None:
+            if name in self.constants:
+                span = (self.constants[name].as_py(),) * 2
+            elif name in leaves and not self.fields[name].type.startswith(("half", "decimal")):
+                found = footer.row_group(group).column(leaves[name]).statistics
+                span = (found.min, found.max) if found and found.has_min_max else (None, None)
+            else:
+                return None
+            # Text is compared in normal form, which only ASCII is sure to be in already.
+            is_sure = all(
+                v.isascii() if isinstance(v, str) else isinstance(v, int | float) and v == v
+                for v in span
+            )
+            return span if is_sure else None
+
+        return [
+            request.could_match(functools.partial(bounds, i)) for i in range(footer.num_row_groups)
+        ]
+
     def scan(self, request: Request) -> Scan:
         self.check_fields(request)
         assert self.path is not None
@@ -158,13 +184,17 @@ class ParquetShard(Shard):
         with _reading(self.label), contextlib.closing(_open(self.path)) as file:
             columns = open_column_bytes(self.path, file.metadata, request.fields)
             fixed = footer_bytes(file.metadata)
+            wanted = self._wanted_groups(file.metadata, request)
             stored = leaf_values(file.metadata, {column.field for column in request.sparse})
         row_bytes = matrix_row_bytes(request, self.fields) + 24 * stored // max(starts[-1], 1)
         has_vectors = any(column.position is not None for column in request.numeric)
         costliest = max(columns, default=1)
         return ParquetScan(
             n_rows=starts[-1],
-            partitions=_partitions(starts, row_bytes),
+            partitions=_partitions(starts, wanted, row_bytes),
+            skipped=frozenset(
+                low for low, n, w in zip(starts, self.group_rows, wanted) if n and not w
+            ),
             speed=2.5e9,
             buffer_bytes=fixed + sum(columns),
             spooled_bytes=None
@@ -197,12 +227,13 @@ def _folder_columns(path: str) -> dict[str, pa.Scalar]:
     return columns
 
 
-def _partitions(group_starts: list[int], row_bytes: int) -> list[tuple[int, int]]:
-    """Whole row groups, with small neighbours joined."""
+def _partitions(
+    group_starts: list[int], wanted: list[bool], row_bytes: int
+) -> list[tuple[int, int]]:
+    """Whole row groups, with small neighbours joined unless only one of them is wanted."""
     partitions, start = [], 0
-    for stop in group_starts[1:]:
-        is_last = stop == group_starts[-1]
-        if stop > start and (is_last or (stop - start) * row_bytes >= PARTITION_BYTES):
+    for stop, this, following in zip(group_starts[1:], wanted, [*wanted[1:], None]):
+        if stop > start and (this != following or (stop - start) * row_bytes >= PARTITION_BYTES):
             partitions.append((start, stop))
             start = stop
     return partitions

@@ -25,6 +25,9 @@ class Model:
     units: dict[str, str]
     matrix: str | None
     transpose: bool
+    formula: tuple[str, tuple[str, ...], tuple[tuple[str, ...], ...], bool] | None
+    by: str | None
+    groups: list[str]  # Each fit's, with `by`.
 
 
 def _texts(values: Any) -> list[str]:
@@ -50,10 +53,15 @@ def parse_model(fits: Sequence[Any], label: str) -> Model:
             name: (tuple(_texts(found["levels"])), found["base"])
             for name, found in design.get("categories", {}).items()
         }
-        terms = [name for name in _texts(design["features"]) if name not in categories]
-        for name, (levels, base) in categories.items():
-            terms += [f"{name}[{level}]" for level in levels if level != base]
-        if terms != names[skip:] or len(coef) != len(names) or not math.isfinite(coef.sum()):
+        if design.get("absorb"):
+            raise DataError(
+                f"{label} was fitted with --absorb, and holds no fixed effects to predict with."
+            )
+        formula, by = design.get("formula"), design.get("by")
+        if formula:
+            terms = tuple(tuple(_texts(term)) for term in formula["terms"])
+            formula = str(formula["text"]), tuple(_texts(formula["targets"])), terms, bool(skip)
+        if len(coef) != len(names) or not math.isfinite(coef.sum()):
             raise ValueError("its terms and coefficients do not match")
         labels = _texts([fit["fit"] for fit in fits])
         if len(set(labels)) < len(labels):
@@ -63,7 +71,10 @@ def parse_model(fits: Sequence[Any], label: str) -> Model:
             targets=_texts([fit["target"] for fit in fits]),
             intercepts=coef[0] * skip,
             slopes=dict(zip(names[skip:], coef[skip:])),
-            features=design["features"],
+            features=_texts(design["features"]),
+            formula=formula or None,
+            by=by and str(by),
+            groups=_texts([fit["group"] for fit in fits]) if by else [],
             categories=categories,
             units=dict(design.get("units", {})),
             matrix=design["matrix"] and str(design["matrix"]),
