@@ -13,7 +13,7 @@ from sketchreg.api import checks
 from sketchreg.api.per_row import RowOutput
 from sketchreg.api.run import ReadOptions, Run, check_names, open_run, output_path
 from sketchreg.block import Block
-from sketchreg.design.assign import select_for_model
+from sketchreg.design.for_model import select_for_model
 from sketchreg.design.labels import Coding
 from sketchreg.errors import DataError
 from sketchreg.output.collect import spread

@@ -2,19 +2,17 @@
 
 import dataclasses
 import itertools
-import re
 from collections.abc import Sequence
 from typing import Any
 
 from sketchreg.design import conventions
-from sketchreg.design.catalog import Catalog, is_numeric, united_fields
+from sketchreg.design.catalog import Catalog, find_field, is_numeric, united_fields
 from sketchreg.design.derived import Derived
 from sketchreg.design.formulas import Factor, Formula
 from sketchreg.design.selection import Choice, Selection
 from sketchreg.errors import DataError, OptionError
 from sketchreg.notices import Notices
 from sketchreg.sources.base import Column, Field, Kind, Shard
-from sketchreg.storage.models import Model
 from sketchreg.storage.roles import Roles, read_roles
 from sketchreg.text import count, listing, suggestion
 
@@ -44,7 +42,7 @@ def _one(catalog: Catalog, name: str | None, option: str) -> tuple[Column, ...]:
     return tuple(columns)
 
 
-def _kept(catalog: Catalog, words: Sequence[str]) -> list[Column]:
+def kept_columns(catalog: Catalog, words: Sequence[str]) -> list[Column]:
     """The source file's name is a column with no field. A table's vectors are kept whole."""
     fields = {_FILE.name: _FILE} | catalog.fields
     found = Catalog(catalog.label, fields, catalog.main).find(words, "--keep")
@@ -52,7 +50,7 @@ def _kept(catalog: Catalog, words: Sequence[str]) -> list[Column]:
     return [Column(c.name, "") if fields[c.field] is _FILE else c for c in dict.fromkeys(whole)]
 
 
-def _shared_roles(catalog: Catalog, choice: Choice) -> dict[str, Any]:
+def shared_roles(catalog: Catalog, choice: Choice) -> dict[str, Any]:
     """The roles that are the same with a formula and without."""
     roles = ("weights", "cluster", "by", "absorb")
     derived = Derived()
@@ -61,10 +59,10 @@ def _shared_roles(catalog: Catalog, choice: Choice) -> dict[str, Any]:
 
 
 def _catalog_for(shards: Sequence[Shard], expressions: Sequence[str]) -> Catalog:
-    """A matrix comes into it only if its columns, x0, x1, ..., are named."""
+    """A matrix comes into it only if a name is not a field's, and so may be one of its columns."""
     label, fields = shards[0].label, united_fields(shards)
     names = (name for text in expressions for name in Factor.parse(text).expression.variables)
-    uses_matrix = any(re.fullmatch(r"x[0-9]+", name) and name not in fields for name in names)
+    uses_matrix = not all(name == "_row" or find_field(name, fields) for name in names)
     return Catalog(
         label, fields, conventions.main_matrix(label, fields, [], [], []) if uses_matrix else None
     )
@@ -77,7 +75,7 @@ def _select_by_formula(
     if choice.uses_target and not formula.targets:
         raise OptionError("--formula needs a response, as in 'y ~ x'.")
     shared, levelled = (
-        _shared_roles(catalog, choice),
+        shared_roles(catalog, choice),
         catalog.find(choice.categorical, "--categorical"),
     )
     derived: Derived = shared["derived"]
@@ -95,7 +93,7 @@ def _select_by_formula(
         derived.feature_columns,
         derived.categorical,
         derived.target_columns,
-        _kept(catalog, choice.keep),
+        kept_columns(catalog, choice.keep),
         **shared,
         intercept=intercept,
         matrix=catalog.main.name if catalog.main else None,
@@ -131,9 +129,9 @@ def select(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selecti
         c for c in catalog.by_name.values() if is_numeric(fields[c.field]) and c not in indexes
     ]
 
-    shared = _shared_roles(catalog, choice)
+    shared = shared_roles(catalog, choice)
     weights, cluster = shared["weights"], (*shared["cluster"], *shared["by"], *shared["absorb"])
-    keep, excluded = _kept(catalog, choice.keep), catalog.find(choice.exclude, "--exclude")
+    keep, excluded = kept_columns(catalog, choice.keep), catalog.find(choice.exclude, "--exclude")
     levelled = catalog.find(choice.categorical, "--categorical")
     taken = {*weights, *cluster, *excluded, *levelled}
     targets = catalog.find(choice.targets, "-y", [c for c in eligible if c not in taken])
@@ -184,67 +182,6 @@ def select(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selecti
     )
     _announce(selection, features, targets, notices)
     return selection
-
-
-def select_for_model(shards: Sequence[Shard], model: Model, choice: Choice) -> Selection:
-    """The model's features by name, and those of its targets that the data have."""
-    label, fields = shards[0].label, united_fields(shards)
-    main = fields.get(model.matrix or "")
-    if model.matrix and not (main and main.width):
-        main = conventions.main_matrix(label, fields, [], [], [])
-    catalog = Catalog(label, fields, main)
-    shared = _shared_roles(catalog, dataclasses.replace(choice, by=model.by))
-    if model.formula:
-        features, categorical, targets = _formula_columns(catalog, model, shared["derived"])
-    else:
-        features, targets = _plain_columns(catalog, model)
-        categorical = [column for column in features if column.name in model.categories]
-    keep = _kept(catalog, choice.keep)
-    selection = Selection.of(
-        shards, features, categorical, targets, keep, matrix=model.matrix, **shared
-    )
-    variables = selection.derived.numbers.values() if model.formula else ()
-    for column in (*selection.features, *selection.targets, *variables):
-        was, now = model.units.get(column.name), selection.units.get(column.name)
-        if column.field and was != now and (was or not choice.where or column not in variables):
-            raise DataError(
-                f"{label}: {column.name!r} holds {now or 'plain numbers'}, but the model was "
-                f"fitted on {was or 'plain numbers'}. Convert it."
-            )
-    return selection
-
-
-def _plain_columns(catalog: Catalog, model: Model) -> tuple[list[Column], list[Column]]:
-    features, targets, fields = [], [], catalog.fields
-    for name in model.features:
-        if len(found := catalog.exact(name) or ()) != 1:
-            raise DataError(
-                f"{catalog.label} has no column {name!r}, which the model uses. "
-                f"{suggestion(name, catalog.by_name)}"
-            )
-        features += [column._replace(name=name) for column in found]
-    for name in dict.fromkeys(model.targets):
-        usable = (
-            c for c in catalog.exact(name) or () if fields[c.field].kind in (Kind.NUMBER, Kind.TIME)
-        )
-        targets += [c._replace(name=name) for c in usable if fields[c.field].type != "null"][:1]
-    return features, targets
-
-
-def _formula_columns(
-    catalog: Catalog, model: Model, derived: Derived
-) -> tuple[list[Column], list[Column], list[Column]]:
-    assert model.formula
-    formula = Formula(*model.formula)
-    try:
-        variables = {text: Factor.parse(text).expression.variables for text in formula.targets}
-        targets = [text for text, names in variables.items() if all(map(catalog.exact, names))]
-        derived.add_formula(catalog, formula, list(model.categories), targets)
-    except OptionError as error:
-        raise DataError(f"The model cannot be applied: {error}") from None
-    for column in (c for c in derived.categorical if c.name not in model.categories):
-        raise DataError(f"{catalog.label}: {column.name!r} holds text, but was fitted as numbers.")
-    return derived.feature_columns, derived.categorical, derived.target_columns
 
 
 def _is_named(column: Column, words: Sequence[str]) -> bool:

@@ -1,7 +1,6 @@
 """Turns batches into blocks."""
 
 import dataclasses
-import math
 import re
 import unicodedata
 from collections import defaultdict
@@ -14,9 +13,8 @@ from sketchreg.block import Block, Order, Scratch
 from sketchreg.design import labels as categories
 from sketchreg.design.absorb import LevelMeans
 from sketchreg.design.derived import Dummies, dummy_matrix
-from sketchreg.design.expressions import Labels, Values
-from sketchreg.design.formulas import Factor
 from sketchreg.design.labels import Coding
+from sketchreg.design.rows import Deriver, Rows
 from sketchreg.design.screening import LARGEST, Origin, Screen
 from sketchreg.design.selection import Choice, Selection
 from sketchreg.errors import DataError
@@ -27,39 +25,13 @@ from sketchreg.terms import Terms
 from sketchreg.text import in_order, listing, suggestion, unique_name
 
 
-@dataclasses.dataclass
-class _Rows:
-    """A batch on its way to being a block."""
-
-    rows: np.ndarray
-    matrices: list[np.ndarray]
-    sparse: Any
-    raw: list[Any]
-    numbers: dict[Factor, np.ndarray] = dataclasses.field(default_factory=dict)
-    absent: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-
-    def take(self, at: np.ndarray) -> "_Rows":
-        if len(at) == len(self.rows):
-            return self
-        raw = self.raw
-        if raw:
-            import pyarrow as pa
-
-            positions = pa.Array.from_buffers(
-                pa.int64(), len(at), [None, pa.py_buffer(at.astype(np.int64))]
-            )
-            raw = [array.take(positions) for array in raw]
-        sparse = None if self.sparse is None else self.sparse[at]
-        return _Rows(self.rows[at], [matrix[at] for matrix in self.matrices], sparse, raw)
-
-
 class Design:
     """The terms run: the intercept, dense columns, sparse columns, and categories' dummies."""
 
     def __init__(self, selection: Selection, choice: Choice) -> None:
         self.selection, self.choice, self.screen = selection, choice, Screen(selection, choice)
         self.shift = np.zeros(len(selection.features) + len(selection.targets))
-        self.derived = selection.derived
+        self.derived, self._derive = selection.derived, Deriver(selection, choice, self.screen)
         plain = [Dummies((i,)) for i in range(len(selection.categorical))]
         self.dummies = self.derived.dummies if self.derived.formula else plain
         self.means: LevelMeans | None = None
@@ -137,45 +109,6 @@ class Design:
         t = len(self.terms.targets)
         return Census(np.zeros(self.terms.width - self.terms.intercept), np.zeros(t), np.zeros(t))
 
-    def _derive(self, batch: Batch, origin: Origin, is_strict: bool = True) -> _Rows:
-        """The rows that pass the filter, with a formula's columns computed."""
-        derived, n_kept = self.derived, sum(bool(column.field) for column in self.selection.keep)
-        *matrices, inputs = batch.matrices
-        texts, raw = (
-            batch.raw[n_kept : n_kept + len(derived.texts)],
-            batch.raw[n_kept + len(derived.texts) :],
-        )
-        found = _Rows(np.arange(batch.start, batch.stop), matrices, batch.sparse, raw)
-        if not (derived.where or derived.formula):
-            return found
-        values = derived.values(inputs, texts, found.rows + origin.offset)
-        if derived.where:
-            at = np.flatnonzero(np.nan_to_num(derived.where(values, len(found.rows))))
-            values = {
-                k: v._replace(codes=v.codes[at]) if isinstance(v, Labels) else v[at]
-                for k, v in values.items()
-            }
-            found = found.take(at)
-        if derived.formula:
-            self._compute(found, values, origin.label, is_strict)
-        return found
-
-    def _compute(self, found: _Rows, values: Values, label: str, is_strict: bool) -> None:
-        derived, n_rows, is_optional = self.derived, len(found.rows), self.choice.is_target_optional
-        found.numbers, found.absent = derived.compute(values, n_rows, is_optional)
-        lacking = np.any([np.zeros(n_rows, bool), *found.absent.values()], axis=0)
-        for factor, column in found.numbers.items():
-            if is_optional and factor in derived.targets:
-                found.numbers[factor] = np.where(np.isfinite(column), column, np.nan)
-            elif is_strict:  # An incomplete row is dropped under its variable's name.
-                found.numbers[factor] = np.where(lacking, 0.0, column)
-                self.screen.check_factor(factor.name, found.numbers[factor], (label, found.rows))
-        for i, terms in enumerate((derived.features, [(factor,) for factor in derived.targets])):
-            found.matrices[i] = np.empty((n_rows, len(terms)), order="F")
-            for column, term in zip(found.matrices[i].T, terms):
-                with np.errstate(all="ignore"):
-                    column[:] = math.prod(found.numbers[factor] for factor in term)
-
     def block(self, batch: Batch, origin: Origin, scratch: Scratch, census: Census | None) -> Block:
         """`census` is None where an earlier pass found every row complete."""
         selection, stored = self.selection, iter(batch.raw)
@@ -185,7 +118,8 @@ class Design:
         raw, at, numeric = iter(found.raw), (origin.label, found.rows), selection.numeric_labels
         labels = [categories.distinct(next(raw), c in numeric) for c in selection.categorical]
         sparse, absent = self._sparse(found, labels, census)
-        by_row, group_names = {"rows": found.rows, "sparse": sparse}, []
+        by_row = {"rows": found.rows, "sparse": sparse}
+        group_names: list[str | None] = []
         for role, columns in (("clusters", selection.cluster), ("levels", selection.absorb)):
             for column in columns:
                 by_row[role], absent[column.name] = categories.cluster_keys(
@@ -232,7 +166,7 @@ class Design:
         return block
 
     def _sparse(
-        self, found: _Rows, labels: list[tuple[list[str | None], np.ndarray]], census: Census | None
+        self, found: Rows, labels: list[tuple[list[str | None], np.ndarray]], census: Census | None
     ) -> tuple[Any, dict[str, np.ndarray]]:
         """The sparse columns and the dummies together, and the rows that each category lacks."""
         absent, positions, stored = {}, [], found.sparse
@@ -261,35 +195,6 @@ class Design:
             "categories": levels,
             "n_absorbed": self.terms.n_absorbed,
         }
-
-
-class Levels:
-    """An accumulator of each category's levels in the rows that count."""
-
-    nbytes = 0
-    takes_sparse = True
-
-    def __init__(self, names: Sequence[str], most: int) -> None:
-        self.names, self.most = names, most
-        self.found: list[set[str]] = [set() for _ in names]
-
-    def update(self, block: Block) -> None:
-        counts = slice(None) if block.weights is None else block.weights > 0
-        self._add(
-            {names[i] or "" for i in np.unique(codes[counts])} for names, codes in block.labels
-        )
-
-    def merge(self, other: "Levels") -> None:
-        self._add(other.found)
-
-    def _add(self, found: Iterable[set[str]]) -> None:
-        for name, levels, more in zip(self.names, self.found, found):
-            levels |= more
-            if len(levels) > self.most:
-                raise DataError(
-                    f"{name!r} has over {self.most:,} levels, more than --memory can fit as "
-                    "columns. If it is an identifier, leave it out; otherwise raise --memory."
-                )
 
 
 def _order(matrix: np.ndarray) -> Order:

@@ -55,7 +55,8 @@ class Catalog:
         if field.width is None:
             return [Column(name, name)]
         if field is self.main:
-            return [Column(f"x{j}", name, j) for j in range(field.width)]
+            names = field.column_names or [f"x{j}" for j in range(field.width)]
+            return [Column(each, name, j) for j, each in enumerate(names)]
         if field.width == 1:
             return [Column(name, name, 0)]
         return [Column(f"{name}[{j}]", name, j) for j in range(field.width)]

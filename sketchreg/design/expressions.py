@@ -30,7 +30,7 @@ _ARITHMETIC = {
     ast.Mod: np.mod,
     ast.FloorDiv: np.floor_divide,
 }
-_COMPARISONS = {
+_COMPARISONS: dict[type, Any] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
     ast.Lt: operator.lt,

@@ -1,25 +1,37 @@
 """Categories and cluster ids. They go by value, and never pass through floating point."""
 
+import contextlib
+import datetime
 import hashlib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from sketchreg.block import Block
+from sketchreg.errors import DataError
+
 BASE, MISSING, UNSEEN = -1, -2, -3
 
 
 def _label(value: Any, is_numeric: bool) -> str | None:
-    """The same for 2, 2.0 and, in a numeric column of text, "2.0"."""
+    """The same for 2, 2.0 and, in a numeric column of text, "2.0". Likewise for dates."""
     if isinstance(value, float):
         return None if value != value else str(int(value)) if value.is_integer() else repr(value)
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-    if is_numeric and "." in text:
-        return re.sub(r"^(-?[0-9]+)\.0*$", r"\1", text)
+    if is_numeric or isinstance(value, datetime.date):
+        if re.fullmatch(r"[+-]?([0-9]{0,15}\.[0-9]*|[0-9.]+[eE][+-]?[0-9]+)", text):
+            with contextlib.suppress(ValueError):
+                return _label(float(text), False)
+        if re.match(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ]", text):
+            return re.sub(
+                r"( 00:00(:00)?)?(\.0+)?(Z|\+00:00)?$", "", text.replace("T", " "), count=1
+            )
+        text = {"true": "True", "false": "False"}.get(text.lower(), text)
     return text if text.isascii() else unicodedata.normalize("NFC", text)
 
 
@@ -32,7 +44,10 @@ def distinct(array: Any, is_numeric: bool) -> tuple[list[str | None], np.ndarray
     if pa.types.is_null(array.type):
         return [None], np.zeros(len(array), int)
     encoded = array.dictionary_encode()
-    labels = [_label(value, is_numeric) for value in encoded.dictionary.to_pylist()]
+    values = encoded.dictionary.to_pylist()
+    if array.type == pa.float32():  # By their own shortest digits: 0.1, not 0.10000000149.
+        values = [float(str(np.float32(value))) for value in values]
+    labels = [_label(value, is_numeric) for value in values]
     return [*labels, None], np.nan_to_num(as_floats(encoded.indices), nan=len(labels)).astype(int)
 
 
@@ -73,3 +88,32 @@ def cluster_keys(array: Any, is_numeric: bool) -> tuple[np.ndarray, np.ndarray]:
     labels, codes = distinct(array, is_numeric)
     keys = np.array([0 if label is None else _key(label) for label in labels], np.uint64)
     return keys[codes], np.array([label is None for label in labels])[codes]
+
+
+class Levels:
+    """An accumulator of each category's levels in the rows that count."""
+
+    nbytes = 0
+    takes_sparse = True
+
+    def __init__(self, names: Sequence[str], most: int) -> None:
+        self.names, self.most = names, most
+        self.found: list[set[str]] = [set() for _ in names]
+
+    def update(self, block: Block) -> None:
+        counts = slice(None) if block.weights is None else block.weights > 0
+        self._add(
+            {names[i] or "" for i in np.unique(codes[counts])} for names, codes in block.labels
+        )
+
+    def merge(self, other: "Levels") -> None:
+        self._add(other.found)
+
+    def _add(self, found: Iterable[set[str]]) -> None:
+        for name, levels, more in zip(self.names, self.found, found):
+            levels |= more
+            if len(levels) > self.most:
+                raise DataError(
+                    f"{name!r} has over {self.most:,} levels, more than --memory can fit as "
+                    "columns. If it is an identifier, leave it out; otherwise raise --memory."
+                )

@@ -79,7 +79,7 @@ class Selection:
             *(c for role in ("cluster", "by", "absorb") for c in more.get(role, ())),
         ]
         for name in {column.field for column in (*numbers, *labels, *keep) if column.field}:
-            _check_same_width(name, shards)
+            _check_alike(name, shards)
         described = {id(shard.fields): shard.fields for shard in shards}.values()
         wide = {f.name for some in described for f in some.values() if f.type.endswith("int64")}
         sparse = [column for column in plain if column.field and fields[column.field].is_sparse]
@@ -94,7 +94,7 @@ class Selection:
             keep=tuple(keep),
             units={c.name: fields[c.field].unit for c in modelled if fields[c.field].unit},
             wide_integers=frozenset(column for column in numbers if column.field in wide),
-            numeric_labels=frozenset(c for c in labels if fields[c.field].kind is Kind.NUMBER),
+            numeric_labels=frozenset(c for c in labels if fields[c.field].kind is not Kind.TEXT),
             **more,
         )
 
@@ -134,9 +134,20 @@ class Selection:
         }
 
 
-def _check_same_width(name: str, shards: Sequence[Shard]) -> None:
+def _check_alike(name: str, shards: Sequence[Shard]) -> None:
     having = (shard for shard in shards if name in shard.fields and shard.n_rows != 0)
     labels = {shard.fields[name].width or 1: shard.label for shard in having}
     if len(labels) > 1:
         widths = ", but ".join(f"{count(n, 'column')} in {label}" for n, label in labels.items())
         raise DataError(f"{name!r} has {widths}. Every file must hold the same columns.")
+    for what in ("unit", "column_names"):
+        known = (
+            s
+            for s in shards
+            if name in s.fields and s.fields[name].type != "null" and s.n_rows != 0
+        )
+        if len(found := {getattr(shard.fields[name], what): shard.label for shard in known}) > 1:
+            raise DataError(
+                f"{name!r} differs in its {what.replace('_', ' ')} between "
+                f"{' and '.join(list(found.values())[:2])}. Store it the same way in every file."
+            )

@@ -13,8 +13,9 @@ from functools import partial
 
 from sketchreg.block import Block, tile_rows
 from sketchreg.design.absorb import LevelSums
-from sketchreg.design.blocks import Design, Levels
+from sketchreg.design.blocks import Design
 from sketchreg.design.formulas import FORMULAIC_BYTES
+from sketchreg.design.labels import Levels
 from sketchreg.engine import limits
 from sketchreg.engine.memory import MemoryPlan, Resources, tasks_ahead
 from sketchreg.engine.partitions import (

@@ -63,6 +63,6 @@ def fit_groups(data: Passes, column: str, settings: Settings) -> list[dict[str, 
     if small:
         data.notices.warn(
             "small-group",
-            f"no fit for {count(len(small), 'group')} with fewer rows than terms: {listing(small)}.",
+            f"no fit for {count(len(small), 'group')} with too few rows: {listing(small)}.",
         )
     return fits

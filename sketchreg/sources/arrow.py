@@ -96,7 +96,9 @@ def _as_matrix(field: Field, first: Any) -> Field:
 
 def decoded(array: pa.Array) -> pa.Array:
     """Dictionary codes differ from one row group to the next; values do not."""
-    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    if pa.types.is_dictionary(array.type):
+        return decoded(array.dictionary).take(array.indices)
+    return array.cast(pa.string()) if pa.types.is_string_view(array.type) else array
 
 
 def as_floats(array: pa.Array, out: np.ndarray | None = None) -> np.ndarray:

@@ -39,6 +39,7 @@ class Field:
     n_columns: int | None = None  # Of a table's column that holds a vector in each row.
     is_sparse: bool = False
     unit: str = ""
+    column_names: tuple[str, ...] = ()  # A matrix's, where the file gives them.
 
     @property
     def rows(self) -> int | None:

@@ -101,7 +101,8 @@ def raw_type(field: Field) -> Any:
     stored = field.stored_type
     if isinstance(stored, np.dtype):
         return _as_arrow(np.empty(0, stored)).type
-    return stored.value_type if pa.types.is_dictionary(stored) else stored
+    stored = stored.value_type if pa.types.is_dictionary(stored) else stored
+    return pa.string() if pa.types.is_string_view(stored) else stored
 
 
 def _as_arrow(values: np.ndarray) -> Any:
@@ -109,6 +110,10 @@ def _as_arrow(values: np.ndarray) -> Any:
 
     if values.dtype.kind not in "biuf":
         texts = (v.decode(errors="replace") if isinstance(v, bytes) else v for v in values)
-        return pa.array([None if text is None else str(text) for text in texts], pa.string())
-    dtype = np.float64 if values.dtype.kind == "f" else values.dtype.newbyteorder("=")
+        return pa.array([None if text in (None, "") else str(text) for text in texts], pa.string())
+    dtype = (
+        np.float64
+        if values.dtype.kind == "f" and values.itemsize != 4
+        else values.dtype.newbyteorder("=")
+    )
     return pa.array(values.astype(dtype))

@@ -27,7 +27,8 @@ from sketchreg.sources.base import (
 )
 from sketchreg.sources.datasets import DatasetReader, RowSlicer
 from sketchreg.sources.hdf5_checks import check_readable
-from sketchreg.sources.hdf5_contents import Contents, Place
+from sketchreg.sources.hdf5_contents import Contents
+from sketchreg.sources.hdf5_places import Place
 from sketchreg.storage.roles import ROLES_KEY
 from sketchreg.text import MIB, format_size, listing
 
@@ -83,8 +84,14 @@ def _decoder(read: RowSlicer, place: Place, file: h5py.File) -> RowSlicer:
             values = values[:, place.column : place.column + 1]
         if labels is not None:  # A code of -1 means missing.
             return labels[np.where((values >= 0) & (values < len(labels)), values, -1)]
-        if place.fills or (place.scale, place.offset) != (1, 0):
-            missing = np.isin(values, place.fills)
+        if place.fills or place.mask or (place.scale, place.offset) != (1, 0):
+            missing = (
+                file[place.mask][start:stop, ...][:, None]
+                if place.mask
+                else np.isin(values, place.fills)
+            )
+            if values.dtype.kind in "SO":
+                return np.where(missing, np.array(None), values)
             values = values.astype(np.float64) * place.scale + place.offset
             values[missing] = np.nan
         return values

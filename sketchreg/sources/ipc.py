@@ -15,6 +15,10 @@ from sketchreg.sources.streams import Bytes
 from sketchreg.text import MIB
 
 
+def _empty(schema: pa.Schema) -> pa.RecordBatch:
+    return pa.RecordBatch.from_arrays([pa.nulls(0, item.type) for item in schema], schema=schema)
+
+
 class IpcShard(StreamShard):
     format = "Arrow"
 
@@ -41,9 +45,10 @@ class IpcShard(StreamShard):
                 else:
                     stream.read(8 * is_file_format)  # The file format wraps a stream.
                     batches = reader = pa.ipc.open_stream(pa.PythonFile(stream, "r"))
-                empty = pa.RecordBatch.from_pylist([], reader.schema)
                 batches = (batch for batch in batches if batch.num_rows)
-                for batch in itertools.chain([next(batches, empty)], batches):
+                for batch in itertools.chain(
+                    [next(batches, None) or _empty(reader.schema)], batches
+                ):
                     batch.validate(full=True)
                     yield batch
         except (pa.ArrowException, OSError) as error:

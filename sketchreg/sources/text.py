@@ -43,6 +43,8 @@ class TextShard(StreamShard):
         sep = {" ": "blanks", "\t": "tabs"}.get(dialect.sep, repr(dialect.sep))
         facts = [self.storage, self.encoding, f"separated by {sep}"]
         self.storage = ", ".join(filter(None, [*facts, "decimal comma" * (dialect.decimal == ",")]))
+        if dialect.decimal == "," and not options.decimal:
+            notices.note(f"{self.label}: reading the comma as the decimal mark (see --decimal).")
         if dialect.title_lines:
             notices.note(
                 f"{self.label}: passing over {count(dialect.title_lines, 'row')} above the table "

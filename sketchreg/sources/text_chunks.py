@@ -39,6 +39,19 @@ def as_utf8(stream: Bytes, encoding: str | None) -> Bytes:
     return recoded
 
 
+def _has_regular_quotes(data: bytes, sep: str) -> bool:
+    """Whether the quotes pair up, each pair around a whole field, as they usually do."""
+    codes, edges = np.frombuffer(b"\n" + data + b"\n", np.uint8), [*b'"\r\n', ord(sep)]
+    quotes = np.flatnonzero(codes == ord('"'))
+    outside = np.concatenate([quotes[::2] - 1, quotes[1::2] + 1])
+    return len(quotes) % 2 == 0 and bool(np.isin(codes[outside], edges).all())
+
+
+def _quoted_fields(data: bytes, sep: str) -> Iterator[re.Match[bytes]]:
+    """Only a quote that opens a field counts; others, as in 5" disk, are plain characters."""
+    return re.finditer(rb'(?<![^%s\r\n])"(?:[^"]++|"")*+"?' % re.escape(sep.encode()), data)
+
+
 def last_row_end(data: bytes, sep: str) -> int:
     """Where the last whole row ends: after a line break that is not inside quotes."""
 
@@ -49,14 +62,9 @@ def last_row_end(data: bytes, sep: str) -> int:
     end = line_end(len(data))
     if b'"' not in data:
         return end
-    # Usually every other quote opens a field, or doubles the one before. Then counting will do.
-    codes = np.frombuffer(b"\n" + data[:end], np.uint8)
-    quotes = np.flatnonzero(codes == ord('"'))
-    if len(quotes) % 2 == 0 and np.isin(codes[quotes[::2] - 1], [*b'"\r\n', ord(sep)]).all():
+    if _has_regular_quotes(data[:end], sep):
         return end
-    # Only a quote that opens a field counts; others, as in 5" disk, are plain characters.
-    opening = rb'(?<![^%s\r\n])"(?:[^"]++|"")*+"?' % re.escape(sep.encode())
-    for start, stop in reversed([match.span() for match in re.finditer(opening, data)]):
+    for start, stop in reversed([match.span() for match in _quoted_fields(data, sep)]):
         if stop < end:
             break
         if start < end:
@@ -90,10 +98,10 @@ def chunks(stream: Bytes, dialect: Dialect, size: int) -> Iterator[bytes | None]
         is_last = stream.ended and not stream.ahead
         end = 0 if skip else len(data) if is_last else last_row_end(data, dialect.sep)
         if is_last and b'"' in data and last_row_end(data + b"\n", dialect.sep) < len(data):
-            start = data[last_row_end(data + b"\n", dialect.sep) :][:40].decode(errors="replace")
+            row = data[last_row_end(data + b"\n", dialect.sep) :][:40].decode(errors="replace")
             raise DataError(
                 f"{stream.label} has a quote that is never closed, in the row that starts "
-                f"{start!r}. Close it, or check whether the file was cut short."
+                f"{row!r}. Close it, or check whether the file was cut short."
             )
         if end:
             yield data[:end]
@@ -127,6 +135,7 @@ class Parser:
             data = decode(data).encode()
         if self.dialect.sep == " ":
             data = squeeze_blanks(data.decode()).encode()
+        self._check_quotes(data)
         try:
             table = self._read(data, self.plain)
             # A row of bare separators is no row. If there is one, every column has a null.
@@ -139,6 +148,18 @@ class Parser:
             return self._finish(self._read(cleaned, frozenset()), data)
         except pa.ArrowInvalid as error:
             raise self._misshapen_row(data, str(error)) from error
+
+    def _check_quotes(self, data: bytes) -> None:
+        """Two stray quotes on different lines would swallow the rows between them."""
+        sep = self.dialect.sep
+        if b'"' not in data or _has_regular_quotes(data, sep):
+            return
+        for field in _quoted_fields(data, sep):
+            after = data[field.end() : field.end() + 20].lstrip(b" " * (sep != " "))[:1]
+            if re.search(rb"[\r\n]", field[0]) and after not in b"\r\n" + sep.encode():
+                before = data[: field.start()].count(b"\n")
+                fault = "a quote opens here and closes inside a later line. Remove it, or double it"
+                raise BadRow(before, before, None, fault)
 
     def _read(self, data: bytes, plain: frozenset[str]) -> pa.Table:
         dialect = self.dialect

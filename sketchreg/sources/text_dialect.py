@@ -21,6 +21,7 @@ MOST_LINE_BYTES = 8 * MIB
 MOST_COLUMNS = 20_000
 _SNIFFED_CELLS = 100_000
 _SEPARATORS = "\t;|,"  # A comma comes last, since it may be a decimal mark.
+_PLACEHOLDERS = (".", "..", "-", "--", "?")  # Likely to mark missing numbers; --na says so.
 _BOOLEAN = re.compile(r"true|false", re.IGNORECASE)
 _ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 _ISO_TIME = re.compile(_ISO_DATE.pattern + r"([T ][0-9]{2}:[0-9:.]+(Z|[+-][0-9:]{2,5})?)?")
@@ -132,6 +133,8 @@ def _find_header(
             if len(row) == width:
                 return i, None
         elif len(row) == width - 1 > 1 and is_above_data and not any(map(_looks_numeric, row)):
+            if all(not cells[-1].strip() for cells in rows[i + 1 :]):
+                return i + 1, [*row, ""]  # Each row of data ends in a separator.
             return i + 1, ["", *row]  # R's write.table gives the row names no heading.
         elif len(row) == width:
             named, under = (sum(bool(cell.strip()) for cell in cells) for cells in (row, below))
@@ -146,7 +149,7 @@ def _find_decimal(label: str, cells: list[str], sep: str) -> str:
     commas, points = (
         sum(map(bool, map(rule.fullmatch, marked))) for rule in (_ONLY_COMMA, _ONLY_POINT)
     )
-    if commas or points:
+    if points >= max(commas, 1) or commas > max(points, 2):  # A stray "1,2" proves nothing.
         return "," if commas > points else "."
     unclear = (
         c for c in marked if re.fullmatch(r"-?[0-9]+[,.][0-9]{3}", c) and ("," in c or sep == ";")
@@ -156,7 +159,7 @@ def _find_decimal(label: str, cells: list[str], sep: str) -> str:
             f"{label}: {cell!r} could have a decimal mark or a thousands separator. "
             "Say which mark is decimal with --decimal . or --decimal ,"
         )
-    return "."
+    return "," if commas else "."
 
 
 def _describe(name: str, cells: list[str], numbers: list[bool], is_whole: bool) -> Field:
@@ -168,7 +171,7 @@ def _describe(name: str, cells: list[str], numbers: list[bool], is_whole: bool) 
     kind, type_name, unit = Kind.TEXT, "text", ""
     if not cells:
         kind, type_name = Kind.NUMBER, "null" if is_whole or not name else "number"
-    elif 2 * sum(numbers) >= len(cells):
+    elif 2 * sum(numbers) >= max(sum(cell not in _PLACEHOLDERS for cell in cells), 1):
         is_long = any(len(cell) > 15 and cell.lstrip("-").isdigit() for cell in cells)
         kind, type_name = (
             Kind.NUMBER,

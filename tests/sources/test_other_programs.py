@@ -89,7 +89,7 @@ def test_longley_from_other_programs(name):
 def test_public_anndata_and_what_is_refused_by_name():
     folder = reference_data("hdf5")
     fit = sketchreg.solve(folder / "anndata_0.7.8.h5ad", "obs/float64", features="X,obs/obs_cat")
-    assert fit.names[19] == "x19" and fit.names[20].startswith("obs/obs_cat[")
+    assert len(set(fit.names[:20])) == 20 and fit.names[20].startswith("obs/obs_cat[")
     with pytest.raises(DataError, match="sparse column"):
         sketchreg.solve(folder / "matlab73_sparse.mat", -1, features="sparse_eye")
     with pytest.raises(DataError, match="quadruple"):
@@ -270,3 +270,73 @@ def test_decimals_booleans_times_and_strings(tmp_path, cli):
     assert_allclose(fit.coef, lstsq(with_ones(design), b))
     assert "'when' is in seconds since 1970" in cli("solve", path, "-x", "when").err
     assert "'city'" in cli("solve", path).err
+
+
+def test_netcdf_times_share_one_origin(tmp_path):
+    for start, day in (("2020-01-01", 0), ("2020-02-20 00:00:00", 50)):
+        days = np.append(np.arange(50), -(2**63))
+        with h5py.File(
+            write_hdf5(tmp_path / f"{day}.nc", t=days, y=2.0 * (day + days)), "a"
+        ) as file:
+            file["t"].attrs["units"] = f"days since {start}"
+    fit = sketchreg.solve(tmp_path, features="t")
+    assert (fit.n_dropped, fit.coef[1] * 86400) == (2, pytest.approx(2))
+    with h5py.File(tmp_path / "0.nc", "a") as file:
+        file["t"].attrs["calendar"] = "360_day"
+    with pytest.raises(DataError, match="differs in its unit"):
+        sketchreg.solve(tmp_path, features="t")
+
+
+def test_anndata_goes_by_variable_names_and_masks(tmp_path):
+    def write(name, order):
+        genes = np.array(["A", "B", "C", "D"], "O")[order]
+        parts = {"obs/k/values": b, "obs/k/mask": np.arange(len(b)) < 5, "var/_index": genes}
+        with h5py.File(write_hdf5(tmp_path / name, X=A[:, order], **parts), "a") as file:
+            file["var"].attrs["_index"] = "_index"
+            file["obs/k"].attrs["encoding-type"] = "nullable-integer"
+        return tmp_path / name
+
+    first, second = write("1.h5ad", [0, 1, 2, 3]), write("2.h5ad", [2, 0, 1, 3])
+    fit = sketchreg.solve(first, "obs/k")
+    assert fit.names == ["A", "B", "C", "D"]
+    assert_allclose(fit.coef, lstsq(A[5:], b[5:]))
+    assert_allclose(sketchreg.predict(fit, second).prediction, A @ fit.coef)
+    with pytest.raises(DataError, match="column names"):
+        sketchreg.solve([first, second], "obs/k")
+
+
+def test_missing_text_in_hdf5_is_no_level(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        rows = [(0, b"u", 1), (1, b"nan", 2), (2, b"v", 3), (3, b"", 4), (4, b"v", 5)]
+        file["df/table"] = np.array(rows, [("index", "i8"), ("g", "S3"), ("y", "f8")])
+        file["df"].attrs["pandas_type"] = np.bytes_("frame_table")
+        for name in "gy":
+            file["df/table"].attrs[f"{name}_kind"] = np.bytes_(pickle.dumps([name], 0))
+    fit = sketchreg.solve(tmp_path / "a.h5", features="g")
+    assert (fit.names, fit.n_dropped) == (["intercept", "g[v]"], 2)
+
+
+def test_polars_categories(tmp_path):
+    labels = pa.DictionaryArray.from_arrays(
+        pa.array([0, 1] * 600, pa.uint32()), pa.array(["u", "v"], pa.string_view())
+    )
+    table = pa.table({"g": labels, "y": b})
+    with pa.ipc.new_file(tmp_path / "a.arrow", table.schema) as writer:
+        writer.write_table(table)
+    for data in (table, tmp_path / "a.arrow"):
+        assert sketchreg.solve(data, features="g").coef[0] == pytest.approx(b[::2].mean())
+        assert sketchreg.leverage(data, features="g", keep="g", top=1).columns["g"][0] in "uv"
+
+
+@pytest.mark.parametrize(
+    ("values", "texts"),
+    [
+        (pa.array([True, False]), ["true", "FALSE"]),
+        (pa.array([0.1, 1e-5], pa.float32()), ["0.10", "0.00001"]),
+        (pa.array([0, 1], pa.date32()), ["1970-01-01T00:00:00.000", "1970-01-02 00:00:00"]),
+    ],
+)
+def test_a_level_is_the_same_in_every_format(tmp_path, values, texts):
+    fit = sketchreg.solve({"c": values, "y": [1, 5]}, categorical="c")
+    (tmp_path / "new.csv").write_text("\n".join(["c", *texts]))
+    assert sketchreg.predict(fit, tmp_path / "new.csv").prediction == pytest.approx([1, 5])

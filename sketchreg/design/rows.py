@@ -1,0 +1,93 @@
+"""Applies the filter and the formula to a batch."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from sketchreg.design.expressions import Labels, Values
+from sketchreg.design.formulas import Factor
+from sketchreg.design.screening import Origin, Screen
+from sketchreg.design.selection import Choice, Selection
+from sketchreg.sources.base import Batch
+
+
+@dataclasses.dataclass
+class Rows:
+    """A batch on its way to being a block."""
+
+    rows: np.ndarray
+    matrices: list[np.ndarray]
+    sparse: Any
+    raw: list[Any]
+    numbers: dict[Factor, np.ndarray] = dataclasses.field(default_factory=dict)
+    absent: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def take(self, at: np.ndarray) -> "Rows":
+        if len(at) == len(self.rows):
+            return self
+        raw = self.raw
+        if raw:
+            import pyarrow as pa
+
+            positions = pa.Array.from_buffers(
+                pa.int64(), len(at), [None, pa.py_buffer(at.astype(np.int64))]
+            )
+            raw = [array.take(positions) for array in raw]
+        sparse = None if self.sparse is None else self.sparse[at]
+        return Rows(self.rows[at], [matrix[at] for matrix in self.matrices], sparse, raw)
+
+
+@dataclasses.dataclass(frozen=True)
+class Deriver:
+    selection: Selection
+    choice: Choice
+    screen: Screen
+
+    def __call__(self, batch: Batch, origin: Origin, is_strict: bool = True) -> Rows:
+        """The rows that pass the filter, with a formula's columns computed."""
+        derived, n_kept = (
+            self.selection.derived,
+            sum(bool(column.field) for column in self.selection.keep),
+        )
+        *matrices, inputs = batch.matrices
+        texts, raw = (
+            batch.raw[n_kept : n_kept + len(derived.texts)],
+            batch.raw[n_kept + len(derived.texts) :],
+        )
+        found = Rows(np.arange(batch.start, batch.stop), matrices, batch.sparse, raw)
+        if not (derived.where or derived.formula):
+            return found
+        values = derived.values(inputs, texts, found.rows + origin.offset)
+        if derived.where:
+            at = np.flatnonzero(np.nan_to_num(derived.where(values, len(found.rows))))
+            values = {
+                k: v._replace(codes=v.codes[at]) if isinstance(v, Labels) else v[at]
+                for k, v in values.items()
+            }
+            found = found.take(at)
+        if derived.formula:
+            self._compute(found, values, origin.label, is_strict)
+        return found
+
+    def _compute(self, found: Rows, values: Values, label: str, is_strict: bool) -> None:
+        derived, n_rows, is_optional = (
+            self.selection.derived,
+            len(found.rows),
+            self.choice.is_target_optional,
+        )
+        found.numbers, found.absent = derived.compute(values, n_rows, is_optional)
+        lacking = np.any([np.zeros(n_rows, bool), *found.absent.values()], axis=0)
+        for factor, column in found.numbers.items():
+            if is_optional and factor in derived.targets:
+                found.numbers[factor] = np.where(np.isfinite(column), column, np.nan)
+            elif is_strict:  # An incomplete row is dropped under its variable's name.
+                found.numbers[factor] = np.where(lacking, 0.0, column)
+                self.screen.check_factor(factor.name, found.numbers[factor], (label, found.rows))
+        targets: list[tuple[Factor, ...]] = [(factor,) for factor in derived.targets]
+        for i, terms in enumerate([derived.features, targets]):
+            found.matrices[i] = np.empty((n_rows, len(terms)), order="F")
+            for column, term in zip(found.matrices[i].T, terms):
+                with np.errstate(all="ignore"):
+                    column[:] = math.prod(found.numbers[factor] for factor in term)
