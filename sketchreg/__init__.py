@@ -9,11 +9,13 @@ if TYPE_CHECKING:
     from sketchreg.api.generate import generate
     from sketchreg.api.info import info
     from sketchreg.api.leverage import leverage
+    from sketchreg.api.merge import merge
     from sketchreg.api.predict import predict
     from sketchreg.api.sample import sample
+    from sketchreg.api.sketch import sketch
     from sketchreg.api.solve import solve
     from sketchreg.output.tables import format_table
-    from sketchreg.results import Fit, Fits, Leverage, Prediction, Sample
+    from sketchreg.results import Fit, Fits, Leverage, Prediction, Sample, Summary
 
 __version__ = "0.1.0"
 
@@ -26,12 +28,15 @@ __all__ = [
     "Prediction",
     "Sample",
     "SketchregError",
+    "Summary",
     "format_table",
     "generate",
     "info",
     "leverage",
+    "merge",
     "predict",
     "sample",
+    "sketch",
     "solve",
 ]
 

@@ -1,6 +1,8 @@
 """Notes and warnings of one run. Both go to the `sketchreg` logger."""
 
 import logging
+from collections.abc import Iterable
+from typing import Any
 
 from sketchreg.text import printable
 
@@ -9,7 +11,7 @@ logger = logging.getLogger("sketchreg")
 
 class Notices:
     def __init__(self, notes: bool = True, prefix: str = "") -> None:
-        self.notes, self.prefix = notes, prefix
+        self.notes, self.prefix, self.is_logged = notes, prefix, True
         self.warnings: list[str] = []
         self.gaps: dict[int, float] = {}  # The worst bound after each pass.
 
@@ -28,4 +30,14 @@ class Notices:
         warning = f"{subject}: {self.prefix}{text}"
         if warning not in self.warnings:
             self.warnings.append(warning)
-            logger.warning("%s", printable(warning))
+            if self.is_logged:
+                logger.warning("%s", printable(warning))
+
+    def repeat(self, warnings: Iterable[str]) -> None:
+        """Give those that an earlier run, or another process, gave."""
+        for warning in warnings:
+            self.warn(*warning.split(": ", 1))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy on a cluster's worker only collects warnings."""
+        return vars(self) | {"notes": False, "is_logged": False}

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Protocol, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ class Accumulator(Protocol):
     """A running value. How the rows are split among blocks and merges changes only rounding.
 
     One that sets `takes_sparse` gets whole blocks. Any other gets tiles that may be made dense.
+    One that sets `spills` grows with the rows, and keeps what outgrows `nbytes` on disk.
     """
 
     @property
@@ -26,6 +27,11 @@ class Accumulator(Protocol):
 
     def merge(self, other: Self) -> None:
         """Take in an accumulator of later rows, which is not used again."""
+
+    def state(self) -> dict[str, Any]:
+        """See `Stateful`."""
+
+    def restore(self, state: dict[str, Any]) -> None: ...
 
 
 @dataclass
@@ -72,6 +78,7 @@ class Passes(Protocol):
     passes: int  # Begun so far.
     n_stored: int  # Rows in the files, complete or not.
     is_once: bool  # Whether there can be only one pass, with `n_stored` unknown.
+    has_rows: bool  # False for a summary, which can fill only the accumulators that made it.
     row_values: float  # Stored in a row, on average. Less than the terms if they are sparse.
     read_seconds: float  # A pass's reading time, predicted from the storage and never measured.
 

@@ -156,3 +156,22 @@ class Prediction:
     passes: int
     seconds: float
     warnings: list[str]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Summary:
+    """What a stored summary holds. `sketch` is "exact", or the kind of random sketch."""
+
+    sketch: str
+    sketch_rows: int | None
+    features: list[str]
+    targets: list[str]
+    levels: dict[str, list[str]]
+    shards: list[str]
+    n_rows: int
+    n_dropped: int
+    n_filtered: int
+    dropped_by_column: dict[str, int]
+    passes: int
+    seconds: float
+    warnings: list[str]

@@ -13,7 +13,18 @@ from tests.helpers import ROOT
 
 MAY_IMPORT = {
     "cli": {"api", "output"},
-    "api": {"output", "solvers", "engine", "accumulators", "dense", "design", "sources", "storage"},
+    "api": {
+        "output",
+        "summaries",
+        "solvers",
+        "engine",
+        "accumulators",
+        "dense",
+        "design",
+        "sources",
+        "storage",
+    },
+    "summaries": {"solvers", "engine", "accumulators", "design", "sources", "storage"},
     "output": {"storage"},
     "solvers": {"accumulators", "dense"},
     "engine": {"design", "sources", "storage"},

@@ -4,18 +4,21 @@ import numpy as np
 
 from sketchreg import kernels
 from sketchreg.block import Block
+from sketchreg.state import Stateful
 
 # Rows summed in plain arithmetic. `dense.factor.GRAM_ROUNDING` is calibrated for this many.
 _RUN_ROWS = 4096
 _HAS_EXTENDED = np.finfo(np.longdouble).eps < 1e-18
 
 
-class Gram:
+class Gram(Stateful):
     """Z'Z for the weighted rows Z = [A B], or Z = [A B] U for an upper triangular `whitener` U.
 
     Runs of rows are added by Kahan's compensated summation, so the rounding error does not grow
     with the number of rows.
     """
+
+    STATE = ("high", "low", "recent", "recent_rows")
 
     takes_sparse = True
 

@@ -1,12 +1,14 @@
 """A triangular factor for each group of rows."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sketchreg.accumulators.qr import StreamingQR
 from sketchreg.block import Block
 from sketchreg.errors import DataError
+from sketchreg.state import Stateful
 
 
 @dataclass
@@ -16,7 +18,7 @@ class Group:
     weight: float = 0.0
 
 
-class GroupFactors:
+class GroupFactors(Stateful):
     def __init__(self, column: str, nbytes: int, group_bytes: int) -> None:
         self.column, self.nbytes, self.most = column, nbytes, nbytes // group_bytes
         self.groups: dict[str, Group] = {}
@@ -30,6 +32,14 @@ class GroupFactors:
                 )
             self.groups[label] = Group(StreamingQR(width))
         return self.groups[label]
+
+    def state(self) -> dict[str, Any]:
+        return {k: [g.qr.width, g.qr.state(), g.n_rows, g.weight] for k, g in self.groups.items()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for label, (width, factors, n_rows, weight) in state.items():
+            self.groups[label] = Group(StreamingQR(width), n_rows, weight)
+            self.groups[label].qr.restore(factors)
 
     def update(self, block: Block) -> None:
         assert block.groups is not None

@@ -2,14 +2,16 @@
 
 import tempfile
 from collections.abc import Iterator
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
+
+from sketchreg.state import Stateful
 
 _BUCKET_BITS = 4
 
 
-class KeyedSums:
+class KeyedSums(Stateful):
     def __init__(self, width: int, capacity: int, folder: str | None, depth: int = 0) -> None:
         self.width, self.capacity, self.folder, self.depth = width, max(capacity, 8), folder, depth
         self.dtype = np.dtype([("key", np.uint64), ("sum", np.float64, (width,))])
@@ -20,6 +22,23 @@ class KeyedSums:
     def row_bytes(width: int) -> int:
         """The buffer, its sorted copy, and the sums made from that."""
         return 3 * 8 * (width + 1) + 24
+
+    def state(self) -> dict[str, Any]:
+        return {"records": self.records[: self.size].view(np.uint8), "files": self.files}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        records, self.files = state["records"].view(self.dtype), state["files"]
+        self.size = len(records)
+        self.records[: self.size] = records
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Open files cannot travel, so the sums do. It ends the accumulator's use."""
+        pieces = [(keys.copy(), sums.copy()) for keys, sums in self.drain()]
+        return KeyedSums, (self.width, self.capacity, self.folder), pieces
+
+    def __setstate__(self, pieces: list[tuple[np.ndarray, np.ndarray]]) -> None:
+        for keys, sums in pieces:
+            self.add(keys, sums)
 
     def add(self, keys: np.ndarray, values: np.ndarray) -> None:
         step = self.capacity // 2

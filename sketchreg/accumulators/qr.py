@@ -4,6 +4,7 @@ import numpy as np
 
 from sketchreg import kernels
 from sketchreg.block import Block
+from sketchreg.state import Stateful
 
 _TILE_ROWS = 2048
 _FAN_IN = 8
@@ -11,12 +12,14 @@ _LEVELS = 5
 QR_COPIES = _LEVELS + 1
 
 
-class StreamingQR:
+class StreamingQR(Stateful):
     """R with R'R = [A B]'[A B].
 
     One long chain of updates loses about two digits over a thousand tiles. So a factor takes in
     only a few tiles, and factors are merged up a tree like the digits of a counter.
     """
+
+    STATE = ("factors", "counts")
 
     def __init__(self, width: int, power: float = 0.5) -> None:
         self.width, self.power = width, power

@@ -14,12 +14,15 @@ from sketchreg import kernels
 from sketchreg.accumulators.reservoir import Smallest
 from sketchreg.block import Block
 from sketchreg.randomness import RowRandom
+from sketchreg.state import Stateful
 
 _TILE_ROWS = 1024
 
 
-class Losses:
+class Losses(Stateful):
     """The check loss of each residual column, at its own quantile."""
+
+    STATE = ("losses",)
 
     def __init__(self, residual_maps: np.ndarray, taus: Sequence[float]) -> None:
         self.maps, self.taus = residual_maps, np.array(taus)
@@ -51,11 +54,13 @@ class BandSpec:
     threshold: float  # No key above this is wanted.
 
 
-class Band:
+class Band(Stateful):
     """About one centre: the rows with the smallest keys, and sums over all rows.
 
     psi is tau - [dithered residual < 0]. A record is u, the residual, the dithered one and ||u||.
     """
+
+    STATE = ("rows", "gradient", "linear", "dithered_loss")
 
     EXTRA = 3
 
@@ -86,8 +91,10 @@ class Band:
         self.dithered_loss += other.dithered_loss
 
 
-class Bands:
+class Bands(Stateful):
     """A band for each of several fits, and the losses at some other points."""
+
+    STATE = ("bands", "losses", "longest")
 
     def __init__(
         self,
@@ -126,11 +133,13 @@ class Bands:
         self.longest = max(self.longest, other.longest)
 
 
-class Cuts:
+class Cuts(Stateful):
     """At each query point z, the sums of psi [u r] for psi = tau - [r - u'z < 0].
 
     They give a plane, sum(psi r) - sum(psi u)'z, that touches the loss at z and is nowhere above.
     """
+
+    STATE = ("sums",)
 
     def __init__(self, maps: np.ndarray, tau: float, queries: np.ndarray) -> None:
         self.maps, self.tau = maps, tau
@@ -153,8 +162,10 @@ class Cuts:
         self.sums += other.sums
 
 
-class Densities:
+class Densities(Stateful):
     """U'U, and for each residual column, U' diag(Gaussian kernel of the residual) U."""
+
+    STATE = ("sums",)
 
     def __init__(self, whitener: np.ndarray, residual_maps: np.ndarray, widths: np.ndarray) -> None:
         self.whitener, self.maps, self.widths = whitener, residual_maps, widths

@@ -3,16 +3,20 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from sketchreg.block import Block
 from sketchreg.randomness import RowRandom
+from sketchreg.state import Stateful
 from sketchreg.terms import Terms
 
 
-class Smallest:
+class Smallest(Stateful):
     """The `capacity` records with the smallest keys, in a buffer that never grows."""
+
+    STATE = ("size", "threshold")
 
     def __init__(self, capacity: int, width: int, threshold: float = math.inf) -> None:
         self.capacity = capacity
@@ -29,6 +33,20 @@ class Smallest:
     def bytes_for(cls, capacity: int, width: int) -> int:
         """The buffer, the records on the move while it is trimmed, and the work on the keys."""
         return 8 * (2 * cls.slots(capacity) - capacity) * width + 32 * cls.slots(capacity)
+
+    def state(self) -> dict[str, Any]:
+        held = {"keys": self.keys[: self.size], "records": self.records[: self.size]}
+        return super().state() | held
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self.keys[: self.size], self.records[: self.size] = state.pop("keys"), state.pop("records")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Only the slots in use travel."""
+        return Smallest, (self.capacity, self.records.shape[1]), self.state()
+
+    __setstate__ = restore
 
     def offer(self, keys: np.ndarray, records: Callable[[np.ndarray], np.ndarray]) -> None:
         """`records` is called with the positions of the few keys that are small enough."""
@@ -96,12 +114,14 @@ class HeldRows:
         return HeldRows(rows, self.chances[::step] / step, self.weights[::step] * step, values)
 
 
-class PrioritySample:
+class PrioritySample(Stateful):
     """`size` distinct rows, drawn in proportion to a score (Duffield, Lund and Thorup, 2007).
 
     Row i has the key u_i / score_i for a uniform u_i, and the smallest keys stay. With t the
     smallest key refused, weighting each by 1 / min(1, t score_i) makes every sum unbiased.
     """
+
+    STATE = ("smallest",)
 
     _LEADING = 3  # Row number, score and weight come before the values.
 

@@ -3,10 +3,13 @@
 import numpy as np
 
 from sketchreg.block import Block
+from sketchreg.state import Stateful
 
 
-class Residuals:
+class Residuals(Stateful):
     """For r = B - A X: the weighted squares of each column of r, and the gradient A'r."""
+
+    STATE = ("gradient", "squares")
 
     takes_sparse = True
 
@@ -34,8 +37,10 @@ class Residuals:
         self.squares += other.squares
 
 
-class Lengths:
+class Lengths(Stateful):
     """The squared length of each column of A V, with rows scaled by their weights to `power`."""
+
+    STATE = ("squares",)
 
     def __init__(self, V: np.ndarray, power: float) -> None:
         self.V, self.power = V, power

@@ -8,6 +8,7 @@ import numpy as np
 from sketchreg import kernels
 from sketchreg.accumulators.keyed_sums import KeyedSums
 from sketchreg.block import Block
+from sketchreg.state import Stateful
 
 LEVERAGE_ONE = 1 - 1e-8  # Beyond this, 1 - h has lost its digits.
 
@@ -18,11 +19,13 @@ def whitened_rows(block: Block, triangle: np.ndarray) -> tuple[np.ndarray, np.nd
     return Z[:, :d], Z[:, d:], np.ones(len(Z)) if block.weights is None else block.weights
 
 
-class RowScores:
+class RowScores(Stateful):
     """For each target, the sum of (w r)^2 u u' / (1 - h)^`power`.
 
     With `frequencies`, a row is w observations of weight 1.
     """
+
+    STATE = ("sums", "n_leverage_one")
 
     def __init__(self, triangle: np.ndarray, d: int, power: int, frequencies: bool) -> None:
         self.triangle, self.power, self.frequencies = triangle, power, frequencies
@@ -51,8 +54,11 @@ class RowScores:
         self.n_leverage_one += other.n_leverage_one
 
 
-class ClusterScores:
+class ClusterScores(Stateful):
     """For each cluster and target, the sum of w r u."""
+
+    STATE = ("sums",)
+    spills = True
 
     def __init__(self, triangle: np.ndarray, d: int, capacity: int, folder: str | None) -> None:
         self.triangle, self.d = triangle, d

@@ -7,7 +7,7 @@ up to rounding, however the rows are cut into blocks, and sketches of different 
 import functools
 import math
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy.linalg import hadamard
@@ -15,9 +15,12 @@ from scipy.linalg import hadamard
 from sketchreg import kernels
 from sketchreg.block import Block
 from sketchreg.randomness import RowRandom
+from sketchreg.state import Stateful
 
 
-class Sketch(ABC):
+class Sketch(Stateful, ABC):
+    STATE: ClassVar[tuple[str, ...]] = ("total",)
+
     weight_power = 0.5  # Rows are scaled by this power of their weight.
 
     def __init__(self, size: int, width: int, random: RowRandom, power: float = 0.0) -> None:
@@ -137,11 +140,13 @@ class BlockHadamard(Sketch):
     run's output. The samples are disjoint and cover the output, so nothing is thrown away.
     """
 
+    STATE = ("total", "run", "position")
+
     def __init__(self, size: int, width: int, random: RowRandom, power: float = 0.0) -> None:
         super().__init__(size, width, random, power)
         self.run_rows = self.run_length()
         self.run = np.zeros((self.run_rows, width))
-        self.position: tuple[int, int] | None = None  # The shard and first row of `run`.
+        self.position: list[int] | None = None  # The shard and first row of `run`.
 
     def run_length(self) -> int:
         return 1024 if self.width <= 256 else 4096
@@ -153,9 +158,9 @@ class BlockHadamard(Sketch):
     def update(self, block: Block) -> None:
         Z = block.stacked(power=self.weight_power)
         for first, members in runs_of(block.rows, self.run_rows):
-            if self.position != (block.stream, first):
+            if self.position != [block.stream, first]:
                 self._flush()
-                self.position = (block.stream, first)
+                self.position = [block.stream, first]
             self.run[block.rows[members] - first] = Z[members]
 
     def _flush(self) -> None:

@@ -7,14 +7,17 @@ from sketchreg.accumulators.gram import Gram
 from sketchreg.accumulators.reservoir import PrioritySample
 from sketchreg.block import Block
 from sketchreg.randomness import RowRandom
+from sketchreg.state import Stateful
 
 
-class Survey:
+class Survey(Stateful):
     """The cross products of the fully weighted rows, and a sample drawn by their lengths.
 
     A row's length is taken in the metric of the rows seen so far, its own block included. That is
     rough, but a row in a new direction is always long, so rare dummies get into the sample.
     """
+
+    STATE = ("gram", "sample", "n_rows")
 
     def __init__(self, width: int, size: int, n_values: int, random: RowRandom) -> None:
         self.gram = Gram(width)

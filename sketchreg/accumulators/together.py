@@ -5,9 +5,12 @@ from typing import Any
 
 from sketchreg.block import Block
 from sketchreg.passes import Accumulator
+from sketchreg.state import Stateful
 
 
-class Together:
+class Together(Stateful):
+    STATE = ("parts",)
+
     def __init__(self, *makers: Callable[[], Accumulator]) -> None:
         self.parts: list[Any] = [make() for make in makers]
 

@@ -1,6 +1,5 @@
 """`sketchreg.info`."""
 
-import os
 from typing import Any, Unpack
 
 from sketchreg.api import checks
@@ -8,12 +7,13 @@ from sketchreg.api.run import DataOptions, check_names, open_data
 from sketchreg.design.assign import select
 from sketchreg.design.blocks import Design
 from sketchreg.design.catalog import united_fields
-from sketchreg.engine.local import LocalPasses
+from sketchreg.engine.engine import Engine
 from sketchreg.errors import DataError
 from sketchreg.notices import Notices
 from sketchreg.solvers.least_squares import choose_method
 from sketchreg.solvers.settings import Settings
 from sketchreg.sources.base import Shard
+from sketchreg.summaries import merging
 
 
 def info(
@@ -30,11 +30,15 @@ def info(
     checks.between("--eps", eps, 0)
     check_names(options, DataOptions)
     notices = Notices(notes=False)
-    with open_data(data, target, options, notices) as (inputs, choice, resources):
-        described = _describe(inputs.shards)
+    with open_data(data, target, {"scheduler": "none", **options}, notices) as opened:
+        shards, choice = opened.shards, opened.choice
+        described = _describe(shards)
         try:
-            selection = select(inputs.shards, choice, notices)
-            passes = LocalPasses(inputs.shards, Design(selection, choice), resources, notices)
+            if opened.summaries:
+                parts = merging.distinct_parts(merging.read_parts(shards), False, notices)
+                return described | {"summary": merging.describe(merging.united(parts))}
+            selection = select(shards, choice, notices)
+            passes = Engine(shards, Design(selection, choice), opened.resources, notices)
         except DataError as error:
             return described | {"problem": str(error)}
     method, reason = choose_method(passes, Settings(eps))
@@ -53,7 +57,7 @@ def _describe(shards: list[Shard]) -> dict[str, Any]:
         {
             "path": shard.label,
             "format": shard.format,
-            "bytes": os.path.getsize(shard.path) if shard.path else None,
+            "bytes": shard.size,
             "n_rows": shard.n_rows,
             "storage": shard.storage,
         }
@@ -63,4 +67,4 @@ def _describe(shards: list[Shard]) -> dict[str, Any]:
         {"name": f.name, "type": f.type, "shape": f.shape and list(f.shape), "storage": f.storage}
         for f in united_fields(shards).values()
     ]
-    return {"files": files, "fields": fields, "solve": None, "problem": None}
+    return {"files": files, "fields": fields, "solve": None, "summary": None, "problem": None}

@@ -11,7 +11,7 @@ from sketchreg import choices
 from sketchreg.accumulators.sandwich import LEVERAGE_ONE
 from sketchreg.api import checks
 from sketchreg.api.per_row import RowOutput
-from sketchreg.api.run import DataOptions, check_names, open_run, output_path
+from sketchreg.api.run import ResumableOptions, check_names, open_run, output_path
 from sketchreg.block import Block
 from sketchreg.errors import OptionError
 from sketchreg.output import plots
@@ -66,7 +66,7 @@ def leverage(
     output: checks.Path | IO[bytes] | None = None,
     plot: checks.Path | None = None,
     seed: int = 0,
-    **options: Unpack[DataOptions],
+    **options: Unpack[ResumableOptions],
 ) -> Leverage:
     """Give each row's leverage score, or the `top` rows'.
 
@@ -74,7 +74,8 @@ def leverage(
     (a path, or a binary stream for CSV) the scores are written as they come. Without it they are
     returned, which is refused if they would not fit in `memory`.
     """
-    check_names(options, DataOptions)
+    asked = {"command": "leverage", **locals()}
+    check_names(options, ResumableOptions)
     checks.one_of("--method", method, choices.LEVERAGE_METHODS)
     checks.one_of("--rank-by", rank_by, choices.INFLUENCE)
     checks.between("--eps", eps, 0)
@@ -101,6 +102,7 @@ def leverage(
         options,
         outputs=[out.output, picture],
         writes_arrow=out.uses_arrow,
+        asked=asked,
         keep=kept,
         uses_target=influence,
     ) as run:

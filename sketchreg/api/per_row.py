@@ -7,6 +7,7 @@ from typing import IO, Any
 import numpy as np
 
 from sketchreg.api.run import Run
+from sketchreg.engine.engine import Engine
 from sketchreg.errors import DataError, OptionError
 from sketchreg.output.collect import TopRows, as_numpy, concatenate, conform
 from sketchreg.output.rows import ROW_EXTENSIONS, WRITER_BYTES, Columns, row_writer
@@ -29,7 +30,7 @@ class RowOutput:
             )
         self.uses_arrow = output is not None and ending in (".csv", ".parquet")
 
-    def reserve(self, run: Run, n_values: int) -> None:
+    def reserve(self, run: Run[Engine], n_values: int) -> None:
         """Set memory aside, before the solver makes its own plan."""
         n_rows, line = run.data.n_total, 8 + 8 * n_values + run.data.kept_bytes
         needed = WRITER_BYTES if self.output is not None else 0
@@ -45,7 +46,11 @@ class RowOutput:
         run.data.set_aside(needed)
 
     def deliver(
-        self, run: Run, lines: Iterable[Columns], values: list[str], rank_by: str | None = None
+        self,
+        run: Run[Engine],
+        lines: Iterable[Columns],
+        values: list[str],
+        rank_by: str | None = None,
     ) -> dict[str, np.ndarray]:
         """Consume the pass. Gives the lines that are held: all, the top ones, or none."""
         types = _kept_types(run)
@@ -68,7 +73,7 @@ class RowOutput:
         return as_numpy(held)
 
 
-def _kept_types(run: Run) -> dict[str, Any]:
+def _kept_types(run: Run[Engine]) -> dict[str, Any]:
     """For each kept column, a type that holds every file's values."""
     types = {}
     for column in run.selection.keep:

@@ -15,6 +15,7 @@ from sketchreg.api.run import ReadOptions, Run, check_names, open_run, output_pa
 from sketchreg.block import Block
 from sketchreg.design.for_model import select_for_model
 from sketchreg.design.labels import Coding
+from sketchreg.engine.engine import Engine
 from sketchreg.errors import DataError
 from sketchreg.output.collect import spread
 from sketchreg.output.rows import Columns
@@ -99,7 +100,7 @@ def _load(model: Any) -> Model:
     )
 
 
-def _plan_lines(run: Run, model: Model) -> tuple[_Lines, list[str]]:
+def _plan_lines(run: Run[Engine], model: Model) -> tuple[_Lines, list[str]]:
     """Also the label of each column of predictions. Groups share one for each target."""
     codings = [Coding(c.name, *model.categories[c.name]) for c in run.selection.categorical]
     run.data.design.set_codings(codings)

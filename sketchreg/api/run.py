@@ -1,29 +1,32 @@
 """What every command does first: open the data, choose the columns, and set up the passes."""
 
 import contextlib
+import dataclasses
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import Any, Generic, TypedDict, TypeVar
 
 from sketchreg import choices
 from sketchreg.api import checks
-from sketchreg.api.inputs import Inputs, open_inputs
+from sketchreg.api.inputs import open_inputs
+from sketchreg.api.resources import make_resources
 from sketchreg.design.assign import select
 from sketchreg.design.blocks import Design
 from sketchreg.design.expressions import Expression
 from sketchreg.design.formulas import parse_formula
 from sketchreg.design.selection import Choice, Selection
-from sketchreg.engine import limits
-from sketchreg.engine.local import LocalPasses
+from sketchreg.engine.checkpoint import Checkpoint
+from sketchreg.engine.engine import Engine
 from sketchreg.engine.memory import Resources
 from sketchreg.engine.threads import blas_threads
 from sketchreg.errors import DataError, OptionError
 from sketchreg.notices import Notices
+from sketchreg.passes import Passes
 from sketchreg.sources.base import FormatOptions, Shard
-from sketchreg.storage.atomic import check_output
-from sketchreg.text import parse_size
+from sketchreg.storage.atomic import check_output, remove_leftovers
+from sketchreg.storage.roles import is_summary
 
 
 class ReadOptions(TypedDict, total=False):
@@ -41,6 +44,7 @@ class ReadOptions(TypedDict, total=False):
     memory: int | str | None
     threads: int | None
     temp_dir: checks.Path | None
+    scheduler: Any
     progress: bool | None
 
 
@@ -56,9 +60,31 @@ class DataOptions(ReadOptions, total=False):
     weights: Any
 
 
+class ResumableOptions(DataOptions, total=False):
+    """The same, for work that can be saved and resumed."""
+
+    checkpoint: checks.Path | None
+
+
+# What may differ when a run resumes. The data are compared by their content and times.
+_FREE = {
+    "data",
+    "output",
+    "memory",
+    "threads",
+    "temp_dir",
+    "scheduler",
+    "progress",
+    "checkpoint",
+    "options",
+}
+Choose = Callable[[Sequence[Shard], Choice, Notices], Selection]
+P = TypeVar("P", bound=Passes)
+
+
 @dataclass
-class Run:
-    data: LocalPasses
+class Run(Generic[P]):
+    data: P
     selection: Selection
     notices: Notices
     started: float
@@ -79,19 +105,6 @@ class Run:
 def check_names(options: Mapping[str, Any], allowed: Any) -> None:
     for name in options.keys() - allowed.__annotations__.keys():
         raise TypeError(f"got an unexpected keyword argument {name!r}")
-
-
-def make_resources(options: ReadOptions) -> Resources:
-    memory, threads, folder = options.get("memory"), options.get("threads"), options.get("temp_dir")
-    checks.whole("--threads", threads)
-    if folder is not None and not os.path.isdir(folder):
-        raise DataError(f"--temp-dir {os.fspath(folder)} is not a folder. Create it first.")
-    return Resources(
-        limits.default_memory() if memory is None else parse_size(memory),
-        threads or limits.default_threads(),
-        None if folder is None else os.fspath(folder),
-        options.get("progress", False),
-    )
 
 
 def _format_options(options: ReadOptions, temp_dir: str | None) -> FormatOptions:
@@ -119,11 +132,30 @@ def _parse_base(base: Any) -> dict[str, str]:
     return dict(item.split("=", 1) for item in checks.words(base))
 
 
+@dataclass
+class Opened:
+    shards: list[Shard]
+    choice: Choice
+    resources: Resources
+    notices: Notices
+    started: float
+
+    @property
+    def summaries(self) -> list[Shard]:
+        return [shard for shard in self.shards if is_summary(shard.roles)]
+
+    def check_outputs(self, outputs: Sequence[Any]) -> None:
+        for output in outputs:
+            if isinstance(output, str):
+                check_output(output, (path for shard in self.shards for path in shard.files))
+
+
 @contextlib.contextmanager
 def open_data(
     data: Any, target: Any, options: Any, notices: Notices, **roles: Any
-) -> Iterator[tuple[Inputs, Choice, Resources]]:
+) -> Iterator[Opened]:
     """`roles` are the fields of `Choice` that the command itself sets."""
+    started = time.perf_counter()
     resources, missing = make_resources(options), options.get("missing", "drop")
     checks.one_of("--missing", missing, choices.MISSING)
     checks.between("--max-dropped", options.get("max_dropped"), 0, 1)
@@ -156,7 +188,65 @@ def open_data(
             max_dropped=options.get("max_dropped"),
             **roles,
         )
-        yield inputs, choice, resources
+        if options.get("scheduler") is None and not all(s.is_lasting for s in inputs.shards):
+            resources = dataclasses.replace(resources, scheduler=None)  # The environment's.
+        with blas_threads(resources.threads):
+            yield Opened(inputs.shards, choice, resources, notices, started)
+
+
+@contextlib.contextmanager
+def start_run(
+    opened: Opened,
+    outputs: Sequence[Any] = (),
+    writes_arrow: bool = False,
+    choose: Choose = select,
+    asked: Mapping[str, Any] | None = None,
+) -> Iterator[Run[Engine]]:
+    """Reads no rows yet. `run.data.begin` must come before the first pass.
+
+    `asked` is every argument of the command. A checkpoint is removed when the block ends
+    normally, so the outputs must be written within it.
+    """
+    shards, choice, resources, notices = (
+        opened.shards,
+        opened.choice,
+        opened.resources,
+        opened.notices,
+    )
+    for shard in opened.summaries:
+        raise DataError(f"{shard.label} is a summary, and this command needs rows. Give the data.")
+    selection = choose(shards, choice, notices)
+    opened.check_outputs(outputs)
+    engine = Engine(shards, Design(selection, choice), resources, notices, writes_arrow)
+    with contextlib.closing(engine):
+        engine.checkpoint = checkpoint = _checkpoint(opened, outputs, flattened(asked or {}))
+        is_done = False
+        try:
+            yield Run(engine, selection, notices, opened.started)
+            is_done = True
+        finally:
+            if checkpoint:
+                checkpoint.close(is_done)
+
+
+def flattened(asked: Mapping[str, Any]) -> dict[str, Any]:
+    return {**asked, **asked.get("options", {})}
+
+
+def _checkpoint(
+    opened: Opened, outputs: Sequence[Any], asked: Mapping[str, Any]
+) -> Checkpoint | None:
+    if asked.get("checkpoint") is None:
+        return None
+    path, written = os.fspath(asked["checkpoint"]), [o for o in outputs if isinstance(o, str)]
+    opened.check_outputs([path])
+    if os.path.realpath(path) in map(os.path.realpath, written):
+        raise OptionError(f"--checkpoint {path} is also an output. Give it another name.")
+    options = {name: value for name, value in asked.items() if name not in _FREE}
+    checkpoint = Checkpoint(path, options, opened.shards, opened.resources.temp_dir, opened.notices)
+    for each in (path, *written):
+        remove_leftovers(each)
+    return checkpoint
 
 
 @contextlib.contextmanager
@@ -167,20 +257,16 @@ def open_run(
     *,
     outputs: Sequence[Any] = (),
     writes_arrow: bool = False,
-    choose: Callable[[Sequence[Shard], Choice, Notices], Selection] = select,
+    choose: Choose = select,
+    asked: Mapping[str, Any] | None = None,
     **roles: Any,
-) -> Iterator[Run]:
-    """Reads no rows yet. `run.data.begin` must come before the first pass."""
-    started, notices = time.perf_counter(), Notices()
-    with open_data(data, target, options, notices, **roles) as (inputs, choice, resources):
-        shards = inputs.shards
-        selection = choose(shards, choice, notices)
-        for output in outputs:
-            if isinstance(output, str):
-                check_output(output, (path for shard in shards for path in shard.files))
-        passes = LocalPasses(shards, Design(selection, choice), resources, notices, writes_arrow)
-        with contextlib.closing(passes), blas_threads(resources.threads):
-            yield Run(passes, selection, notices, started)
+) -> Iterator[Run[Engine]]:
+    """`open_data`, and then `start_run`."""
+    with (
+        open_data(data, target, options, Notices(), **roles) as opened,
+        start_run(opened, outputs, writes_arrow, choose, asked) as run,
+    ):
+        yield run
 
 
 def output_path(output: Any) -> Any:

@@ -7,7 +7,8 @@ import numpy as np
 from sketchreg import choices
 from sketchreg.api import checks
 from sketchreg.api.plans import check_sketch
-from sketchreg.api.run import DataOptions, Run, check_names, open_run, output_path
+from sketchreg.api.run import ResumableOptions, Run, check_names, open_run, output_path
+from sketchreg.engine.engine import Engine
 from sketchreg.output.rows import WRITER_BYTES, Columns, row_writer, to_table
 from sketchreg.results import Sample
 from sketchreg.solvers import sampling
@@ -28,12 +29,13 @@ def sample(
     sketch_rows: int | None = None,
     output: checks.Path | IO[bytes] | None = None,
     seed: int = 0,
-    **options: Unpack[DataOptions],
+    **options: Unpack[ResumableOptions],
 ) -> Sample:
     """Draw `rows` distinct rows whose weighted loss stands in for the data's, for any fit.
 
     `data` and `target` are as for `solve`. `output` is a path, or a binary stream for CSV.
     """
+    asked = {"command": "sample", **locals()}
     checks.whole("--rows", rows)
     checks.one_of("--loss", loss, choices.LOSSES)
     loss, settings = loss or "l2", Settings(seed=seed, sketch=sketch, sketch_rows=sketch_rows)
@@ -41,8 +43,8 @@ def sample(
     out = output_path(output)
     if isinstance(out, str):
         extension(out, (".parquet", ".h5", ".csv"))
-    check_names(options, DataOptions)
-    with open_run(data, target, options, outputs=[out], writes_arrow=True) as run:
+    check_names(options, ResumableOptions)
+    with open_run(data, target, options, outputs=[out], writes_arrow=True, asked=asked) as run:
         run.data.begin()
         selection, d = run.selection, run.data.terms.d
         run.data.set_aside(WRITER_BYTES)
@@ -74,7 +76,7 @@ def sample(
         return Sample(table=table, row=drawn.rows, weight=drawn.weights, **run.totals())
 
 
-def _columns(run: Run, values: np.ndarray) -> Columns:
+def _columns(run: Run[Engine], values: np.ndarray) -> Columns:
     """The used columns, with each category's dummies turned back into its labels."""
     import pyarrow as pa
 
@@ -97,7 +99,7 @@ def _columns(run: Run, values: np.ndarray) -> Columns:
     }
 
 
-def _bases(run: Run, columns: Columns) -> dict[str, str]:
+def _bases(run: Run[Engine], columns: Columns) -> dict[str, str]:
     """Those that the sample has rows of."""
     codings = (
         coding

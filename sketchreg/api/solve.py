@@ -1,11 +1,12 @@
 """`sketchreg.solve`."""
 
+import contextlib
 from typing import Any, Unpack
 
 import numpy as np
 
 from sketchreg import choices
-from sketchreg.api import checks
+from sketchreg.api import checks, from_summary
 from sketchreg.api.plans import (
     check_grouped,
     check_plan,
@@ -15,8 +16,18 @@ from sketchreg.api.plans import (
     parse_quantiles,
 )
 from sketchreg.api.restrictions import Bounds, Restrictions, parse_bounds
-from sketchreg.api.run import DataOptions, Run, check_names, open_run, output_path
+from sketchreg.api.run import (
+    ResumableOptions,
+    Run,
+    check_names,
+    flattened,
+    open_data,
+    output_path,
+    start_run,
+)
+from sketchreg.engine.engine import Engine
 from sketchreg.errors import OptionError
+from sketchreg.notices import Notices
 from sketchreg.output import plots
 from sketchreg.output.fits import FIT_EXTENSIONS, write_fits
 from sketchreg.randomness import RowRandom
@@ -65,7 +76,7 @@ def solve(
     plot: checks.Path | None = None,
     output: checks.Path | None = None,
     seed: int = 0,
-    **options: Unpack[DataOptions],
+    **options: Unpack[ResumableOptions],
 ) -> Fit | Fits:
     """Fit a regression. Returns a `Fit`, or `Fits` when there are several.
 
@@ -76,7 +87,8 @@ def solve(
 
     Raises `DataError` if the data or the system is at fault, and `OptionError` if an option is.
     """
-    check_names(options, DataOptions)
+    asked = {"command": "solve", **locals()}
+    check_names(options, ResumableOptions)
     checks.one_of("--weight-kind", weight_kind, choices.WEIGHT_KINDS)
     checks.one_of("--loss", loss, choices.LOSSES)
     quantiles = parse_quantiles(quantile, loss)
@@ -96,21 +108,26 @@ def solve(
         raise OptionError("--absorb takes the place of the intercept. Leave out --intercept.")
     if picture:
         plots.check_plot(picture)
-    with open_run(
-        data,
-        target,
-        options,
-        outputs=[path, picture],
-        cluster=None if cluster is None else str(cluster),
-        by=by,
-        absorb=absorb,
-        is_penalised=limits.is_penalised,
-        has_frequencies=has_frequencies,
-    ) as run:
+    roles: dict[str, Any] = {
+        "cluster": None if cluster is None else str(cluster),
+        "by": by,
+        "absorb": absorb,
+        "is_penalised": limits.is_penalised,
+        "has_frequencies": has_frequencies,
+    }
+    with contextlib.ExitStack() as stack:
+        opened = stack.enter_context(open_data(data, target, options, Notices(), **roles))
+        stored = (
+            from_summary.open_summary(opened, flattened(asked), path) if opened.summaries else None
+        )
+        run: Run[Any] = stored or stack.enter_context(
+            start_run(opened, [path, picture], asked=asked)
+        )
         selection = run.selection
-        if weight_kind and not selection.weights:
+        if weight_kind and not run.data.describe()["weights"]:
             raise OptionError("--weight-kind describes --weights. Name a column of weights.")
-        loss = "l1" if quantiles else loss or (selection.roles.loss if selection.roles else "l2")
+        usual = selection.roles.loss if selection.roles else "l2"
+        loss = "l1" if quantiles else loss or (from_summary.loss_of(stored) if stored else usual)
         se = error_kind(loss, se, cluster is not None, vcov)
         if selection.roles and se is None:
             run.notices.note("This is a sample, so standard errors would mislead; giving none.")
@@ -132,6 +149,8 @@ def solve(
             schedule=schedule,
             start=start,
         )
+        if stored:
+            method, settings = from_summary.plan(stored, loss, method, settings)
         check_plan(loss, method, settings)
         check_restricted(loss, method, settings, limits, collinear)
         check_grouped(loss, method, settings, limits, bool(by), bool(absorb))
@@ -140,7 +159,10 @@ def solve(
             raise OptionError(f"{path} can hold only one fit. End its name in .jsonl instead.")
         if not selection.categorical:  # With categories, the terms are known only after a pass.
             limits.region(run.data.terms)
-        settings = _begin(run, loss, method, settings, bool(picture))
+        if stored:
+            stored.data.begin()
+        else:
+            settings = _begin(run, loss, method, settings, bool(picture))
         terms = run.data.terms
         if by:
             fields = fit_groups(run.data, selection.by[0].name, settings)
@@ -154,21 +176,24 @@ def solve(
             "names": list(terms.names),
             "intercept": terms.intercept,
             "constraints": limits.describe(),
-            "design": run.data.design.describe()
-            | {"transpose": options.get("transpose", False), "standardize": standardize},
+            "design": {"transpose": options.get("transpose", False), "standardize": standardize}
+            | run.data.describe(),
         }
-    warnings = shared.pop("warnings")
-    fits = Fits(
-        Fit(**shared | each | {"warnings": warnings + each.get("warnings", [])}) for each in fields
-    )
-    if path:
-        write_fits(fits, path)
-    if scatter:
-        plots.plot_fits(picture, fits, *scatter, run.notices.gaps)
+        warnings = shared.pop("warnings")
+        fits = Fits(
+            Fit(**shared | each | {"warnings": warnings + each.get("warnings", [])})
+            for each in fields
+        )
+        if path:
+            write_fits(fits, path)
+        if scatter:
+            plots.plot_fits(picture, fits, *scatter, run.notices.gaps)
     return fits[0] if len(fits) == 1 and not by else fits
 
 
-def _begin(run: Run, loss: str, method: str, settings: Settings, plots_fit: bool) -> Settings:
+def _begin(
+    run: Run[Engine], loss: str, method: str, settings: Settings, plots_fit: bool
+) -> Settings:
     """Run the passes that come first. Gives the settings, less the pass that a plot takes."""
     sketches = settings.sketch or settings.sketch_rows or settings.iteration
     least = least_passes(method, settings) + plots_fit
@@ -184,7 +209,7 @@ def _begin(run: Run, loss: str, method: str, settings: Settings, plots_fit: bool
     return settings.sparing(plots_fit)
 
 
-def _scatter(run: Run, fit: dict[str, Any], seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _scatter(run: Run[Engine], fit: dict[str, Any], seed: int) -> tuple[np.ndarray, np.ndarray]:
     """One pass for the fitted values and residuals of some rows, drawn uniformly."""
     terms = run.data.terms
     size = max(100, min(plots.SCATTER_ROWS, (1 << 20) // terms.width))

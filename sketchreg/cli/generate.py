@@ -16,7 +16,7 @@ from sketchreg.cli.options import COMMON, choice, option
     sketchreg generate hard.parquet --rows 100000 --cols 20 --cond 1e8 --design spiky
     """,
 )
-@click.argument("file")
+@click.argument("file", shell_complete=options.paths)
 @option(COMMON, "--rows", type=int, required=True, metavar="N", help="Observations.")
 @option(COMMON, "--cols", type=int, required=True, metavar="D", help="Features.")
 @option(COMMON, "--cond", type=float, help="The condition number of A. Default: 100.")

@@ -35,6 +35,7 @@ _SUMMARY_ROWS = 10
 @option(METHOD, "--eps", type=float, metavar="E", help="Allow every score a factor of 1 +/- E.")
 @options.seed
 @options.resources
+@options.checkpoint
 def leverage(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
     """Give the leverage score of each row of DATA, or the top rows.
 

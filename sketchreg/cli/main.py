@@ -15,8 +15,10 @@ import sketchreg
 from sketchreg.cli.generate import generate
 from sketchreg.cli.info import info
 from sketchreg.cli.leverage import leverage
+from sketchreg.cli.merge import merge
 from sketchreg.cli.predict import predict
 from sketchreg.cli.sample import sample
+from sketchreg.cli.sketch import sketch
 from sketchreg.cli.solve import solve
 from sketchreg.text import printable
 
@@ -43,7 +45,7 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[info, solve, leverage, sample, predict, generate],
+    commands=[info, solve, leverage, sample, sketch, merge, predict, generate],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="""\b
 Examples:

@@ -46,6 +46,8 @@ class Command(click.Command):
 
 
 def option(section: str, *names: str, **settings: Any) -> Decorator:
+    if settings.get("metavar") in ("FILE", "FOLDER"):
+        settings["shell_complete"] = paths
     return click.option(*names, cls=SectionOption, section=section, **settings)
 
 
@@ -62,7 +64,14 @@ def together(*decorators: Decorator) -> Decorator:
     return apply
 
 
-data = click.argument("data", nargs=-1, required=True)
+def paths(ctx: click.Context, parameter: click.Parameter, typed: str) -> list[Any]:
+    """Leaves completion to the shell's own, of file names."""
+    from click.shell_completion import CompletionItem
+
+    return [CompletionItem(typed, type="dir" if parameter.metavar == "FOLDER" else "file")]
+
+
+data = click.argument("data", nargs=-1, required=True, shell_complete=paths)
 
 columns = together(
     option(
@@ -165,6 +174,10 @@ missing = together(
     ),
 )
 
+sketch_rows = option(
+    METHOD, "--sketch-rows", type=int, metavar="K", help="Overrides the sketch's size."
+)
+
 sketch = together(
     choice(
         METHOD,
@@ -174,7 +187,7 @@ sketch = together(
         "The first of each is the default.",
         metavar="KIND",
     ),
-    option(METHOD, "--sketch-rows", type=int, metavar="K", help="Overrides the sketch's size."),
+    sketch_rows,
 )
 
 seed = option(METHOD, "--seed", type=int, help="The same seed gives the same run. Default: 0.")
@@ -187,16 +200,28 @@ memory = option(
     "quarters of the job's limit.",
 )
 
+quiet = option(RESOURCES, "-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
+
 chatter = together(
     option(RESOURCES, "--progress", is_flag=True, help="Report progress in plain lines, for logs."),
-    option(RESOURCES, "-q", "--quiet", is_flag=True, help="Print only warnings and errors."),
+    quiet,
 )
 
 resources = together(
     memory,
     option(RESOURCES, "--threads", type=int, metavar="N", help="Default: the job's cores."),
     option(RESOURCES, "--temp-dir", metavar="FOLDER", help="Where spooled data go."),
+    option(
+        RESOURCES,
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Run the passes on Dask: tcp://HOST:PORT, a scheduler file, local, or none.",
+    ),
     chatter,
+)
+
+checkpoint = option(
+    RESOURCES, "--checkpoint", metavar="FILE", help="Save the work here; the same command resumes."
 )
 
 

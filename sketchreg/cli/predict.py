@@ -18,7 +18,7 @@ _SUMMARY_ROWS = 10
     sketchreg predict model.json test.csv --metrics
     """,
 )
-@click.argument("model")
+@click.argument("model", shell_complete=options.paths)
 @options.data
 @option(COMMON, "--metrics", is_flag=True, help="Print each fit's rmse, mae and r_squared instead.")
 @options.keep

@@ -26,6 +26,7 @@ from sketchreg.cli.options import COMMON, METHOD, choice, option
 @options.sketch
 @options.seed
 @options.resources
+@options.checkpoint
 def sample(data: tuple[str, ...], **given: Any) -> None:
     """Write a small weighted sample that stands in for DATA.
 

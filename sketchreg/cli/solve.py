@@ -96,6 +96,7 @@ NOT_CONVERGED = 3
 @choice(SGD, "--start", choices.STARTS, "Default: the sketch's solution.")
 @options.seed
 @options.resources
+@options.checkpoint
 def solve(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
     """Fit a regression to DATA: files, folders, globs, or - for standard input.
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from sketchreg.block import Block
 from sketchreg.errors import DataError
+from sketchreg.state import Stateful
 from sketchreg.text import format_size
 
 Table = tuple[np.ndarray, np.ndarray, np.ndarray]  # Keys, sums, and the range of cluster keys.
@@ -47,12 +48,14 @@ class LevelMeans:
         )
 
 
-class LevelSums:
+class LevelSums(Stateful):
     """An accumulator of each level's weight and weighted sums.
 
     They are kept in extended precision, so that a column that is constant within levels has
     exactly that constant as its mean, and is seen to vanish.
     """
+
+    STATE = ("tables",)
 
     def __init__(self, name: str, width: int, nbytes: int) -> None:
         self.name, self.nbytes = name, nbytes

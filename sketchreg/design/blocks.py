@@ -59,7 +59,9 @@ class Design:
             levels, name = in_order(seen), column.name
             has_constant = self.selection.intercept or self.selection.absorb or self.derived.formula
             default = levels[0] if has_constant or i else None
-            base = self.selection.base.get(name, default)
+            base = (
+                None if self.selection.keeps_every_level else self.selection.base.get(name, default)
+            )
             if base is not None and base not in seen:
                 raise DataError(
                     f"--base: {name!r} has no level {base!r}. {suggestion(base, levels)}"

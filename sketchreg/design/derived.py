@@ -90,6 +90,7 @@ class Derived:
     units: dict[str, str] = field(default_factory=dict)
     where: Expression | None = None
     formula: Formula | None = None
+    levelled: Sequence[str] = ()
     features: list[tuple[Factor, ...]] = field(default_factory=list)
     targets: list[Factor] = field(default_factory=list)
     categorical: list[Column] = field(default_factory=list)
@@ -124,7 +125,7 @@ class Derived:
         self, catalog: Catalog, formula: Formula, levelled: Sequence[str], targets: Sequence[str]
     ) -> None:
         """`levelled` are columns to take as categories even without C()."""
-        self.formula = formula
+        self.formula, self.levelled = formula, levelled
         texts = {
             name for name, c in catalog.by_name.items() if catalog.fields[c.field].kind is Kind.TEXT
         }
@@ -160,6 +161,12 @@ class Derived:
             self._bind(catalog, self.targets[-1].expression)
 
     @property
+    def factors(self) -> list[Factor]:
+        """The numeric ones, of the terms and then of the targets."""
+        terms = [*self.features, *(term.parts for term in self.dummies), self.targets]
+        return [part for term in terms for part in term if isinstance(part, Factor)]
+
+    @property
     def feature_columns(self) -> list[Column]:
         return [Column(":".join(factor.name for factor in term), "") for term in self.features]
 
@@ -193,14 +200,10 @@ class Derived:
         self, values: Values, n_rows: int, is_target_optional: bool
     ) -> tuple[dict[Factor, np.ndarray], dict[str, np.ndarray]]:
         """Every numeric factor, and the rows that each of their variables lacks."""
-        terms = [*self.features, *(term.parts for term in self.dummies)]
-        needed = [part for term in terms for part in term if isinstance(part, Factor)]
-        absent = {}
-        for factor in needed + self.targets * (not is_target_optional):
+        factors, absent = self.factors, {}
+        for factor in factors[: len(factors) - len(self.targets) * is_target_optional]:
             for name in factor.expression.variables:
                 found = values[name]
                 is_text = isinstance(found, Labels)
                 absent[name] = found.codes == len(found.names) - 1 if is_text else np.isnan(found)
-        return {
-            f: f.expression(values, n_rows) for f in dict.fromkeys(needed + self.targets)
-        }, absent
+        return {f: f.expression(values, n_rows) for f in dict.fromkeys(factors)}, absent

@@ -14,6 +14,7 @@ import numpy as np
 
 from sketchreg.block import Block
 from sketchreg.errors import DataError
+from sketchreg.state import Stateful
 
 BASE, MISSING, UNSEEN = -1, -2, -3
 
@@ -90,8 +91,10 @@ def cluster_keys(array: Any, is_numeric: bool) -> tuple[np.ndarray, np.ndarray]:
     return keys[codes], np.array([label is None for label in labels])[codes]
 
 
-class Levels:
+class Levels(Stateful):
     """An accumulator of each category's levels in the rows that count."""
+
+    STATE = ("found",)
 
     nbytes = 0
     takes_sparse = True

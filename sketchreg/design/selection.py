@@ -55,6 +55,7 @@ class Selection:
     derived: Derived = field(default_factory=Derived)  # Computes the columns that have no field.
     intercept: bool = False
     base: Mapping[str, str] = field(default_factory=dict)
+    keeps_every_level: bool = False  # As a summary does, so that the base can be chosen later.
     roles: Roles | None = None  # Set if the data are a stored sample, used with its own weights.
 
     @classmethod

@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NoReturn
 
 from sketchreg.errors import DataError
+from sketchreg.sources import remote
 from sketchreg.sources.base import Reading, Scan
 from sketchreg.text import MIB, format_size
 
 INTERPRETER_BYTES = 92 * MIB  # Python with numpy, scipy and h5py, and the library code they run.
 ARROW_BYTES = 60 * MIB
+REMOTE_BYTES = 64 * MIB  # fsspec, a store's client, and its descriptions of the service.
+QUEUED_BYTES = 8 * MIB  # Per-row results that a worker may run ahead by.
 THREAD_BYTES = 6 * MIB  # A thread's stack, allocator arena and BLAS packing buffers.
 BLOCK_BYTES = 4 * MIB  # Stays in the processor's last cache, yet dwarfs Python's cost per block.
 MOST_BLOCK_ROWS = 16384
@@ -22,12 +26,14 @@ class Resources:
     threads: int
     temp_dir: str | None = None
     progress: bool | None = False  # None shows a bar on a terminal only.
+    scheduler: Any = None  # An address, a scheduler file, "local", or a Dask client.
 
 
 class MemoryPlan:
-    def __init__(self, resources: Resources, uses_arrow: bool) -> None:
+    def __init__(self, resources: Resources, uses_arrow: bool, is_remote: bool = False) -> None:
         self.resources = resources
-        self.fixed = INTERPRETER_BYTES + uses_arrow * ARROW_BYTES
+        self.fixed = INTERPRETER_BYTES + uses_arrow * ARROW_BYTES + is_remote * REMOTE_BYTES
+        self.range_bytes = is_remote * remote.BUFFER_BYTES
         self.held = self.tile_bytes = 0
 
     def describe(self, scans: Sequence[Scan], row_bytes: int) -> None:
@@ -42,6 +48,7 @@ class MemoryPlan:
 
     def _worker_bytes(self, block_rows: int, spool: bool) -> int:
         buffers = self.tile_bytes + (_least_buffers(self.neediest) if spool else self.open_bytes)
+        buffers += self.range_bytes
         return THREAD_BYTES + buffers + block_rows * (_BLOCK_COPIES * self.row_bytes + _ROW_EXTRAS)
 
     def room(self) -> int:
@@ -52,11 +59,19 @@ class MemoryPlan:
         needed = self.fixed + max(reader + held + state, THREAD_BYTES + peak)
         if needed > self.resources.memory:
             why = self.neediest.why_buffers if reader > (needed - self.fixed) / 2 else ""
-            raise DataError(
-                f"{what} does not fit in --memory {format_size(self.resources.memory)}"
-                f"{f' ({why})' if why else ''}. It needs --memory {format_size(needed)}."
-            )
+            self._refuse(what, why, needed)
         self.held = held
+
+    def require(self, what: str, n_bytes: int) -> None:
+        """As `reserve`, for work that reads no rows."""
+        if (needed := self.fixed + THREAD_BYTES + n_bytes) > self.resources.memory:
+            self._refuse(what, "", needed)
+
+    def _refuse(self, what: str, why: str, needed: int) -> NoReturn:
+        raise DataError(
+            f"{what} does not fit in --memory {format_size(self.resources.memory)}"
+            f"{f' ({why})' if why else ''}. It needs --memory {format_size(needed)}."
+        )
 
     def lay_out(
         self, state: int, n_partitions: int, queued: int = 0, out_bytes: int = 0

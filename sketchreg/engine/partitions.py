@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import hashlib
+import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -15,25 +16,36 @@ from sketchreg.sources.base import Batch, Reader, Reading, Request, Scan, Shard
 
 @dataclass(frozen=True)
 class Partition:
-    shard: Shard
+    shard: int  # Its place among the shards that have rows.
     scan: Scan
     origin: Origin
     start: int
     stop: int
+    resume: int = 0  # Rows before this one are already in a checkpoint.
 
 
 def make_partitions(scans: Sequence[tuple[Shard, Scan]]) -> list[Partition]:
     """Each shard's random stream comes from its content. Shards that look alike get their own."""
     seen: Counter[bytes] = Counter()
     partitions, offset = [], 0
-    for shard, scan in scans:
-        fingerprint = shard.fingerprint()
+    for number, (shard, scan) in enumerate(scans):
+        fingerprint = shard.given_id.encode(errors="replace") or shard.fingerprint()
         seen[fingerprint] += 1
         digest = hashlib.blake2b(b"%b%d" % (fingerprint, seen[fingerprint]), digest_size=8)
         origin = Origin(shard.label, int.from_bytes(digest.digest(), "little"), offset)
-        partitions += [Partition(shard, scan, origin, *rows) for rows in scan.partitions]
+        partitions += [Partition(number, scan, origin, *rows) for rows in scan.partitions]
         offset += scan.n_rows
     return partitions
+
+
+def cut_tasks(
+    parts: Sequence[Partition], workers: int, least_rows: int
+) -> list[Sequence[Partition]]:
+    """Runs of partitions: as many for each worker, and of `least_rows` if that allows."""
+    n_tasks = sum(part.stop - part.start for part in parts) // max(least_rows, 1)
+    n_tasks = min(len(parts), max(1, n_tasks // workers) * workers)
+    cuts = [i * len(parts) // n_tasks for i in range(n_tasks + 1)]
+    return [parts[low:high] for low, high in itertools.pairwise(cuts)]
 
 
 def spread_out(partitions: Sequence[Partition]) -> Sequence[Partition]:
@@ -43,17 +55,16 @@ def spread_out(partitions: Sequence[Partition]) -> Sequence[Partition]:
     return partitions[:: -(-len(partitions) // 8)]
 
 
-def measure_raw_bytes(partitions: Sequence[Partition], request: Request) -> int:
+def measure_raw_bytes(
+    shards: Sequence[Shard], partitions: Sequence[Partition], request: Request
+) -> int:
     """Bytes a row in the columns that are read as stored. Text has no size in the metadata."""
     sizes, alone = [0.0], dataclasses.replace(request, groups=(), sparse=(), could_match=None)
     for part in spread_out(partitions) if request.raw else ():
         if part.scan.is_once:  # Its batches are bounded by their bytes already.
             return 64 * len(request.raw)
-        scan = (
-            part.scan
-            if part.shard.n_rows is None and part.shard.is_table
-            else part.shard.scan(alone)
-        )
+        shard = shards[part.shard]
+        scan = part.scan if shard.n_rows is None and shard.is_table else shard.scan(alone)
         with contextlib.closing(scan.open()) as reader:
             batch = next(reader.batches(part.start, min(part.start + 64, part.stop), Reading(64)))
             sizes.append(sum(array.nbytes for array in batch.raw) / (batch.stop - batch.start))

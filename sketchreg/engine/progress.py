@@ -12,7 +12,7 @@ class Progress:
     """`mode` is True for plain lines, None for a bar if there is a terminal, False for nothing."""
 
     def __init__(self, mode: bool | None, label: str, total: int | None) -> None:
-        self.label, self.total, self.done = label, total, 0
+        self.label, self.total, self.done, self.skipped = label, total, 0, 0
         self.lines = bool(mode)
         self.lock = threading.Lock()
         self.started = self.shown = time.monotonic()
@@ -22,6 +22,12 @@ class Progress:
 
             tqdm.set_lock(threading.RLock())  # Its default lock is a named semaphore.
             self.bar = tqdm(desc=label, total=total, unit=" rows", unit_scale=True, leave=False)
+
+    def skip(self, rows: int) -> None:
+        """Count rows that an earlier run read, but not towards the speed."""
+        self.done = self.skipped = rows
+        if self.bar is not None:
+            self.bar.n = self.bar.last_print_n = self.bar.initial = rows
 
     def advance(self, rows: int) -> None:
         with self.lock:
@@ -33,7 +39,7 @@ class Progress:
 
     def _line(self) -> None:
         self.shown = time.monotonic()
-        speed = self.done / max(self.shown - self.started, 1e-9)
+        speed = max(self.done - self.skipped, 1) / max(self.shown - self.started, 1e-9)
         rows, left = f"{self.done:,}", ""
         if self.total:
             rows, left = (

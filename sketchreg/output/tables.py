@@ -155,6 +155,22 @@ def format_leverage(result: Leverage) -> str:
     )
 
 
+def _counted(names: list[str]) -> str:
+    return f"{len(names):,}: {', '.join(names[:8])}{', ...' * (len(names) > 8)}"
+
+
+def _summary_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    size = summary["sketch_rows"]
+    return [
+        ("  rows", f"{summary['n_rows']:,}"),
+        ("  shards", _counted(summary["shards"])),
+        ("  target", ", ".join(summary["targets"])),
+        ("  features", _counted(summary["features"])),
+        *((f"  levels of {name}", _counted(levels)) for name, levels in summary["levels"].items()),
+        ("  kind", summary["sketch"] + (f", {count(size, 'row')}" if size else "")),
+    ]
+
+
 def format_info(info: dict[str, Any]) -> str:
     lines = []
     for file in info["files"][:20]:
@@ -164,6 +180,8 @@ def format_info(info: dict[str, Any]) -> str:
         lines.append(printable(f"{file['path']}: {about}"))
     if len(info["files"]) > 20:
         lines.append(f"... and {count(len(info['files']) - 20, 'more file')}")
+    if summary := info["summary"]:
+        return "\n".join([*lines, "", "A summary of:", *grid(_summary_facts(summary), left=2)])
     table = [
         [f["name"], f["type"], " x ".join(f"{n:,}" for n in f["shape"] or ()), f["storage"]]
         for f in info["fields"]
@@ -174,11 +192,10 @@ def format_info(info: dict[str, Any]) -> str:
     plan = info["solve"]
     if plan is None:
         return "\n".join([*lines, printable(f"solve would stop: {info['problem']}")])
-    shown = ", ".join(plan["features"][:8]) + ", ..." * (len(plan["features"]) > 8)
     facts = [
         ("  rows", "not counted" if plan["n_rows"] is None else f"{plan['n_rows']:,}"),
         ("  target", ", ".join(plan["targets"])),
-        ("  features", f"{len(plan['features']):,}: {shown}"),
+        ("  features", _counted(plan["features"])),
         ("  intercept", "yes" if plan["intercept"] else "no"),
         ("  method", f"{plan['method']}: {plan['reason']}"),
     ]

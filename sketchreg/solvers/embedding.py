@@ -77,7 +77,7 @@ def plan_sketch(
     """The plan for a sketch of `size` rows, unless the user chose another size."""
     size, least = settings.sketch_rows or size, 2 * data.terms.d + 2
     kind = settings.sketch or "sparse-sign"
-    if size >= data.n_stored:
+    if size >= data.n_stored and data.has_rows:
         data.notices.note(
             f"A sketch of {count(size, 'row')} would be no smaller than the data, "
             "so they are factored exactly."
@@ -110,8 +110,10 @@ def embed(data: Passes, plan: Plan, settings: Settings) -> Embedding:
         embedding = _attempt(data, plan, settings.seed)
         if plan.size is None or not len(embedding.reduced.dropped):
             return embedding
-        is_true = settings.allows_pass(data) and _is_truly_deficient(data, embedding)
-        if is_true or not settings.allows_pass(data):
+        is_true = (
+            data.has_rows and settings.allows_pass(data) and _is_truly_deficient(data, embedding)
+        )
+        if is_true or not (data.has_rows and settings.allows_pass(data)):
             embedding.confirmed = is_true
             return embedding
         data.notices.note(f"The {plan.kind} sketch lost rank that the data have; taking another.")

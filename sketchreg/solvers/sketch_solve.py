@@ -33,6 +33,10 @@ def _rows_against_collisions(kind: str, d: int, eps: float) -> int:
     return max(rows, 25 * d * d) if entries == 1 else rows
 
 
+def safe_rows(kind: str, d: int, eps: float) -> int:
+    return max(rows_for_eps(d, eps), _rows_against_collisions(kind, d, eps))
+
+
 def solve_sketch(data: Passes, settings: Settings) -> Solution:
     """Approximate min ||A x - b|| by min ||S (A x - b)||, for a random S of O(d / eps) rows.
 
@@ -41,7 +45,7 @@ def solve_sketch(data: Passes, settings: Settings) -> Solution:
     """
     d, eps = data.terms.d, settings.eps or APPROXIMATE_EPS
     usual = rows_for_eps(d, eps)
-    size = max(usual, _rows_against_collisions(settings.sketch or "sparse-sign", d, eps))
+    size = safe_rows(settings.sketch or "sparse-sign", d, eps)
     if not settings.sketch_rows and usual <= largest_sketch(data) < size < data.n_stored:
         data.notices.warn(
             "small-sketch",
@@ -52,7 +56,9 @@ def solve_sketch(data: Passes, settings: Settings) -> Solution:
     plan = plan_sketch(data, settings, size)
     reserve_sketch(data, plan)
     embedding = embed(data, plan, settings)
-    stop = Stop.PLANNED if embedding.confirmed else Stop.MAX_PASSES
+    stop = Stop.PLANNED
+    if not embedding.confirmed:
+        stop = Stop.MAX_PASSES if data.has_rows else Stop.UNCHECKED
     if settings.eps and embedding.plan.size and embedding.plan.size < usual:
         stop = Stop.TOO_SMALL
     return Solution("sketch", embedding.reduced, embedding.X, stop=stop)

@@ -23,6 +23,7 @@ class Stop(enum.Enum):
     MAX_PASSES = "max-passes"
     STALLED = "stalled"
     UNFINISHED = "too-few-steps"
+    UNCHECKED = "unchecked-rank"
     TOO_SMALL = "too-few-rows-held"
 
 

@@ -10,6 +10,8 @@ _WHY_MISSED = {
     Stop.MAX_PASSES: "--max-passes stopped it. Allow more passes",
     Stop.STALLED: "the iteration stalled. Rescale any extreme columns, or try another --method",
     Stop.UNFINISHED: "SGD may not have converged. Use another --method, or more --steps",
+    Stop.UNCHECKED: "only the data can tell if those columns truly depend on others. Leave them "
+    "out, or use an exact summary",
     Stop.TOO_SMALL: "the sketch or sample is too small. Raise --sketch-rows, or leave it out",
 }
 

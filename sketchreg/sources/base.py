@@ -1,8 +1,6 @@
 """What every format provides: a shard's fields, and batches of the columns asked for."""
 
 import enum
-import hashlib
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -11,6 +9,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from sketchreg.errors import DataError
+from sketchreg.sources import locations
 from sketchreg.text import MIB, suggestion
 
 # Small enough to share a file evenly among threads, large enough that starting one is free.
@@ -101,6 +100,15 @@ class Batch:
     raw: list[Any] = field(default_factory=list)
     sparse: Any = None
 
+    def starting_at(self, row: int) -> "Batch":
+        if row <= self.start:
+            return self
+        rest = slice(row - self.start, None)
+        sparse = None if self.sparse is None else self.sparse[rest]
+        return Batch(
+            row, self.stop, [m[rest] for m in self.matrices], [r[rest] for r in self.raw], sparse
+        )
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -145,6 +153,10 @@ class Scan(ABC):
         """A scan that can be repeated, by way of the temporary `file` if need be."""
         return self
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A cluster's worker is told its own partitions, and has no use for the whole list."""
+        return vars(self) | {"partitions": [], "skipped": frozenset()}
+
 
 class Shard(ABC):
     """One file, or one set of arrays."""
@@ -153,13 +165,16 @@ class Shard(ABC):
     is_table: bool = True
     n_rows: int | None = None  # A table's.
     storage: str = ""
-    roles: str | bytes | None = None  # A stored sample's record.
+    roles: str | bytes | None = None  # A stored sample's or summary's record.
+    given_id = ""  # A name that stands for it in place of its fingerprint.
+    is_copy = False  # Whether `path` is a temporary copy of the data.
     fields: dict[str, Field]
 
     def __init__(self, label: str, path: str | None = None) -> None:
         self.label = label
-        self.path = path and os.path.abspath(path)
-        self._stamps: dict[str, tuple[int, ...] | None] = {}
+        self.path = path and locations.absolute(path)
+        self._stamps: dict[str, tuple[Any, ...] | None] = {}
+        self._fingerprint = b""
         if self.path:
             self.watch(self.path)
 
@@ -168,26 +183,39 @@ class Shard(ABC):
         """Check that the request can be read, without reading rows."""
 
     def fingerprint(self) -> bytes:
-        """A digest of the content, taken from a few places in the file."""
+        """A digest of some of the content."""
         assert self.path is not None
-        size = os.path.getsize(self.path)
-        digest = hashlib.blake2b(str(size).encode(), digest_size=16)
-        with open(self.path, "rb") as file:
-            for place in np.linspace(0, max(size - 16384, 0), 8 if size > 16384 else 1):
-                file.seek(int(place))
-                digest.update(file.read(16384))
-        return digest.digest()
+        self._fingerprint = self._fingerprint or locations.fingerprint(self.path)
+        return self._fingerprint
+
+    @property
+    def is_lasting(self) -> bool:
+        """Whether another process can open `path`."""
+        return bool(self.path) and not self.is_copy
+
+    @property
+    def size(self) -> int | None:
+        stamp = self._stamps.get(self.path or "")
+        return stamp[0] if stamp else None
+
+    def versions(self) -> list[Any]:
+        """For each file that the data come from, what any write to it would change."""
+        own = (
+            stamp for path, stamp in self._stamps.items() if self.is_lasting or path != self.path
+        )
+        return [stamp and stamp[:2] for stamp in own]
 
     @property
     def files(self) -> list[str]:
         return list(self._stamps)
 
     def watch(self, path: str) -> None:
-        self._stamps.setdefault(path, _stamp(path))
+        if path not in self._stamps:
+            self._stamps[path] = locations.stamp(path)
 
     def check_unchanged(self) -> None:
         for path, stamp in self._stamps.items():
-            if _stamp(path) != stamp:
+            if locations.stamp(path) != stamp:
                 raise DataError(
                     f"{path} changed while it was being read. Run again once nothing writes to it."
                 )
@@ -209,14 +237,6 @@ class Shard(ABC):
                     f"{self.label}: {noun} {name!r} holds {found.type}, not real numbers. "
                     "Convert it, leave it out, or name it in --categorical."
                 )
-
-
-def _stamp(path: str) -> tuple[int, ...] | None:
-    try:
-        status = os.stat(path)
-    except OSError:
-        return None
-    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def even_partitions(n_rows: int, row_bytes: int, multiple: int = 4096) -> list[tuple[int, int]]:

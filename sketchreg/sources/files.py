@@ -11,7 +11,9 @@ from importlib import import_module
 
 from sketchreg.errors import DataError, OptionError
 from sketchreg.notices import Notices
+from sketchreg.sources import remote
 from sketchreg.sources.base import FormatOptions, Shard
+from sketchreg.sources.locations import is_file, is_url, open_file
 from sketchreg.sources.streams import STDIN, open_bytes
 from sketchreg.storage.temporary import temporary_space
 from sketchreg.text import listing
@@ -50,7 +52,7 @@ def _is_data(path: str) -> bool:
     """A part that is named like data but is not must be refused, never skipped."""
     if _DATA_NAME.search(os.path.basename(path)):
         return True
-    with contextlib.suppress(OSError), open(path, "rb") as file:
+    with contextlib.suppress(OSError), open_file(path) as file:
         return _format_of(file.read(4096)) != "text"
     return False
 
@@ -74,19 +76,35 @@ def _folder_files(folder: str, parents: tuple[str, ...] = ()) -> Iterator[str]:
             yield from _folder_files(path, (*parents, real)) if os.path.isdir(path) else [path]
 
 
-def _expand(argument: str, notices: Notices) -> list[str]:
-    if argument == STDIN or (os.path.exists(argument) and not os.path.isdir(argument)):
-        return [argument]
+def _local_files(argument: str) -> tuple[set[str], list[str]]:
+    """Every file that a folder or glob holds, and what it matches itself."""
     matches = [argument]
     if not os.path.isdir(argument):
         found = glob.glob(os.path.expanduser(argument), recursive=True)
         literal = os.path.basename(argument).startswith(("_", "."))
         matches = [path for path in found if literal or not _is_side_file(os.path.basename(path))]
+    return {f for m in matches for f in (_folder_files(m) if os.path.isdir(m) else [m])}, matches
+
+
+def _remote_files(url: str) -> tuple[set[str], list[str]]:
+    found, root = remote.expand(url)
+    below = (path[len(root) - (not root.endswith("/")) :].split("/") for path in found)
+    # The first part continues a name that the user typed, unless the root ends with a folder.
+    skipped = (any(map(_is_side_file, parts[not root.endswith("/") :])) for parts in below)
+    files = [path for path, is_skipped in zip(found, skipped) if not is_skipped]
+    return set(files), files if glob.has_magic(url) or files == [url] else [url]
+
+
+def _expand(argument: str, notices: Notices) -> list[str]:
+    if argument == STDIN or (os.path.exists(argument) and not os.path.isdir(argument)):
+        return [argument]
+    files, matches = _remote_files(argument) if is_url(argument) else _local_files(argument)
     if not matches:
         cause = "matches no file" if glob.has_magic(argument) else "does not exist"
         raise DataError(f"{argument} {cause}. Check the path.")
-    files = {f for m in matches for f in (_folder_files(m) if os.path.isdir(m) else [m])}
-    data = {path for path in files if os.path.isfile(path) and _is_data(path)}
+    if files == {argument}:
+        return [argument]
+    data = {path for path in files if is_file(path) and _is_data(path)}
     data = data or files.intersection(matches)  # A glob such as *.txt means what it matches.
     if not data:
         raise DataError(f"{argument} holds no data file. To read text, name it, as in '*.txt'.")
@@ -108,7 +126,7 @@ def _open(
     shard_type = getattr(import_module(f"sketchreg.sources.{name}"), (_SEEKING | _STREAMING)[name])
     if name in _STREAMING:
         return shard_type(path, stream, options, notices)
-    if stream.compression or not os.path.isfile(path):
+    if stream.compression or not is_file(path) or (name == "npy" and is_url(path)):
         with temporary_space(options.temp_dir):
             copy = stack.enter_context(
                 tempfile.NamedTemporaryFile(dir=options.temp_dir, prefix="sketchreg-")  # noqa: SIM115
@@ -116,7 +134,8 @@ def _open(
             shutil.copyfileobj(stream, copy, 1 << 20)
             copy.flush()
         shard = shard_type(copy.name, stream.label, options, notices)
-        if os.path.isfile(path):
+        shard.is_copy = True
+        if is_file(path):
             shard.watch(path)
     else:
         shard = shard_type(path, path, options, notices)
@@ -125,14 +144,18 @@ def _open(
 
 
 def open_files(
-    arguments: Sequence[str], options: FormatOptions, notices: Notices, stack: contextlib.ExitStack
+    arguments: Sequence[str],
+    options: FormatOptions,
+    notices: Notices,
+    stack: contextlib.ExitStack,
+    warns_of_repeats: bool = True,
 ) -> list[Shard]:
     """`stack` holds the pipes and temporary copies until the run ends."""
     if arguments.count(STDIN) > 1:
         raise OptionError("Standard input can be read only once. Give - once.")
     paths = [path for argument in arguments for path in _expand(argument, notices)]
     seen = set()
-    for path in paths:
+    for path in paths if warns_of_repeats else ():
         if os.path.realpath(path) in seen:
             notices.warn("repeated-file", f"{path} is given more than once; its rows count again.")
         seen.add(os.path.realpath(path))

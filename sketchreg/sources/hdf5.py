@@ -5,7 +5,7 @@ import functools
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
@@ -29,6 +29,7 @@ from sketchreg.sources.datasets import DatasetReader, RowSlicer
 from sketchreg.sources.hdf5_checks import check_readable
 from sketchreg.sources.hdf5_contents import Contents
 from sketchreg.sources.hdf5_places import Place
+from sketchreg.sources.locations import is_url, open_file
 from sketchreg.storage.roles import ROLES_KEY
 from sketchreg.text import MIB, format_size, listing
 
@@ -38,6 +39,8 @@ _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, 524)  # 524 is Lustre
 def _open(path: str, label: str, locking: bool | None) -> h5py.File:
     """Raises OSError only for a file system without locks."""
     try:
+        if is_url(path):
+            return h5py.File(open_file(path), "r", rdcc_nbytes=0)
         # Our reads are whole chunks, so HDF5's chunk cache would only take up memory.
         return h5py.File(path, "r", locking=locking, rdcc_nbytes=0)
     except OSError as error:
@@ -103,7 +106,7 @@ class Hdf5Reader(DatasetReader):
     def __init__(self, scan: Hdf5Scan) -> None:
         self.label = scan.label
         self.file = _open(scan.path, scan.label, scan.locking)
-        self.descriptors: dict[str, int] = {}
+        self.raw_files: dict[str, IO[bytes]] = {}
         rows: dict[str, RowSlicer] = {}
         for place in scan.places.values():
             if place.path not in rows:  # Columns of one dataset share each read.
@@ -118,12 +121,11 @@ class Hdf5Reader(DatasetReader):
         layout = scan.layouts[place.path]
         if layout.offset is None:
             return hdf5_rows.BandedRows(item, layout, place.transposed).read
-        path = item.file.filename  # Another file's, behind an external link.
-        if path not in self.descriptors:
-            self.descriptors[path] = os.open(path, os.O_RDONLY)
-            if hasattr(os, "posix_fadvise"):
-                os.posix_fadvise(self.descriptors[path], 0, 0, os.POSIX_FADV_SEQUENTIAL)
-        return hdf5_rows.ContiguousRows(item, layout, self.descriptors[path]).read
+        # Behind an external link, the dataset is in another file.
+        path = scan.path if is_url(scan.path) else item.file.filename
+        if path not in self.raw_files:
+            self.raw_files[path] = open_file(path)
+        return hdf5_rows.ContiguousRows(item, layout, self.raw_files[path]).read
 
     def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
         try:
@@ -136,8 +138,8 @@ class Hdf5Reader(DatasetReader):
 
     def close(self) -> None:
         self.slicers.clear()
-        while self.descriptors:
-            os.close(self.descriptors.popitem()[1])
+        while self.raw_files:
+            self.raw_files.popitem()[1].close()
         self.file.close()
 
 
@@ -188,7 +190,12 @@ class Hdf5Shard(Shard):
                     parts = [item]
                     layouts[place.path] = hdf5_rows.plan_layout(item, place.transposed)
                 for part in parts:
-                    for source in check_readable(part, subject, 0, place.has_fill_value):
+                    if is_url(self.path) and (part.is_virtual or part.external):
+                        raise DataError(
+                            f"{subject} lies in other files. Name those, or copy them here."
+                        )
+                    sources = check_readable(part, subject, 0, place.has_fill_value)
+                    for source in () if is_url(self.path) else sources:
                         self.watch(os.path.abspath(source))
         self._explain(places)
         plain = hdf5_rows.Layout(0, 1e9)

@@ -39,8 +39,8 @@ class Contents:
                 found = [(dataclasses.replace(f, name=n), p) for (f, p), n in zip(found, short)]
         self.fields = {field.name: field for field, _ in found}
         if "X" in self.fields:
-            names = _variable_names(file, self.fields["X"].width)
-            self.fields["X"] = dataclasses.replace(self.fields["X"], column_names=names)
+            known = _variable_names(file, self.fields["X"].width)
+            self.fields["X"] = dataclasses.replace(self.fields["X"], column_names=known)
         self.places = {field.name: place for field, place in found}
 
     def _walk(self, group: h5py.Group, prefix: str, parents: tuple[Any, ...]) -> Iterator[Found]:

@@ -5,12 +5,11 @@ are inflated by zlib, both of which let other threads run.
 """
 
 import math
-import os
 import threading
 import weakref
 import zlib
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
@@ -52,7 +51,7 @@ def plan_layout(dataset: h5py.Dataset, transposed: bool = False) -> Layout:
         is_simple and dtype.kind in "iuf" and dataset.id.get_type() == h5py.h5t.py_create(dtype)
     )
     offset = None if dataset.is_virtual or not dataset.size else dataset.id.get_offset()
-    if as_stored and offset is not None and hasattr(os, "preadv"):
+    if as_stored and offset is not None:
         return Layout(row_bytes, 15e9, offset=offset)
 
     shapes = [dataset.chunks]
@@ -81,21 +80,21 @@ def plan_layout(dataset: h5py.Dataset, transposed: bool = False) -> Layout:
 
 
 class ContiguousRows:
-    def __init__(self, dataset: h5py.Dataset, layout: Layout, descriptor: int) -> None:
+    def __init__(self, dataset: h5py.Dataset, layout: Layout, file: IO[bytes]) -> None:
         assert layout.offset is not None
         self.offset, self.row_bytes = layout.offset, layout.row_bytes
         self.dtype, self.width = dataset.dtype, math.prod(dataset.shape[1:])
-        self.descriptor = descriptor
+        self.file: Any = file
         self.scratch = Scratch()
 
     def read(self, start: int, stop: int) -> np.ndarray:
         rows = self.scratch.matrix("rows", stop - start, self.width, dtype=self.dtype)
-        left, position = rows.reshape(-1).view(np.uint8), self.offset + start * self.row_bytes
+        left = rows.reshape(-1).view(np.uint8)
+        self.file.seek(self.offset + start * self.row_bytes)
         while len(left):
-            n_read = os.preadv(self.descriptor, [left.data], position)
-            if not n_read:
+            if not (n_read := self.file.readinto(left.data)):
                 raise OSError("the file ends early")
-            left, position = left[n_read:], position + n_read
+            left = left[n_read:]
         return rows
 
 

@@ -10,6 +10,7 @@ from sketchreg.errors import DataError
 from sketchreg.notices import Notices
 from sketchreg.sources.arrow import decoded, describe_schema
 from sketchreg.sources.base import FormatOptions, Request
+from sketchreg.sources.locations import open_for_arrow
 from sketchreg.sources.once import Records, StreamShard
 from sketchreg.sources.streams import Bytes
 from sketchreg.text import MIB
@@ -24,13 +25,13 @@ class IpcShard(StreamShard):
 
     def __init__(self, path: str, stream: Bytes, options: FormatOptions, notices: Notices) -> None:
         super().__init__(path, stream)
-        self._batches = self._read(stream)
-        first = next(self._batches)
+        self.notices, batches = notices, self._read(stream)
+        first = next(batches)
         self.fields = describe_schema(first.schema, lambda names: first.select(names))
         self.buffer_bytes = 4 * MIB + 4 * first.nbytes  # A record batch is read whole.
-        self._first = [] if self.path else [first]
+        self._piped = None if self.path else (first, batches)
         if self.path:
-            self._batches.close()
+            batches.close()
 
     def _read(self, stream: Bytes) -> Records:
         """At least one batch, so that there is a schema."""
@@ -40,7 +41,7 @@ class IpcShard(StreamShard):
                 batches: Iterator[pa.RecordBatch]
                 is_file_format = stream.peek(6) == b"ARROW1"
                 if is_file_format and self.path and not stream.compression:
-                    reader = pa.ipc.open_file(stack.enter_context(pa.OSFile(self.path)))
+                    reader = pa.ipc.open_file(stack.enter_context(open_for_arrow(self.path)))
                     batches = map(reader.get_batch, range(reader.num_record_batches))
                 else:
                     stream.read(8 * is_file_format)  # The file format wraps a stream.
@@ -58,10 +59,8 @@ class IpcShard(StreamShard):
             ) from error
 
     def records(self, request: Request, threads: int) -> Records:
-        with contextlib.closing(
-            self._read(self.take_stream()) if self.path else self._batches
-        ) as rest:
-            first, self._first = self._first, []
-            for batch in itertools.chain(first, rest):
+        piped, self._piped = self._piped, None
+        with contextlib.closing(piped[1] if piped else self._read(self.take_stream())) as rest:
+            for batch in itertools.chain(piped[:1] if piped else (), rest):
                 columns = [decoded(batch.column(name)) for name in request.fields]
                 yield pa.RecordBatch.from_arrays(columns, request.fields)

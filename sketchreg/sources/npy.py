@@ -1,5 +1,6 @@
 """numpy's .npy files."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,7 +50,10 @@ class NpyShard(ArrayShard):
         order = "F" if np.isfortran(mapped) else "C"
         layout = {"dtype": mapped.dtype, "shape": mapped.shape, "offset": mapped.offset}
         members: Any = mapped.dtype.names or [None]
-        stored = (_Stored(path, layout | {"order": order}, m, options.transpose) for m in members)
+        stored = (
+            _Stored(os.path.abspath(path), layout | {"order": order}, m, options.transpose)
+            for m in members
+        )
         super().__init__({each.member or "A": each for each in stored}, label, path)
 
     def fingerprint(self) -> bytes:

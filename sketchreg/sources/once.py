@@ -1,6 +1,7 @@
 """Sources that are read from start to end, and the temporary copy that lets passes repeat."""
 
 import contextlib
+import dataclasses
 import hashlib
 import os
 import sys
@@ -11,6 +12,7 @@ from typing import IO
 
 import pyarrow as pa
 
+from sketchreg.notices import Notices
 from sketchreg.sources.arrow import Converter
 from sketchreg.sources.base import PARTITION_BYTES, Batch, Reader, Reading, Request, Scan, Shard
 from sketchreg.sources.streams import Bytes, open_bytes
@@ -23,6 +25,7 @@ class StreamShard(Shard):
     """A table whose rows are not counted until it has been read."""
 
     buffer_bytes: int
+    notices: Notices
 
     def __init__(self, path: str, stream: Bytes) -> None:
         super().__init__(stream.label, path if stream.pipe is None and path != "-" else None)
@@ -57,6 +60,16 @@ class StreamScan(Scan):
 
     def open(self) -> Reader:
         return _StreamReader(self)
+
+    def count_rows(self) -> int:
+        with contextlib.closing(self.shard.records(self.request, 1)) as batches:
+            return sum(batch.num_rows for batch in batches)
+
+    def counted(self, n_rows: int) -> Scan:
+        """A scan that parses the file again for every pass."""
+        scan = dataclasses.replace(self, n_rows=n_rows, partitions=[(0, n_rows)] * bool(n_rows))
+        scan.is_once = False
+        return scan
 
     def spooled(self, file: IO[bytes], threads: int, advance: Callable[[int], None]) -> Scan:
         """Append the rows to `file`, each batch after its length."""
@@ -123,7 +136,7 @@ class _StreamReader(Reader):
 
         def batches() -> Iterator[pa.RecordBatch]:
             yield from self.first
-            if stop == sys.maxsize and self.records is not None:
+            if stop == (self.scan.n_rows or sys.maxsize) and self.records is not None:
                 self.first = []
                 yield from self.records
 

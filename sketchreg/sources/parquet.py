@@ -28,10 +28,13 @@ from sketchreg.sources.base import (
     Shard,
 )
 from sketchreg.sources.datasets import matrix_row_bytes
+from sketchreg.sources.locations import is_url, open_for_arrow
 from sketchreg.sources.parquet_memory import footer_bytes, leaf_values, open_column_bytes
 from sketchreg.sources.spool import SPOOL_BYTES, spooled_batches
 from sketchreg.storage.roles import ROLES_KEY
-from sketchreg.text import count, format_size
+from sketchreg.text import MIB, count, format_size
+
+_REMOTE_STEP = MIB  # Bytes of a column in one request.
 
 
 @contextlib.contextmanager
@@ -49,9 +52,8 @@ def _reading(label: str) -> Iterator[None]:
 
 def _open(path: str) -> pq.ParquetFile:
     # Without the first two settings pyarrow holds whole row groups, or more.
-    return pq.ParquetFile(
-        pa.OSFile(path), pre_buffer=False, buffer_size=64 << 10, page_checksum_verification=True
-    )
+    file, step = open_for_arrow(path), _REMOTE_STEP if is_url(path) else 64 << 10
+    return pq.ParquetFile(file, pre_buffer=False, buffer_size=step, page_checksum_verification=True)
 
 
 @functools.lru_cache(maxsize=4)
@@ -183,6 +185,7 @@ class ParquetShard(Shard):
         starts = [0, *itertools.accumulate(self.group_rows)]
         with _reading(self.label), contextlib.closing(_open(self.path)) as file:
             columns = open_column_bytes(self.path, file.metadata, request.fields)
+            columns = [size + 2 * _REMOTE_STEP * is_url(self.path) for size in columns]
             fixed = footer_bytes(file.metadata)
             wanted = self._wanted_groups(file.metadata, request)
             stored = leaf_values(file.metadata, {column.field for column in request.sparse})

@@ -1,10 +1,11 @@
 """How much memory pyarrow holds while it reads a Parquet file, predicted from the footer."""
 
 from collections.abc import Sequence
-from typing import BinaryIO
+from typing import IO
 
 import pyarrow.parquet as pq
 
+from sketchreg.sources.locations import open_file
 from sketchreg.text import MIB
 
 
@@ -22,7 +23,7 @@ def open_column_bytes(path: str, footer: pq.FileMetaData, names: Sequence[str]) 
     wanted = set(names)
     chunks = (largest.column(j) for j in range(footer.num_columns))
     sizes = []
-    with open(path, "rb", buffering=0) as file:
+    with open_file(path) as file:
         for chunk in chunks:
             if not wanted & {chunk.path_in_schema, chunk.path_in_schema.split(".")[0]}:
                 continue
@@ -38,7 +39,7 @@ def open_column_bytes(path: str, footer: pq.FileMetaData, names: Sequence[str]) 
     return sizes
 
 
-def _page_bytes(file: BinaryIO, offset: int) -> int:
+def _page_bytes(file: IO[bytes], offset: int) -> int:
     """A page's uncompressed size: the second field of its header, a zigzag varint in Thrift."""
     file.seek(max(offset, 0))
     header = file.read(8)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from sketchreg.errors import DataError
+from sketchreg.sources.locations import is_file, is_url, open_file
 from sketchreg.text import MIB
 
 STDIN = "-"
@@ -86,8 +87,13 @@ def label_of(path: str) -> str:
     return "standard input" if path == STDIN else path
 
 
-def open_bytes(path: str) -> Bytes:
+def _open_raw(path: str) -> Bytes:
     label = label_of(path)
+    if is_url(path):
+        file = open_file(path)
+        raw = Bytes(file.read, None, label)
+        raw.closing.callback(file.close)
+        return raw
     if path == STDIN and (sys.stdin is None or sys.stdin.isatty()):
         raise DataError("Standard input is a terminal. Pipe data in, or name a file.")
     with _reading(label):
@@ -101,8 +107,13 @@ def open_bytes(path: str) -> Bytes:
             fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, MIB)
     raw = Bytes(lambda most: os.read(descriptor, most), descriptor if is_pipe else None, label)
     raw.closing.callback(os.close, descriptor)
+    return raw
+
+
+def open_bytes(path: str) -> Bytes:
+    raw = _open_raw(path)
     try:
-        with _reading(label):
+        with _reading(raw.label):
             return _decompressed(raw, path)
     except BaseException:
         raw.close()
@@ -144,9 +155,9 @@ def _decompressed(raw: Bytes, path: str) -> Bytes:
 def _only_member(raw: Bytes, path: str) -> Any:
     import zipfile
 
-    if not os.path.isfile(path):
+    if not is_file(path):
         raise DataError(f"{raw.label} is a zip archive, which cannot be piped. Use `unzip -p`.")
-    archive = raw.closing.enter_context(zipfile.ZipFile(path))
+    archive = raw.closing.enter_context(zipfile.ZipFile(raw.closing.enter_context(open_file(path))))
     names = [n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")]
     if {"[Content_Types].xml", "mimetype"} & set(names):
         raise DataError(f"{path} is a spreadsheet workbook. Save the sheet as CSV.")

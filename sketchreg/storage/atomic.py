@@ -1,6 +1,7 @@
 """Output files that appear whole or not at all, and never replace an input."""
 
 import contextlib
+import glob
 import os
 import stat
 from collections.abc import Collection, Iterable, Iterator
@@ -21,15 +22,30 @@ def extension(path: str, allowed: Collection[str]) -> str:
 
 def check_output(path: str, inputs: Iterable[str] = ()) -> None:
     """Refuse, before any work is done, a path that could not or should not be written."""
+    if "://" in path and not os.path.isdir(os.path.dirname(path)):
+        raise DataError(f"Cannot write {path}: URLs are only read. Write a file, then copy it.")
     folder = os.path.dirname(os.path.realpath(path))
     if not os.path.isdir(folder):
         raise DataError(f"Cannot write {path}: the folder {folder} does not exist. Create it.")
     if os.path.isdir(path):
         raise DataError(f"Cannot write {path}: it is a folder. Name a file.")
-    if os.path.exists(path) and any(os.path.samefile(path, other) for other in inputs):
+    if os.path.exists(path) and any(_is_same(path, other) for other in inputs):
         raise DataError(f"Will not write {path}: it is an input. Choose another name.")
     if not _is_special(path) and not os.access(folder, os.W_OK | os.X_OK):
         raise DataError(f"Cannot write {path}: no permission to write in {folder}.")
+
+
+def _is_same(path: str, other: str) -> bool:
+    return os.path.exists(other) and os.path.samefile(path, other)
+
+
+def remove_leftovers(path: str) -> None:
+    """Delete what runs that were killed while they wrote `path` left beside it."""
+    folder, name = os.path.split(os.path.realpath(path))
+    start = glob.escape(os.path.join(folder, f".{name[:100]}."))
+    for leftover in glob.glob(start + "[0-9a-f]" * 8 + ".partial"):
+        with contextlib.suppress(OSError):
+            os.unlink(leftover)
 
 
 def _is_special(path: str) -> bool:

@@ -1,5 +1,6 @@
 """The record of roles that a stored sample carries, so that it is fitted as it was drawn."""
 
+import contextlib
 import dataclasses
 import json
 from dataclasses import dataclass
@@ -25,6 +26,13 @@ class Roles:
     def to_json(self) -> str:
         head = {"kind": "sample", "format_version": SAMPLE_FORMAT_VERSION}
         return json.dumps(head | dataclasses.asdict(self))
+
+
+def is_summary(text: str | bytes | None) -> bool:
+    """Whether a file's record says that it holds a summary, not rows."""
+    with contextlib.suppress(ValueError, KeyError, TypeError, RecursionError):
+        return bool(text and json.loads(text)["kind"] == "summary")
+    return False
 
 
 def read_roles(text: str | bytes | None, label: str) -> Roles | None:

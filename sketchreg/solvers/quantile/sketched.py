@@ -40,6 +40,10 @@ class Conditioning:
         return Stop.PLANNED if self.frame.is_sound else Stop.MAX_PASSES
 
 
+def usual_sketch_rows(kind: str, d: int) -> int:
+    return max(math.ceil((2 if kind == "cauchy" else 4) * (d + 1) * math.log(d + 1)), 4 * d + 20)
+
+
 def condition(
     data: Passes, settings: Settings, later_rows: int = 0, spare: int = 0
 ) -> Conditioning:
@@ -49,8 +53,7 @@ def condition(
     hashing loses when two rare dummies share a bucket.
     """
     width, d, kind = data.terms.width, data.terms.d, settings.sketch or "exponential"
-    usual = (2 if kind == "cauchy" else 4) * (d + 1) * math.log(d + 1)
-    size = settings.sketch_rows or max(math.ceil(usual), 4 * d + 20)
+    size = settings.sketch_rows or usual_sketch_rows(kind, d)
     if size <= d:
         raise OptionError(f"--sketch-rows {size} is too few. Give at least {d + 1:,}.")
     sketch = partial(L1_SKETCHES[kind], size, width, RowRandom(settings.seed, "l1 sketch"))

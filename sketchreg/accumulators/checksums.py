@@ -1,0 +1,65 @@
+"""A checksum of each shard's rows, which tells apart files that look alike at a glance."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sketchreg.block import Block
+from sketchreg.state import Stateful
+
+
+class Checksummed(Stateful):
+    """Runs another accumulator, and sums a hash of each row's number and values.
+
+    The sum is the same however the rows are cut up, and whatever the order of the columns.
+    """
+
+    STATE = ("inner", "shards")
+    takes_sparse = True
+
+    def __init__(self, make: Callable[[], Any], n_stored_sparse: int) -> None:
+        self.inner, self.n_stored_sparse = make(), n_stored_sparse
+        self.shards: dict[str, list[int]] = {}  # By stream: the checksum, and the rows.
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.inner.nbytes)
+
+    def update(self, block: Block) -> None:
+        words = _scrambled(block.rows.astype(np.uint64))
+        weights = [] if block.weights is None else [block.weights[:, None]]
+        for matrix in (block.features, block.targets, *weights):
+            words += matrix.view(np.uint64).sum(axis=1)
+        for names, codes in block.labels:
+            words += np.array([_hashed(name or "") for name in names], np.uint64)[codes]
+        if self.n_stored_sparse:  # The dummies that follow depend on other shards' levels.
+            stored = block.sparse[:, : self.n_stored_sparse].tocoo()
+            entries = _scrambled(stored.data.view(np.uint64) + stored.col.astype(np.uint64))
+            np.add.at(words, stored.row, entries)
+        n_rows = len(block) if block.weights is None else int(np.count_nonzero(block.weights))
+        self._add(f"{block.stream:016x}", int(_scrambled(words).sum()), n_rows)
+        is_whole = getattr(self.inner, "takes_sparse", False)
+        for _, tile in [(None, block)] if is_whole else block.tiles():
+            self.inner.update(tile)
+
+    def _add(self, stream: str, checksum: int, n_rows: int) -> None:
+        before = self.shards.get(stream, [0, 0])
+        self.shards[stream] = [(before[0] + checksum) % 2**64, before[1] + n_rows]
+
+    def merge(self, other: "Checksummed") -> None:
+        self.inner.merge(other.inner)
+        for stream, sums in other.shards.items():
+            self._add(stream, *sums)
+
+
+def _hashed(label: str) -> int:
+    return int.from_bytes(hashlib.blake2b(label.encode(), digest_size=8).digest(), "little")
+
+
+def _scrambled(words: np.ndarray) -> np.ndarray:
+    """Every bit of a word comes to affect every other, as in SplitMix64."""
+    for shift, odd in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        words = (words ^ (words >> np.uint64(shift))) * np.uint64(odd)
+    return words ^ (words >> np.uint64(31))

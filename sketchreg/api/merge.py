@@ -1,0 +1,51 @@
+"""`sketchreg.merge`."""
+
+import contextlib
+import os
+import time
+from collections.abc import Sequence
+
+from sketchreg.api import checks
+from sketchreg.api.resources import make_resources
+from sketchreg.engine.memory import MemoryPlan
+from sketchreg.engine.threads import blas_threads
+from sketchreg.errors import OptionError
+from sketchreg.notices import Notices
+from sketchreg.results import Summary
+from sketchreg.sources.base import FormatOptions
+from sketchreg.sources.files import open_files
+from sketchreg.storage.atomic import check_output, extension
+from sketchreg.storage.summaries import write_summary
+from sketchreg.summaries import merging
+from sketchreg.text import count
+
+
+def merge(
+    data: checks.Path | Sequence[checks.Path],
+    *,
+    output: checks.Path,
+    skip_existing: bool = False,
+    memory: int | str | None = None,
+) -> Summary:
+    """Join summaries of different rows. `data` is their paths, folders or globs.
+
+    `output` may be one of them: it is replaced only once the result is whole.
+    """
+    started, notices, path = time.perf_counter(), Notices(), os.fspath(output)
+    paths = [os.fspath(each) for each in ([data] if isinstance(data, str | os.PathLike) else data)]
+    if not paths:
+        raise OptionError("Give one or more summaries to merge.")
+    extension(path, (".h5",))
+    check_output(path)
+    resources = make_resources({"memory": memory})
+    with contextlib.ExitStack() as stack, blas_threads(resources.threads):
+        options = FormatOptions(temp_dir=resources.temp_dir)
+        files = open_files(paths, options, notices, stack, warns_of_repeats=False)
+        parts = merging.distinct_parts(merging.read_parts(files), skip_existing, notices)
+        header = merging.united(parts)
+        matrices = merging.merged(parts, header, MemoryPlan(resources, uses_arrow=False))
+    write_summary(path, header, matrices)
+    shards = count(len(header.shards), "shard")
+    notices.note(f"{path} summarises {count(header.n_rows, 'row')} from {shards}.")
+    seconds = time.perf_counter() - started
+    return Summary(**merging.describe(header), passes=0, seconds=seconds, warnings=notices.warnings)

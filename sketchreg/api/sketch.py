@@ -1,0 +1,71 @@
+"""`sketchreg.sketch`."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+from sketchreg import choices
+from sketchreg.api import checks
+from sketchreg.api.run import ResumableOptions, check_names, open_run
+from sketchreg.design.assign import select
+from sketchreg.design.selection import Choice, Selection
+from sketchreg.errors import OptionError
+from sketchreg.notices import Notices
+from sketchreg.results import Summary
+from sketchreg.solvers.settings import Settings
+from sketchreg.sources.base import Shard
+from sketchreg.storage.atomic import extension
+from sketchreg.storage.summaries import write_summary
+from sketchreg.summaries.making import summarise
+from sketchreg.summaries.merging import describe
+from sketchreg.text import count
+
+
+def sketch(
+    data: Any,
+    target: Any = None,
+    *,
+    output: checks.Path,
+    sketch: str | None = None,
+    sketch_rows: int | None = None,
+    eps: float | None = None,
+    shard_id: str | None = None,
+    seed: int = 0,
+    **options: Unpack[ResumableOptions],
+) -> Summary:
+    """Store a summary that `solve` and `merge` take in place of the data.
+
+    `data` and `target` are as for `solve`. The summary is exact unless `sketch` names a kind of
+    random sketch, which `eps` or `sketch_rows` sizes.
+    """
+    asked = {"command": "sketch", **locals()}
+    check_names(options, ResumableOptions)
+    checks.one_of("--sketch", sketch, choices.SKETCHES)
+    checks.whole("--sketch-rows", sketch_rows)
+    checks.whole("--seed", seed, 0)
+    checks.between("--eps", eps, 0)
+    if sketch is None and (sketch_rows or eps is not None):
+        raise OptionError("--eps and --sketch-rows size a random sketch. Name one with --sketch.")
+    if eps is not None and (eps == 0 or sketch_rows or sketch in choices.L1_SKETCHES):
+        raise OptionError(
+            "--eps must be above 0, and sizes an l2 sketch in place of --sketch-rows."
+        )
+    path = os.fspath(output)
+    extension(path, (".h5",))
+
+    def choose(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selection:
+        if shard_id is not None and (len(shards) > 1 or not str(shard_id)):
+            raise OptionError("--shard-id is a name for one file or pipe. Give one of each.")
+        shards[0].given_id = "" if shard_id is None else str(shard_id)
+        selection = select(shards, choice, notices)
+        return dataclasses.replace(selection, intercept=True, keeps_every_level=True)
+
+    with open_run(data, target, options, outputs=[path], choose=choose, asked=asked) as run:
+        run.data.begin(one_pass=True)
+        settings = Settings(eps=eps, seed=seed, sketch=sketch, sketch_rows=sketch_rows)
+        transpose = bool(options.get("transpose"))
+        header, matrices = summarise(run.data, settings, options.get("intercept"), transpose)
+        write_summary(path, header, matrices)
+        run.notices.note(f"Summarised {count(header.n_rows, 'row')} in {path}.")
+        return Summary(**describe(header) | run.totals())

@@ -1,0 +1,42 @@
+from typing import Any
+
+import click
+
+import sketchreg
+from sketchreg import choices
+from sketchreg.cli import options
+from sketchreg.cli.console import library_options
+from sketchreg.cli.options import COMMON, METHOD, choice, option
+
+
+@click.command(
+    cls=options.Command,
+    epilog="""
+    sketchreg sketch monday.parquet -y price -o monday.h5
+    sketchreg solve monday.h5 -x size,age
+    """,
+)
+@options.data
+@options.output("Where to store the summary: .h5.", required=True)
+@option(COMMON, "--shard-id", metavar="NAME", help="Tells this pipe or file from others like it.")
+@options.columns
+@options.missing
+@options.formats
+@choice(
+    METHOD,
+    "--sketch",
+    choices.SKETCHES,
+    f"Store a random sketch, not the exact factor: {', '.join(choices.SKETCHES)}.",
+    metavar="KIND",
+)
+@option(METHOD, "--eps", type=float, help="The accuracy that sizes an l2 sketch. Default: 0.01.")
+@options.sketch_rows
+@options.seed
+@options.resources
+@options.checkpoint
+def sketch(data: tuple[str, ...], **given: Any) -> None:
+    """Store a summary that stands in for DATA.
+
+    solve fits any of its columns with no pass, and merge joins it to summaries of other rows.
+    """
+    sketchreg.sketch(list(data), **library_options(given))

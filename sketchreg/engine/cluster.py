@@ -1,0 +1,153 @@
+"""Runs passes on a Dask cluster. Workers read the files; accumulators and results travel."""
+
+import collections
+import contextlib
+import dataclasses
+import pickle
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from functools import partial
+from operator import getitem
+from typing import Any, cast
+
+from sketchreg.block import Block
+from sketchreg.engine import tasks
+from sketchreg.engine.connection import Connection
+from sketchreg.engine.job import Advance, Job, Tally
+from sketchreg.engine.memory import QUEUED_BYTES, MemoryPlan
+from sketchreg.engine.partitions import Partition, Worker, cut_tasks
+from sketchreg.errors import OptionError
+from sketchreg.notices import Notices
+from sketchreg.passes import Census, T
+from sketchreg.sources.base import PARTITION_BYTES, Reading, Scan, Shard
+
+_FAN_IN = 4  # Accumulators that one task merges.
+_ROUND = 4  # Tasks a thread whose accumulators come back as one, and may be checkpointed.
+
+
+class Cluster:
+    """Implements `Runner`."""
+
+    takes_streams = False
+
+    def __init__(self, plan: MemoryPlan, shards: Sequence[Shard], notices: Notices) -> None:
+        for shard in shards:
+            if not shard.is_lasting:
+                raise OptionError(
+                    f"A cluster's workers cannot open {shard.label}. Save it as a file that they "
+                    "can read in place, or leave out --scheduler."
+                )
+        self.plan, self.notices = plan, notices
+        self.shards = [shard for shard in shards if shard.n_rows != 0]
+        self.connection = Connection(plan.resources, notices)
+        plan.fixed += self.connection.BYTES
+
+    def lay_out(
+        self, n_parts: int, is_once: bool, state: int, queued: int = 0, out_bytes: int = 0
+    ) -> Reading:
+        reading = self.plan.lay_out(state, 1, queued, out_bytes)[1]
+        return dataclasses.replace(reading, threads=1)
+
+    def make_repeatable(self, scans: Sequence[Scan], advance: Advance) -> list[Scan]:
+        """The workers share no temporary file, so they count the rows and parse them again."""
+        with self.connection.talking():
+            counts = {
+                i: self.connection.submit(tasks.count, tasks.pack(scan, [self.shards[i]]))
+                for i, scan in enumerate(scans)
+                if scan.is_once
+            }
+            repeatable = list(scans)
+            for i, future in counts.items():
+                n_rows, warnings = self.connection.result(future)
+                repeatable[i] = cast(Any, scans[i]).counted(n_rows)
+                self.notices.repeat(warnings)
+                advance(n_rows)
+        return repeatable
+
+    def worker(self) -> contextlib.AbstractContextManager[Worker]:
+        return contextlib.closing(Worker())
+
+    def fold(
+        self,
+        job: Job,
+        make: Callable[[], Any],
+        state: int,
+        parts: Sequence[Partition],
+        total: Tally,
+        advance: Advance,
+    ) -> None:
+        with self.connection.talking():
+            threads, shared = self.connection.threads(), self.connection.share((job, make))
+            least_rows = max(32 * state, 8 * PARTITION_BYTES) // self.plan.row_bytes
+            size = _ROUND * threads
+            if getattr(make(), "spills", False):  # It grows with the rows, so only we may hold it.
+                least_rows, size = 1, 1
+            cut = list(
+                filter(None, map(total.position.rest_of, cut_tasks(parts, threads, least_rows)))
+            )
+
+            def merged(some: Sequence[Sequence[Partition]]) -> Any:
+                level = [self._submit(tasks.fold, shared, task, advance) for task in some]
+                while len(level) > 1:
+                    groups = (level[i : i + _FAN_IN] for i in range(0, len(level), _FAN_IN))
+                    level = [self.connection.submit(tasks.merge, *group) for group in groups]
+                return level[0]
+
+            rounds = (merged(cut[i : i + size]) for i in range(0, len(cut), size))
+            for future in _begun_ahead(rounds, max(2, 2 * threads // size)):
+                total.merge(pickle.loads(self.connection.result(future)))
+
+    def map(
+        self,
+        job: Job,
+        work: Callable[[Block], T],
+        out_bytes: int,
+        parts: Sequence[Partition],
+        advance: Advance,
+    ) -> Generator[T | Census, None, None]:
+        submit = self.connection.submit
+
+        def begin(task: Sequence[Partition]) -> tuple[Any, Any]:
+            pieces = self._submit(tasks.map_, shared, task, advance)
+            return pieces, submit(tasks.first_of, pieces)
+
+        with self.connection.talking():
+            threads, shared = self.connection.threads(), self.connection.share((job, work))
+            least_rows = min(8 * PARTITION_BYTES // self.plan.row_bytes, QUEUED_BYTES // out_bytes)
+            cut = cut_tasks(parts, threads, least_rows)
+            for pieces, first in _begun_ahead(map(begin, cut), 3 * threads):
+                n_pieces, piece = self.connection.result(first)
+                yield from map(pickle.loads, piece)
+                for i in range(1, n_pieces):
+                    piece = self.connection.result(submit(getitem, pieces, i))
+                    yield from map(pickle.loads, piece)
+
+    def _submit(
+        self, function: Callable[..., Any], shared: Any, task: Sequence[Partition], advance: Advance
+    ) -> Any:
+        shards = [self.shards[i] for i in dict.fromkeys(part.shard for part in task)]
+        future = self.connection.submit(function, shared, tasks.pack(task, shards))
+        n_rows = sum(part.stop - max(part.start, part.resume) for part in task)
+        future.add_done_callback(partial(_report, advance, n_rows))
+        return future
+
+    def end_pass(self) -> None:
+        """Nothing stays open between a worker's tasks."""
+
+    def close(self) -> None:
+        self.connection.close()
+
+
+def _report(advance: Advance, n_rows: int, future: Any) -> None:
+    if future.status == "finished":
+        advance(n_rows)
+
+
+def _begun_ahead(begun: Iterable[T], ahead: int) -> Iterator[T]:
+    """The same items, drawn from `begun` a few before they are given."""
+    waiting: collections.deque[T] = collections.deque()
+    for item in begun:
+        waiting.append(item)
+        if len(waiting) == ahead:
+            yield waiting.popleft()
+    while waiting:
+        yield waiting.popleft()

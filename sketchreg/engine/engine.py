@@ -1,0 +1,253 @@
+"""The passes of one run: what comes before them, their order, and the checks around each."""
+
+import contextlib
+import math
+from collections.abc import Callable, Generator, Iterator, Sequence
+from functools import partial
+from typing import Any, cast
+
+from sketchreg.block import Block, tile_rows
+from sketchreg.design.absorb import LevelSums
+from sketchreg.design.blocks import Design
+from sketchreg.design.formulas import FORMULAIC_BYTES
+from sketchreg.design.labels import Levels
+from sketchreg.engine import limits
+from sketchreg.engine.checkpoint import Checkpoint
+from sketchreg.engine.job import Job, Tally
+from sketchreg.engine.local import Threads
+from sketchreg.engine.memory import QUEUED_BYTES, MemoryPlan, Resources
+from sketchreg.engine.partitions import Partition, make_partitions, measure_raw_bytes, spread_out
+from sketchreg.engine.progress import Progress
+from sketchreg.engine.runner import Runner
+from sketchreg.errors import DataError
+from sketchreg.notices import Notices
+from sketchreg.passes import A, Census, T
+from sketchreg.sources import locations
+from sketchreg.sources.base import Reading, Scan, Shard
+from sketchreg.state import digest
+from sketchreg.storage.temporary import temporary_space
+from sketchreg.terms import Terms
+
+_SHIFT_ROWS = 255
+_DISK_SPEED = 2e9  # For data too large for the page cache.
+_NETWORK_SPEED = 0.2e9
+
+
+class Engine:
+    """Implements `Passes`."""
+
+    has_rows = True
+
+    def __init__(
+        self,
+        shards: Sequence[Shard],
+        design: Design,
+        resources: Resources,
+        notices: Notices,
+        writes_arrow: bool = False,
+    ) -> None:
+        self.shards, self.design, self.resources, self.notices = shards, design, resources, notices
+        self.label = shards[0].label + f" and {len(shards) - 1:,} more" * (len(shards) > 1)
+        self.request, self.passes = design.selection.request, 0
+        has_labels = bool(self.request.raw or design.selection.keep)
+        uses_arrow = writes_arrow or has_labels or any(shard.is_table for shard in shards)
+        self.is_remote = any(locations.is_url(path) for shard in shards for path in shard.files)
+        self.plan = MemoryPlan(resources, uses_arrow, self.is_remote)
+        self.plan.fixed += FORMULAIC_BYTES * bool(design.choice.formula)
+        self.checkpoint: Checkpoint | None = None
+        self._census: Census | None = None
+        self._is_shifted = False
+        self._runner: Runner = Threads(self.plan)
+        if resources.scheduler is not None:
+            from sketchreg.engine.cluster import Cluster
+
+            self._runner = Cluster(self.plan, shards, notices)
+        self._take([(shard, shard.scan(self.request)) for shard in shards if shard.n_rows != 0])
+
+    def _take(self, scans: list[tuple[Shard, Scan]]) -> None:
+        self._scans, self.every_partition = scans, make_partitions(scans)
+        if not self.every_partition:
+            raise DataError(f"{self.label} has no rows.")
+        self.is_once = any(scan.is_once for _, scan in scans)
+        self.partitions = [part for part in self.every_partition if self._is_wanted(part)]
+        if not self.partitions:
+            raise DataError(f"No row of {self.label} meets --where.")
+        self.n_total = sum(scan.n_rows for _, scan in scans)
+        self.n_stored = (
+            self.n_total if self.is_once else sum(p.stop - p.start for p in self.partitions)
+        )
+        self.row_bytes = max(self.request.row_bytes, *(scan.row_bytes for _, scan in scans))
+        self.row_bytes += 16 * len(self.design.derived.features)
+        self.row_values = self.row_bytes / 8
+        self.kept_bytes = measure_raw_bytes([s for s, _ in scans], self.partitions, self.request)
+        if any(not column.field for column in self.design.selection.keep):
+            self.kept_bytes += 8 + max(len(shard.label) for shard in self.shards)
+        self.plan.describe([scan for _, scan in scans], self.row_bytes + self.kept_bytes)
+        is_cached = self.n_stored * self.row_bytes < limits.machine_memory() / 2
+        fastest = _NETWORK_SPEED if self.is_remote else math.inf if is_cached else _DISK_SPEED
+        self.read_seconds = sum(s.n_rows * self.row_bytes / min(s.speed, fastest) for _, s in scans)
+
+    def _is_wanted(self, part: Partition) -> bool:
+        rows = part.origin.offset + part.start, part.origin.offset + part.stop - 1
+        could_match = self.design.derived.could_match(lambda _: None, rows)
+        return self.is_once or (could_match and part.start not in part.scan.skipped)
+
+    def _scans_to_begin(self) -> int:
+        selection = self.design.selection
+        return (bool(selection.categorical) and not self.design.codings) + len(selection.absorb)
+
+    def _parses_first(self, one_pass: bool) -> bool:
+        is_enough = one_pass and self._runner.takes_streams and not self._scans_to_begin()
+        return self.is_once and not is_enough
+
+    def passes_to_begin(self, one_pass: bool) -> int:
+        return self._scans_to_begin() + self._parses_first(one_pass)
+
+    def begin(self, one_pass: bool = False) -> None:
+        """Run what comes before a solver's passes: a copy of any stream, and scans of levels."""
+        design, names = self.design, [column.name for column in self.design.selection.categorical]
+        if self.passes_to_begin(one_pass):
+            self.plan.reserve("Reading the data", 0, 0, 0)
+        if self._parses_first(one_pass):
+            self._copy_streams()
+        if names and not design.codings:
+            most = math.isqrt(max(self.room(), 0) // 80) + 100  # Ten square matrices must fit.
+            found = self.fold(partial(Levels, names, most), "finding levels").found
+            design.set_levels(found, 2 * most, self.notices)
+            self._census = None  # The next pass counts again, with the dummies.
+        if names or self.request.sparse:
+            self.plan.tile_bytes = 4 * 8 * self.terms.width * tile_rows(self.terms.width)
+        for column in design.selection.absorb:
+            # Subtracting means makes every row dense, and their sums take twice the bytes.
+            self.row_values = self.terms.width
+            scans = [scan for _, scan in self._scans]
+            self.plan.describe(scans, self.row_bytes + self.kept_bytes + 16 * self.terms.width)
+            make = partial(LevelSums, column.name, self.terms.width, self.room() // 4)
+            design.set_means(means := self.fold(make, "level means").value())
+            self.set_aside(means.nbytes)
+            self.notices.note(f"{column.name!r} has {len(means.keys):,} levels.")
+            self._census = None
+
+    def _copy_streams(self) -> None:
+        self.passes += 1
+        progress = Progress(self.resources.progress, f"Pass {self.passes}, parsing", None)
+        with contextlib.closing(progress):
+            copies = self._runner.make_repeatable([s for _, s in self._scans], progress.advance)
+        self._check_unchanged()
+        self._take([(shard, copy) for (shard, _), copy in zip(self._scans, copies)])
+
+    @contextlib.contextmanager
+    def temporary_folder(self) -> Iterator[str | None]:
+        with temporary_space(self.resources.temp_dir):
+            yield self.resources.temp_dir
+
+    @property
+    def terms(self) -> Terms:
+        return self.design.terms
+
+    @property
+    def census(self) -> Census:
+        assert self._census is not None
+        return self._census
+
+    def describe(self) -> dict[str, Any]:
+        return self.design.describe()
+
+    def room(self) -> int:
+        return self.plan.room()
+
+    def reserve(self, what: str, *, held: int, state: int, peak: int) -> None:
+        self.plan.reserve(what, held, state, peak)
+
+    def set_aside(self, n_bytes: int) -> None:
+        """Keep memory for the results out of the solver's plan."""
+        self.plan.fixed += n_bytes
+
+    def fold(self, make: Callable[[], A], label: str) -> A:
+        state = make().nbytes  # Cheap, since an empty accumulator's pages are untouched.
+        reading = self._runner.lay_out(len(self.partitions), self.is_once, state)
+        total = Tally(self.design.new_census())
+        total.census.n_filtered = self.n_total - self.n_stored
+        with (
+            self._pass(label, reading, self.n_stored) as (job, progress),
+            self._journal(make, total) as is_done,
+        ):
+            if not is_done:
+                progress.skip(self._rows_before(total))
+                self._runner.fold(job, make, state, self.partitions, total, progress.advance)
+                self._check_unchanged()
+        self._review(total.census)
+        return cast(A, total.accumulator)
+
+    @contextlib.contextmanager
+    def _journal(self, make: Callable[[], A], total: Tally) -> Iterator[bool]:
+        """Gives whether a checkpoint holds the whole pass. Otherwise keeps it up to date."""
+        if self.checkpoint is None:
+            yield False
+            return
+        key = digest((make, self.terms, self.design.means))
+        if self.checkpoint.restore(key, make, total, self.passes):
+            yield True
+            return
+        with self.checkpoint.watching(key, total):
+            yield False
+
+    def _rows_before(self, total: Tally) -> int:
+        if self.is_once:
+            return total.position.n_read
+        rest = total.position.rest_of(self.partitions)
+        return self.n_stored - sum(part.stop - max(part.start, part.resume) for part in rest)
+
+    def map(
+        self, work: Callable[[Block], T], label: str, n_values: int = 4
+    ) -> Generator[T, None, None]:
+        row_bytes, parts = 8 + 8 * n_values + self.kept_bytes, self.every_partition
+        reading = self._runner.lay_out(len(parts), self.is_once, 0, QUEUED_BYTES, row_bytes)
+        census = self.design.new_census()
+        with self._pass(label, reading, self.n_total) as (job, progress):
+            results = self._runner.map(job, work, row_bytes, parts, progress.advance)
+            with contextlib.closing(results):
+                for result in results:
+                    if isinstance(result, Census):
+                        census.merge(result)
+                    else:
+                        yield result
+        self._check_unchanged()
+        self._review(census)
+
+    def close(self) -> None:
+        self._runner.close()
+
+    @contextlib.contextmanager
+    def _pass(self, label: str, reading: Reading, n_rows: int) -> Iterator[tuple[Job, Progress]]:
+        assert not (self.is_once and self.passes), "a stream was promised one pass"
+        self.passes, total = self.passes + 1, None if self.is_once else n_rows
+        progress = Progress(self.resources.progress, f"Pass {self.passes}, {label}", total)
+        is_clean = self._census is not None and not self._census.n_dropped
+        try:
+            if self.terms.intercept and not self._is_shifted:
+                self._is_shifted = True
+                self._choose_shift(reading)
+            yield Job(self.design, reading, is_clean, self.is_once), progress
+        except DataError:
+            self._check_unchanged()  # A file that was rewritten under us also reads as damaged.
+            raise
+        finally:
+            progress.close()
+            self._runner.end_pass()
+
+    def _review(self, census: Census) -> None:
+        if self._census is None:
+            self.design.screen.review(census, self.label, self.notices)
+            self._census = census
+
+    def _choose_shift(self, reading: Reading) -> None:
+        parts = spread_out(self.partitions)
+        with self._runner.worker() as worker:
+            self.design.choose_shift(
+                (part.origin, worker.batches(part, reading, _SHIFT_ROWS)) for part in parts
+            )
+
+    def _check_unchanged(self) -> None:
+        for shard in self.shards:
+            shard.check_unchanged()

@@ -1,0 +1,1 @@
+"""Summaries: making, merging and solving them in place of the data."""

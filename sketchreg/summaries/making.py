@@ -1,0 +1,131 @@
+"""One pass from data to a summary."""
+
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sketchreg import choices
+from sketchreg.accumulators.checksums import Checksummed
+from sketchreg.accumulators.l1_sketches import L1_SKETCHES
+from sketchreg.accumulators.qr import StreamingQR
+from sketchreg.accumulators.together import Together
+from sketchreg.design.catalog import united_fields
+from sketchreg.engine.engine import Engine
+from sketchreg.errors import DataError, OptionError
+from sketchreg.randomness import RowRandom
+from sketchreg.solvers import factoring
+from sketchreg.solvers.embedding import Plan
+from sketchreg.solvers.quantile.sketched import usual_sketch_rows
+from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
+from sketchreg.solvers.sketch_solve import safe_rows
+from sketchreg.storage.summaries import EXACT, Header, Model, ShardRecord
+from sketchreg.text import count
+
+# A sketch's size must not depend on which levels a shard happens to hold.
+_ASSUMED_LEVELS = 32
+
+
+def _sketch_rows(data: Engine, kind: str, settings: Settings) -> int:
+    selection = data.design.selection
+    d = 1 + len(selection.features) + len(selection.sparse)
+    d += _ASSUMED_LEVELS * len(data.design.dummies)
+    is_l2, eps = kind in choices.L2_SKETCHES, settings.eps or APPROXIMATE_EPS
+    size = settings.sketch_rows or (
+        safe_rows(kind, d, eps) if is_l2 else usual_sketch_rows(kind, d)
+    )
+    if size < (least := 2 * data.terms.d + 2):
+        raise OptionError(
+            f"A sketch of {count(size, 'row')} is too small for {count(data.terms.d, 'column')}. "
+            f"Give every shard --sketch-rows {least} or more."
+        )
+    return size
+
+
+def _makers(data: Engine, kind: str, size: int | None, seed: int) -> dict[str, Callable[[], Any]]:
+    width = data.terms.width
+    if size is None:
+        return {"factor": partial(StreamingQR, width)}
+    if kind in choices.L2_SKETCHES:
+        return {"sketch": Plan(kind, size).maker(width, seed)}
+    sketch = partial(L1_SKETCHES[kind], size, width, RowRandom(seed, "l1 sketch"))
+    return {"sketch": sketch, "factor": partial(StreamingQR, width, 1.0)}
+
+
+def summarise(
+    data: Engine, settings: Settings, intercept: bool | None, transpose: bool
+) -> tuple[Header, dict[str, np.ndarray]]:
+    """`data` has a column of ones and every level. `intercept` is as the user gave it."""
+    terms, kind = data.terms, settings.sketch or EXACT
+    columns = [*terms.names[1:], *terms.targets]
+    for name in (name for name, times in Counter(columns).items() if times > 1):
+        raise DataError(f"Two columns of the summary would be called {name!r}. Rename one.")
+    size = None if kind == EXACT else _sketch_rows(data, kind, settings)
+    makers = _makers(data, kind, size, settings.seed)
+    inner = partial(Together, *makers.values()) if len(makers) > 1 else next(iter(makers.values()))
+    make = partial(Checksummed, inner, len(data.design.selection.sparse))
+    state = make().nbytes
+    what = f"A summary of {size or terms.width:,} by {terms.width:,}"
+    data.reserve(what, held=0, state=state, peak=state + factoring.square_bytes(data))
+    found = data.fold(make, "summarising")
+    parts = found.inner.parts if len(makers) > 1 else [found.inner]
+    census = data.census
+    header = Header(
+        sketch=kind,
+        sketch_rows=size,
+        model=_model(data, transpose),
+        intercept=intercept,
+        base=dict(data.design.selection.base),
+        levels={coding.column: list(coding.levels) for coding in data.design.codings},
+        columns=columns,
+        shift=terms.shift[1:].tolist(),
+        sums=census.sums.tolist(),
+        weight=census.weight,
+        n_rows=census.n_rows,
+        n_dropped=census.n_dropped,
+        n_filtered=census.n_filtered,
+        dropped_by_column=census.dropped_by_column,
+        shards=_shard_records(data, found.shards, settings.seed),
+    )
+    return header, {key: part.value() for key, part in zip(makers, parts)}
+
+
+def _model(data: Engine, transpose: bool) -> Model:
+    selection, fields = data.design.selection, united_fields(data.shards)
+    derived, described = selection.derived, selection.describe()
+    if derived.formula:
+        used = {name for factor in derived.factors for name in factor.expression.variables}
+        numbers = {name: column for name, column in derived.numbers.items() if name in used}
+        texts = {name: column for name, column in derived.texts.items() if name in used}
+    else:
+        plain = (*selection.features, *selection.sparse, *selection.targets)
+        numbers, texts = {column.name: column for column in plain}, {}
+    labels = [*texts, *(column.name for column in selection.categorical)]
+    variables = {name: {"kind": "text", "unit": ""} for name in labels}
+    variables |= {k: {"kind": "number", "unit": fields[c.field].unit} for k, c in numbers.items()}
+    return Model(
+        features=described["features"],
+        targets=list(data.terms.targets),
+        categorical=[name for name in derived.levelled if name in variables],
+        variables=variables,
+        matrix=selection.matrix,
+        formula=derived.formula.text if derived.formula else None,
+        where=described["where"],
+        weights=described["weights"],
+        transpose=transpose,
+    )
+
+
+def _shard_records(data: Engine, sums: dict[str, list[int]], seed: int) -> list[ShardRecord]:
+    shards, records = [shard for shard in data.shards if shard.n_rows != 0], []
+    for number, stream in {part.shard: part.origin.stream for part in data.every_partition}.items():
+        shard, key = shards[number], f"{stream:016x}"
+        identity = f"id:{shard.given_id}" if shard.given_id else shard.fingerprint().hex()
+        if key in sums:  # A shard that gave no row cannot be counted twice.
+            checksum, n_rows = sums[key]
+            records.append(
+                ShardRecord(shard.label, identity, f"{checksum:016x}", key, int(seed), n_rows)
+            )
+    return records

@@ -1,0 +1,192 @@
+"""Joins summaries of different rows, and refuses those that do not belong together."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sketchreg.accumulators.qr import QR_COPIES, StreamingQR
+from sketchreg.engine.memory import MemoryPlan
+from sketchreg.errors import DataError
+from sketchreg.notices import Notices
+from sketchreg.sources.base import Shard
+from sketchreg.sources.locations import open_file
+from sketchreg.storage.roles import is_summary
+from sketchreg.storage.summaries import Header, ShardRecord, read_header, read_matrices
+from sketchreg.text import count, in_order, listing
+
+
+@dataclass(frozen=True)
+class Part:
+    file: Shard
+    header: Header
+
+
+def read_parts(files: Sequence[Shard]) -> list[Part]:
+    for file in files:
+        if not is_summary(file.roles):
+            raise DataError(
+                f"{file.label} is not a summary. Make one of it with `sketchreg sketch`, and "
+                "give that."
+            )
+    return [Part(file, read_header(open_file(str(file.path)), file.label)) for file in files]
+
+
+def kind_of(header: Header) -> str:
+    rows = header.sketch_rows
+    return f"a {header.sketch} sketch of {count(rows, 'row')}" if rows else "an exact summary"
+
+
+def _check_alike(first: Part, other: Part) -> None:
+    ours, theirs, names = first.header, other.header, (other.file.label, first.file.label)
+    fix = "Summarise every shard with the same options."
+    if (ours.sketch, ours.sketch_rows) != (theirs.sketch, theirs.sketch_rows):
+        raise DataError(
+            f"{names[0]} is {kind_of(theirs)}, but {names[1]} is {kind_of(ours)}. {fix}"
+        )
+    for option in ("formula", "where", "weights"):
+        mine, yours = (getattr(each.model, option) for each in (ours, theirs))
+        if mine != yours:
+            told = [f"--{option} {text!r}" if text else f"no --{option}" for text in (yours, mine)]
+            raise DataError(
+                f"{names[0]} was made with {told[0]}, but {names[1]} with {told[1]}. {fix}"
+            )
+    for what, mine, yours in (
+        ("feature", ours.model.features, theirs.model.features),
+        ("target", ours.model.targets, theirs.model.targets),
+        ("category", list(ours.levels), list(theirs.levels)),
+        ("category", ours.model.categorical, theirs.model.categorical),
+    ):
+        for verb, odd in (("has", set(yours) - set(mine)), ("lacks", set(mine) - set(yours))):
+            if odd:
+                raise DataError(
+                    f"{names[0]} has other columns than {names[1]}: it {verb} the {what} "
+                    f"{listing(sorted(odd))}. {fix}"
+                )
+    for name, variable in ours.model.variables.items():
+        if theirs.model.variables.get(name) != variable:
+            raise DataError(
+                f"{name!r} differs in its type or unit between {names[0]} and {names[1]}. Store "
+                "it the same way in every file."
+            )
+
+
+def _identity(shard: ShardRecord) -> tuple[str, str]:
+    return shard.id, shard.checksum
+
+
+def distinct_parts(parts: Sequence[Part], skip_existing: bool, notices: Notices) -> list[Part]:
+    """Those to merge, with the one of most shards first. No row may come in twice."""
+    for part in parts[1:]:
+        _check_alike(parts[0], part)
+    kept: list[Part] = []
+    owners: dict[tuple[object, ...], str] = {}
+    for part in sorted(parts, key=lambda part: -len(part.header.shards)):
+        label, shards = part.file.label, part.header.shards
+        repeats = [shard for shard in shards if _identity(shard) in owners]
+        if skip_existing and len(repeats) == len(shards):
+            notices.note(f"Skipping {label}: it is already in {owners[_identity(repeats[0])]}.")
+            continue
+        for shard in repeats:
+            fix = "Leave it out, or use `merge --skip-existing`."
+            raise DataError(
+                f"{label} holds {shard.name}, which is already in {owners[_identity(shard)]}. "
+                + (fix if len(repeats) == len(shards) else "Merge summaries that share no shard.")
+            )
+        for shard in shards:
+            _check_independent(part, shard, owners, notices)
+        for shard in shards:
+            keys = _identity(shard), (shard.id,), (shard.checksum,), (shard.stream, shard.seed)
+            owners |= dict.fromkeys(keys, label)
+        kept.append(part)
+    return kept
+
+
+def _check_independent(
+    part: Part, shard: ShardRecord, owners: dict[tuple[object, ...], str], notices: Notices
+) -> None:
+    label = part.file.label
+    if shard.id.startswith("id:") and (other := owners.get((shard.id,))):
+        raise DataError(
+            f"{label} and {other} hold different rows under --shard-id {shard.id[3:]!r}. Give each "
+            "shard its own."
+        )
+    if part.header.sketch_rows and (other := owners.get((shard.stream, shard.seed))):
+        raise DataError(
+            f"{label} and {other} were sketched with the same random numbers, because their data "
+            f"begin alike. Sketch {shard.name} again with a --shard-id."
+        )
+    if other := owners.get((shard.checksum,)):
+        notices.warn(
+            "repeated-file",
+            f"{shard.name}, in {label}, has the very rows of a shard in {other}; they count again.",
+        )
+
+
+def united(parts: Sequence[Part]) -> Header:
+    """The shift is the heaviest part's, which is the likeliest to be typical of all the rows."""
+    headers = [part.header for part in parts]
+    lead = max(headers, key=lambda header: (header.weight, min(map(_identity, header.shards))))
+    shift = dict(zip(lead.columns, lead.shift))
+    sums: Counter[str] = Counter()
+    dropped: Counter[str] = Counter()
+    for header in headers:
+        sums.update(dict(zip(header.columns, header.sums)))
+        dropped.update(header.dropped_by_column)
+    first, targets = headers[0], headers[0].model.targets
+    columns = [name for name in sums if name not in targets] + targets
+    return dataclasses.replace(
+        first,
+        levels={k: list(in_order({v for h in headers for v in h.levels[k]})) for k in first.levels},
+        columns=columns,
+        shift=[shift.get(name, 0.0) for name in columns],
+        sums=[sums[name] for name in columns],
+        dropped_by_column=dict(dropped),
+        shards=[shard for header in headers for shard in header.shards],
+        weight=sum(header.weight for header in headers),
+        n_rows=sum(header.n_rows for header in headers),
+        n_dropped=sum(header.n_dropped for header in headers),
+        n_filtered=sum(header.n_filtered for header in headers),
+    )
+
+
+def describe(header: Header) -> dict[str, Any]:
+    """The fields of a `Summary` that do not depend on the run."""
+    counts = ("n_rows", "n_dropped", "n_filtered", "dropped_by_column")
+    return {
+        name: getattr(header, name) for name in ("sketch", "sketch_rows", "levels", *counts)
+    } | {
+        "features": header.model.features,
+        "targets": header.model.targets,
+        "shards": [shard.name for shard in header.shards],
+    }
+
+
+def merging_bytes(total: Header) -> int:
+    square, sketch = 8 * total.width**2, 8 * total.width * (total.sketch_rows or 0)
+    return 4 * sketch + (QR_COPIES + 3) * square * ("factor" in total.shapes)
+
+
+def merged(parts: Sequence[Part], total: Header, plan: MemoryPlan) -> dict[str, np.ndarray]:
+    """The matrices of `total`. Factors are stacked and factored again, and sketches add."""
+    plan.require(f"A summary of {count(total.width, 'column')}", merging_bytes(total))
+    place = {name: j for j, name in enumerate(total.columns, 1)}
+    qr, sketch = StreamingQR(total.width), np.zeros((total.sketch_rows or 0, total.width))
+    for part in parts:
+        header, at = part.header, [0, *(place[name] for name in part.header.columns)]
+        # By the difference of the shifts: going by way of zero would lose what they saved.
+        change = np.array([0.0, *header.shift]) - np.array([0.0, *total.shift])[at]
+        stored = read_matrices(open_file(str(part.file.path)), part.file.label, header)
+        part.file.check_unchanged()
+        for key, matrix in stored.items():
+            matrix += np.outer(matrix[:, 0], change)
+            if key == "sketch":
+                sketch[:, at] += matrix
+            else:
+                rows = np.zeros((len(matrix), total.width), order="F")
+                rows[:, at] = matrix
+                qr.add(rows)
+    return {key: sketch if key == "sketch" else qr.value() for key in total.shapes}

@@ -1,0 +1,118 @@
+"""A summary in the place of the data, for the solvers that need no more than it holds."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from sketchreg import kernels
+from sketchreg.accumulators.gram import Gram
+from sketchreg.accumulators.qr import StreamingQR
+from sketchreg.accumulators.sketches import Sketch
+from sketchreg.accumulators.together import Together
+from sketchreg.block import Block
+from sketchreg.design.formulas import FORMULAIC_BYTES
+from sketchreg.design.selection import Choice
+from sketchreg.engine.memory import MemoryPlan, Resources
+from sketchreg.notices import Notices
+from sketchreg.passes import A, Census, T
+from sketchreg.sources.base import Shard
+from sketchreg.summaries import merging
+from sketchreg.summaries.columns import choose_design
+from sketchreg.terms import Terms
+from sketchreg.text import count, listing
+
+
+class StoredPasses:
+    """Implements `Passes`: a fold fills its accumulator from the summary, and reads no rows."""
+
+    passes, is_once, has_rows, read_seconds = 0, False, False, 0.0
+
+    def __init__(
+        self, files: Sequence[Shard], choice: Choice, resources: Resources, notices: Notices
+    ) -> None:
+        self.parts = merging.distinct_parts(merging.read_parts(files), False, notices)
+        self.header, self.notices = merging.united(self.parts), notices
+        self.label = files[0].label + f" and {len(files) - 1:,} more" * (len(files) > 1)
+        self.plan = MemoryPlan(resources, uses_arrow=False)
+        self.set_aside(FORMULAIC_BYTES * bool(choice.formula or self.header.model.formula))
+        self.design, self._at = choose_design(self.header, self.label, choice, notices)
+        self.n_stored, self.row_values = self.header.n_rows, float(self.terms.width)
+        self._matrices: dict[str, np.ndarray] = {}
+
+    @property
+    def terms(self) -> Terms:
+        return self.design.terms
+
+    def begin(self) -> None:
+        """Cut the stored matrices down to the terms."""
+        header, terms, at = self.header, self.terms, np.array(self._at)
+        # Position -1 stands for a column of zeros.
+        shift, sums = (np.array([0.0, *each, 0.0])[at] for each in (header.shift, header.sums))
+        terms.shift[:] = shift * terms.intercept
+        for key, stored in merging.merged(self.parts, header, self.plan).items():
+            matrix = stored[:, at] * (at >= 0)
+            if not terms.intercept:
+                matrix += np.outer(stored[:, 0], shift)
+            self._matrices[key] = matrix
+        self.set_aside(sum(matrix.nbytes for matrix in self._matrices.values()))
+        Z = next(iter(self._matrices.values()))
+        B = Z[:, terms.d :]
+        self.census = Census(
+            sums[terms.intercept :],
+            target_sums=Z[:, 0] @ B,  # With an intercept, which is when they are used.
+            target_squares=np.einsum("ij,ij->j", B, B),
+            weight=header.weight,
+            n_rows=header.n_rows,
+            n_dropped=header.n_dropped,
+            n_filtered=header.n_filtered,
+            dropped_by_column=header.dropped_by_column,
+        )
+        self._review()
+
+    def _review(self) -> None:
+        selection, header = self.design.selection, self.header
+        self.design.screen.review(self.census, self.label, self.notices)
+        used = {*selection.describe()["features"], *self.terms.targets, header.model.weights}
+        used |= {*selection.derived.numbers, *selection.derived.texts}
+        if unused := [name for name in header.dropped_by_column if name not in used]:
+            most = min(header.n_dropped, sum(header.dropped_by_column[name] for name in unused))
+            self.notices.warn(
+                "summary-rows-dropped",
+                f"the summary lacks up to {count(most, 'row')} that this model could use, for "
+                f"missing values in {listing(unused)}. To use them, summarise without those.",
+            )
+
+    def describe(self) -> dict[str, Any]:
+        """The design, as `solve` on the data would have stored it."""
+        model = self.header.model
+        fixed = {"weights": model.weights, "where": model.where, "transpose": model.transpose}
+        return self.design.describe() | fixed
+
+    def room(self) -> int:
+        return self.plan.resources.memory - self.plan.fixed
+
+    def set_aside(self, n_bytes: int) -> None:
+        self.plan.fixed += n_bytes
+
+    def reserve(self, what: str, *, held: int, state: int, peak: int) -> None:
+        self.plan.require(what, max(held + state, peak))
+
+    def temporary_folder(self) -> contextlib.AbstractContextManager[str | None]:
+        return contextlib.nullcontext(self.plan.resources.temp_dir)
+
+    def fold(self, make: Callable[[], A], label: str) -> A:
+        accumulator = make()
+        for part in accumulator.parts if isinstance(accumulator, Together) else [accumulator]:
+            if isinstance(part, Sketch):
+                part.total[:] = self._matrices["sketch"]
+                continue
+            assert isinstance(part, Gram | StreamingQR), "only sums of squares are in a factor"
+            rows = self._matrices["factor"].copy("F")
+            whitener = getattr(part, "whitener", None)
+            part.add(rows if whitener is None else kernels.multiply_triangle(rows, whitener))
+        return accumulator
+
+    def map(self, work: Callable[[Block], T], label: str, n_values: int = 4) -> Iterator[T]:
+        raise AssertionError("a summary has no rows")
