@@ -135,3 +135,26 @@ def run_measured(*arguments):
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout, int(done.stderr.split()[-1]) / 1024
+
+
+def shop(n=8000, seed=0):
+    """A table with an offset column, a category, an id, weights and a few missing values."""
+    rng = np.random.default_rng(seed)
+    size, age = rng.gamma(4, 20, n), rng.integers(0, 90, n).astype(float)
+    time, town = 1.7e9 + np.arange(n) * 10.0, np.array(list("abcde"))[np.arange(n) * 5 // n]
+    town[rng.random(n) < 0.3] = "f"
+    price = 3 * size - age + 1e-4 * (time - 1.7e9) + 9 * (town == "c") + 10 * rng.standard_t(4, n)
+    age[::97] = np.nan
+    return {
+        "size": size,
+        "age": age,
+        "time": time,
+        "town": town,
+        "seller": rng.integers(0, n // 4, n),
+        "w": rng.uniform(0.5, 2, n),
+        "price": price,
+    }
+
+
+def rows_of(table, part):
+    return {name: values[part] for name, values in table.items()}

@@ -21,7 +21,8 @@ from sketchreg.sources.base import Shard
 from sketchreg.storage.journal import Journal
 from sketchreg.text import listing
 
-SAVE_SECONDS = 30.0  # Between saves within a pass, or twenty times what the last one took.
+SAVE_SECONDS = 30.0  # Between saves within a pass...
+SAVE_RATIO = 20  # ...or this many times what the last one took, if that is longer.
 
 
 class Checkpoint:
@@ -119,7 +120,7 @@ class Checkpoint:
         state = {"census": counts, "accumulator": total.accumulator.state()}
         self.journal.write(key, head, state, is_whole)
         now = time.monotonic()
-        self._due = now + max(SAVE_SECONDS, 20 * (now - started))
+        self._due = now + max(SAVE_SECONDS, SAVE_RATIO * (now - started))
 
     def close(self, is_done: bool) -> None:
         self.journal.close(remove=is_done)

@@ -135,7 +135,7 @@ class Connection:
 
     def result(self, future: Any) -> Any:
         while True:
-            with contextlib.suppress(TimeoutError):
+            with contextlib.suppress(TimeoutError), self.client.as_current():
                 self.dask.wait([future], _POLL)
             if future.done():
                 return future.result()

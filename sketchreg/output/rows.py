@@ -11,6 +11,7 @@ import numpy as np
 from sketchreg.errors import DataError
 from sketchreg.output.fits import CONTROL, FORMULA, SIGNED_NUMBER, csv_text
 from sketchreg.storage.atomic import extension, whole_file
+from sketchreg.storage.hdf5 import new_hdf5
 from sketchreg.storage.roles import ROLES_KEY
 from sketchreg.text import MIB
 
@@ -143,8 +144,7 @@ def _for_hdf5(values: Any) -> np.ndarray:
 def _hdf5_writer(path: str, roles: str | None) -> Iterator[Write]:
     import h5py
 
-    # Through a Python file, a failed write is an ordinary OSError and leaves HDF5 sound.
-    with open(path, "w+b") as raw, h5py.File(raw, "w", track_order=True, rdcc_nbytes=0) as file:
+    with new_hdf5(path) as (file, check):
         if roles:
             file.attrs[ROLES_KEY] = roles
 
@@ -167,6 +167,7 @@ def _hdf5_writer(path: str, roles: str | None) -> Iterator[Write]:
                     ) from error
                 dataset.resize((len(dataset) + len(array),))
                 dataset[len(dataset) - len(array) :] = array
+                check()
 
         yield write
 

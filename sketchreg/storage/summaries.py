@@ -12,6 +12,7 @@ import numpy as np
 from sketchreg import choices
 from sketchreg.errors import DataError
 from sketchreg.storage.atomic import whole_file
+from sketchreg.storage.hdf5 import new_hdf5
 from sketchreg.storage.roles import ROLES_KEY
 
 SUMMARY_FORMAT_VERSION = 1
@@ -75,11 +76,8 @@ class Header:
 
 
 def write_summary(path: str, header: Header, matrices: dict[str, np.ndarray]) -> None:
-    import h5py
-
     text = json.dumps(dataclasses.asdict(header)).encode()
-    # Through a Python file, a failed write is an ordinary OSError and leaves HDF5 sound.
-    with whole_file(path) as name, open(name, "w+b") as raw, h5py.File(raw, "w") as file:
+    with whole_file(path) as name, new_hdf5(name) as (file, _):
         version = {"kind": "summary", "format_version": SUMMARY_FORMAT_VERSION}
         file.attrs[ROLES_KEY] = json.dumps(version)
         file.create_dataset("header", data=np.frombuffer(text, np.uint8), fletcher32=True)

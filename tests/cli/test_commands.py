@@ -237,3 +237,27 @@ def test_a_full_disk_leaves_nothing(long_file, tmp_path, ending):
     )
     assert done.returncode == 1 and done.stderr.count("\n") == 1, done.stderr
     assert f"Cannot write {tmp_path}" in done.stderr and not os.listdir(tmp_path)
+
+
+@pytest.mark.parametrize("option", ["-o", "--checkpoint"])
+def test_a_full_disk_leaves_no_summary_or_checkpoint(long_file, tmp_path, option):
+    resource = pytest.importorskip("resource")
+    outputs = {"-o": tmp_path / "s.h5", option: tmp_path / "full.h5"}
+    done = subprocess.run(
+        [*COMMAND, "sketch", long_file, "-q", *(word for item in outputs.items() for word in item)],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500)),
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 1 and done.stderr.count("\n") == 1, done.stderr
+    assert f"Cannot write {tmp_path}/full.h5" in done.stderr and not os.listdir(tmp_path)
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+def test_standard_output_is_full(path):
+    with open("/dev/full", "w") as full:
+        done = subprocess.run([*COMMAND, "solve", path, "-q"], stdout=full, stderr=subprocess.PIPE)
+    assert (done.returncode, done.stderr) == (
+        1,
+        b"Error: Standard output: No space left on device.\n",
+    )

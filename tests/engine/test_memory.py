@@ -3,15 +3,20 @@
 import json
 import re
 import shutil
+import threading
 
+import h5py
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import sketchreg
-from sketchreg.engine import limits
-from tests.helpers import run_measured, write_parquet
+from sketchreg.design.blocks import Design
+from sketchreg.engine import limits, threads
+from sketchreg.solvers import factoring
+from tests.helpers import columns, run_measured, simple, write_hdf5, write_parquet
 
 
 def incompressible(path, rows, cols, group_rows, groups=1):
@@ -80,8 +85,6 @@ def test_wide_parquet_is_spooled(tmp_path):
 
 
 def test_a_file_that_changes_between_passes(tmp_path, monkeypatch):
-    from sketchreg.solvers import factoring
-
     data = {"x": np.arange(99.0), "y": np.arange(99.0) ** 2}
     path, real = write_parquet(tmp_path / "a.parquet", data), factoring.better_factor
 
@@ -92,6 +95,29 @@ def test_a_file_that_changes_between_passes(tmp_path, monkeypatch):
     monkeypatch.setattr(factoring, "better_factor", rewrite)
     with pytest.raises(sketchreg.DataError, match="a.parquet changed"):
         sketchreg.solve(path, eps=0)
+
+
+@pytest.mark.parametrize("change", ["in place", "appended", "another part"])
+def test_hdf5_that_changes_between_passes(tmp_path, monkeypatch, change):
+    (A, b), real = simple(), factoring.better_factor
+    path = write_hdf5(tmp_path / "a.h5", {"maxshape": (None, 4)}, A=A, b=b)
+
+    def write(*arguments):
+        with h5py.File(tmp_path / "b.h5" if change == "another part" else path, "a") as file:
+            if change == "in place":
+                file["b"][7] = 0
+            elif change == "appended":
+                file["A"].resize(4000, 0)
+            else:
+                file.update(A=A, b=-b)
+        return real(*arguments)
+
+    monkeypatch.setattr(factoring, "better_factor", write)
+    if change == "another part":
+        np.testing.assert_allclose(sketchreg.solve(tmp_path, eps=0).coef, np.linalg.lstsq(A, b)[0])
+    else:
+        with pytest.raises(sketchreg.DataError, match="a.h5 changed"):
+            sketchreg.solve(tmp_path, eps=0)
 
 
 V1 = "4:memory:/job\n1:cpu,cpuacct:/job"
@@ -125,6 +151,22 @@ def test_control_group_limits(tmp_path, monkeypatch, groups, files, limited):
     monkeypatch.setattr(limits.os, "sched_getaffinity", lambda _: range(64), raising=False)
     found = (limits.default_threads(), limits.default_memory())
     assert found == ((1, 384 << 20) if limited else (64, 2**35))
+    if not limited:
+        return
+    block, busy = Design.block, []
+
+    def watched(*arguments):
+        blas = (pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+        busy.append((max(blas), threading.current_thread() is threading.main_thread()))
+        return block(*arguments)
+
+    monkeypatch.setattr(Design, "block", watched)
+    monkeypatch.setattr(threads, "_cores", limits.default_threads)
+    with threadpool_limits(2):
+        sketchreg.solve(write_parquet(tmp_path / "a.parquet", columns(*simple())))
+    assert set(busy) == {(1, True)}
+    with pytest.raises(sketchreg.DataError, match="does not fit in --memory 384M. It needs"):
+        sketchreg.solve(*simple(3000, 2500), method="qr")
 
 
 @pytest.mark.slow
