@@ -21,9 +21,7 @@ def write_problem(path: str, runs: Runs, n_rows: int, coef: np.ndarray, group_by
 
 
 def _write_hdf5(path: str, runs: Runs, n_rows: int, coef: np.ndarray) -> None:
-    import h5py
-
-    with open(path, "w+b") as raw, h5py.File(raw, "w") as file:
+    with new_hdf5(path) as (file, check):
         file[_COEF_KEY] = coef
         A = file.create_dataset("A", (n_rows, len(coef)), np.float64)
         b = file.create_dataset("b", (n_rows,), np.float64)
@@ -31,6 +29,7 @@ def _write_hdf5(path: str, runs: Runs, n_rows: int, coef: np.ndarray) -> None:
         for features, target in runs:
             A[start : start + len(target)], b[start : start + len(target)] = features, target
             start += len(target)
+            check()
 
 
 def _write_parquet(path: str, runs: Runs, coef: np.ndarray, group_bytes: int) -> None:
