@@ -7,6 +7,7 @@ import numpy as np
 
 from sketchreg.output.rows import to_table
 from sketchreg.storage.atomic import extension, whole_file
+from sketchreg.storage.hdf5 import new_hdf5
 
 Runs = Iterator[tuple[np.ndarray, np.ndarray]]
 _COEF_KEY = "true_coef"
