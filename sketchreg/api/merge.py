@@ -14,8 +14,8 @@ from sketchreg.notices import Notices
 from sketchreg.results import Summary
 from sketchreg.sources.base import FormatOptions
 from sketchreg.sources.files import open_files
-from sketchreg.storage.atomic import check_output, extension
-from sketchreg.storage.summaries import write_summary
+from sketchreg.storage.atomic import check_output, extension, taking_turns
+from sketchreg.storage.summaries import check_replaceable, write_summary
 from sketchreg.summaries import merging
 from sketchreg.text import count
 
@@ -37,14 +37,19 @@ def merge(
         raise OptionError("Give one or more summaries to merge.")
     extension(path, (".h5",))
     check_output(path)
+    check_replaceable(path)
     resources = make_resources({"memory": memory})
     with contextlib.ExitStack() as stack, blas_threads(resources.threads):
+        if os.path.exists(path):  # It may be an input, which another merge is adding to.
+            stack.enter_context(taking_turns(path))
         options = FormatOptions(temp_dir=resources.temp_dir)
         files = open_files(paths, options, notices, stack, warns_of_repeats=False)
         parts = merging.distinct_parts(merging.read_parts(files), skip_existing, notices)
         header = merging.united(parts)
         matrices = merging.merged(parts, header, MemoryPlan(resources, uses_arrow=False))
-    write_summary(path, header, matrices)
+        for file in files:
+            file.check_unchanged()
+        write_summary(path, header, matrices)
     shards = count(len(header.shards), "shard")
     notices.note(f"{path} summarises {count(header.n_rows, 'row')} from {shards}.")
     seconds = time.perf_counter() - started

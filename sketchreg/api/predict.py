@@ -24,6 +24,8 @@ from sketchreg.storage.atomic import check_output
 from sketchreg.storage.models import Model, parse_model, read_model
 from sketchreg.text import count, listing, unique_name
 
+_Scored = tuple[Columns, np.ndarray, np.ndarray, int]
+
 
 @dataclass(frozen=True, eq=False)
 class _Lines:
@@ -35,13 +37,14 @@ class _Lines:
     n_outputs: int
     by_group: dict[str | None, list[int]]  # Each group's fits, one for each output.
 
-    def __call__(self, block: Block) -> tuple[Columns, np.ndarray, np.ndarray]:
-        """Also the observed values and the residuals, for the metrics."""
+    def __call__(self, block: Block) -> _Scored:
+        """Also the observed values and the residuals, and how many rows' groups have no fit."""
         predictions = self._predictions(block)
+        n_unfitted = int(np.isnan(predictions[:, 0]).sum())
         observed = block.targets[:, list(self.scored.values())]
         residuals = observed - predictions[:, list(self.scored)]
         values = dict(zip(self.names, np.hstack([predictions, residuals]).T))
-        return spread(block, self.row_name, values), observed, residuals
+        return spread(block, self.row_name, values), observed, residuals, n_unfitted
 
     def _predictions(self, block: Block) -> np.ndarray:
         if block.groups is None:
@@ -59,12 +62,13 @@ class _Errors:
     """Held-out error over the rows that have both a prediction and a target."""
 
     def __init__(self, labels: list[str]) -> None:
-        self.labels = labels
+        self.labels, self.n_unfitted = labels, 0
         self.n, self.absolute, self.squared, self.mean, self.spread = np.zeros((5, len(labels)))
 
-    def watch(self, results: Iterable[tuple[Columns, np.ndarray, np.ndarray]]) -> Iterator[Columns]:
-        for columns, observed, residuals in results:
-            n = (~np.isnan(residuals)).sum(axis=0)
+    def watch(self, results: Iterable[_Scored]) -> Iterator[Columns]:
+        for columns, observed, residuals, n_unfitted in results:
+            self.n_unfitted += n_unfitted
+            n, observed = (~np.isnan(residuals)).sum(axis=0), observed + 0 * residuals
             mean = np.nansum(observed, axis=0) / np.maximum(n, 1)
             share = n / np.maximum(self.n + n, 1)
             self.spread += np.nansum((observed - mean) ** 2, axis=0)
@@ -107,6 +111,13 @@ def _plan_lines(run: Run[Engine], model: Model) -> tuple[_Lines, list[str]]:
     terms, taken = run.data.terms, [column.name for column in run.selection.keep]
     if set(terms.names) != set(model.slopes):
         raise DataError("The model is not a stored fit: its terms and coefficients do not match.")
+    if model.dropped:
+        run.notices.warn(
+            "rank-deficient",
+            f"{'a group' if model.by else 'the model'} has no coefficient for "
+            f"{listing(model.dropped)}. Predictions hold only for rows like those that it was "
+            "fitted on, and so not for a level that it lacked.",
+        )
     labels, targets = model.labels, model.targets
     by_group: dict[str | None, list[int]] = {}
     if model.by:
@@ -164,6 +175,13 @@ def predict(
         errors, n_fits = _Errors([labels[i] for i in lines.scored]), len(labels)
         with contextlib.closing(run.data.map(lines, "predicting", len(lines.names))) as results:
             columns = out.deliver(run, errors.watch(results), lines.names[:n_fits])
+        if unfitted := errors.n_unfitted:
+            run.data.census.n_rows -= unfitted
+            run.data.census.count_dropped(unfitted, {str(stored.by): unfitted})
+            run.notices.warn(
+                "unseen-level",
+                f"the model has no fit for the {stored.by!r} of {count(unfitted, 'row')}.",
+            )
         for found in errors.value()[: 0 if metrics else 5]:
             run.notices.note(
                 f"{found['fit']!r} on {count(found['n_rows'], 'row')}: "

@@ -21,7 +21,7 @@ from sketchreg.engine.checkpoint import Checkpoint
 from sketchreg.engine.engine import Engine
 from sketchreg.engine.memory import Resources
 from sketchreg.engine.threads import blas_threads
-from sketchreg.errors import DataError, OptionError
+from sketchreg.errors import DataError, NoRows, OptionError
 from sketchreg.notices import Notices
 from sketchreg.passes import Passes
 from sketchreg.sources.base import FormatOptions, Shard
@@ -215,8 +215,10 @@ def start_run(
     )
     for shard in opened.summaries:
         raise DataError(f"{shard.label} is a summary, and this command needs rows. Give the data.")
-    selection = choose(shards, choice, notices)
     opened.check_outputs(outputs)
+    if all(shard.n_rows == 0 for shard in shards):
+        raise NoRows(f"{shards[0].label} has no rows.")
+    selection = choose(shards, choice, notices)
     engine = Engine(shards, Design(selection, choice), resources, notices, writes_arrow)
     with contextlib.closing(engine):
         engine.checkpoint = checkpoint = _checkpoint(opened, outputs, flattened(asked or {}))

@@ -2,22 +2,23 @@
 
 import dataclasses
 import os
+import time
 from collections.abc import Sequence
 from typing import Any, Unpack
 
 from sketchreg import choices
 from sketchreg.api import checks
-from sketchreg.api.run import ResumableOptions, check_names, open_run
+from sketchreg.api.run import ResumableOptions, check_names, open_data, start_run
 from sketchreg.design.assign import select
 from sketchreg.design.selection import Choice, Selection
-from sketchreg.errors import OptionError
+from sketchreg.errors import NoRows, OptionError
 from sketchreg.notices import Notices
 from sketchreg.results import Summary
 from sketchreg.solvers.settings import Settings
 from sketchreg.sources.base import Shard
 from sketchreg.storage.atomic import extension
-from sketchreg.storage.summaries import write_summary
-from sketchreg.summaries.making import summarise
+from sketchreg.storage.summaries import check_replaceable, write_summary
+from sketchreg.summaries.making import empty_header, summarise
 from sketchreg.summaries.merging import describe
 from sketchreg.text import count
 
@@ -53,19 +54,31 @@ def sketch(
         )
     path = os.fspath(output)
     extension(path, (".h5",))
+    check_replaceable(path)
 
-    def choose(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selection:
-        if shard_id is not None and (len(shards) > 1 or not str(shard_id)):
+    settings = Settings(eps=eps, seed=seed, sketch=sketch, sketch_rows=sketch_rows)
+    with open_data(data, target, options, notices := Notices()) as opened:
+        if shard_id is not None and (len(opened.shards) > 1 or not str(shard_id)):
             raise OptionError("--shard-id is a name for one file or pipe. Give one of each.")
-        shards[0].given_id = "" if shard_id is None else str(shard_id)
-        selection = select(shards, choice, notices)
-        return dataclasses.replace(selection, intercept=True, keeps_every_level=True)
+        opened.shards[0].given_id = "" if shard_id is None else str(shard_id)
+        try:
+            with start_run(opened, [path], choose=_every_column, asked=asked) as run:
+                run.data.begin(one_pass=True)
+                header, matrices = summarise(run.data, settings, options)
+                write_summary(path, header, matrices)
+                passes = run.data.passes
+        except NoRows as found:  # One empty shard must not stop a job of many.
+            if found.census and found.census.n_dropped and options.get("max_dropped") is not None:
+                raise
+            notices.warn("empty-summary", f"{found} The summary is empty.")
+            header, passes = empty_header(opened.shards, found.census), int(bool(found.census))
+            write_summary(path, header, {})
+    notices.note(f"Summarised {count(header.n_rows, 'row')} in {path}.")
+    seconds = time.perf_counter() - opened.started
+    return Summary(**describe(header), passes=passes, seconds=seconds, warnings=notices.warnings)
 
-    with open_run(data, target, options, outputs=[path], choose=choose, asked=asked) as run:
-        run.data.begin(one_pass=True)
-        settings = Settings(eps=eps, seed=seed, sketch=sketch, sketch_rows=sketch_rows)
-        transpose = bool(options.get("transpose"))
-        header, matrices = summarise(run.data, settings, options.get("intercept"), transpose)
-        write_summary(path, header, matrices)
-        run.notices.note(f"Summarised {count(header.n_rows, 'row')} in {path}.")
-        return Summary(**describe(header) | run.totals())
+
+def _every_column(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selection:
+    """With a column of ones and every level, whatever the model will use."""
+    selection = select(shards, choice, notices)
+    return dataclasses.replace(selection, intercept=True, keeps_every_level=True)

@@ -18,6 +18,12 @@ _SECTIONS = (
     "Resources",
 )
 COMMON, DATA, TEXT, LIMITS, METHOD, SGD, RESOURCES = _SECTIONS
+_ONCE = {
+    "--where": "Join the conditions with `and`",
+    "--formula": "Give one",
+    **dict.fromkeys(("--absorb", "--by", "--cluster", "--weights"), "It takes one column"),
+    **dict.fromkeys(("--quantile", "--ridge", "--lasso"), "Give one list, with commas"),
+}
 
 
 class SectionOption(click.Option):
@@ -28,6 +34,14 @@ class SectionOption(click.Option):
 
 class Command(click.Command):
     """Shows its options by section, and its epilog as examples, unwrapped."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """click keeps the last of a repeated option, which for these would fit another model."""
+        flags = [word.partition("=")[0] for word in args[: [*args, "--"].index("--")]]
+        for flag, fix in _ONCE.items():
+            if flags.count(flag) > 1 and not ctx.resilient_parsing:
+                raise click.UsageError(f"{flag} is given more than once. {fix}.", ctx)
+        return super().parse_args(ctx, args)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {name: [] for name in _SECTIONS}

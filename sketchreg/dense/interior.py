@@ -73,6 +73,8 @@ def interior_point(
         gap = float(up @ below + down @ above)
         loss = tau * above.sum() + (1 - tau) * below.sum()
         if np.linalg.norm(infeasibility) <= allowed:
+            if not check_loss(r - U @ x, tau) <= loss * (1 + 1e-6) + 1e-9 * n:
+                break  # Rounding has parted x from its residuals, and it would run away.
             feasible = x * unit, y
             # Outliers swell the loss, so the ordinary rows have their own say.
             if gap <= 1e-13 * loss and gap <= 1e-11 * n * np.median(above + below):
@@ -95,4 +97,5 @@ def interior_point(
         dual, primal = _reach((up, dy), (down, -dy)), _reach((below, d_below), (above, d_above))
         up, down = up + dual * dy, down - dual * dy
         x, below, above = x + primal * dx, below + primal * d_below, above + primal * d_above
-    return feasible or (x * unit, up + (tau - 1))
+    has_gained = check_loss(r - U @ x, tau) - c @ x <= check_loss(r, tau)
+    return feasible or (x * unit if has_gained else np.zeros(d), up + (tau - 1))

@@ -90,7 +90,8 @@ class Derived:
     units: dict[str, str] = field(default_factory=dict)
     where: Expression | None = None
     formula: Formula | None = None
-    levelled: Sequence[str] = ()
+    levelled: Sequence[str] = ()  # The columns that are categories without C().
+    singles: set[str] = field(default_factory=set)  # The variables stored as float32.
     features: list[tuple[Factor, ...]] = field(default_factory=list)
     targets: list[Factor] = field(default_factory=list)
     categorical: list[Column] = field(default_factory=list)
@@ -114,7 +115,8 @@ class Derived:
                 stored = catalog.fields[column.field]
                 (self.texts if stored.kind is Kind.TEXT else self.numbers)[name] = column
                 self.units |= {name: stored.unit} if stored.unit else {}
-        expression.bind(set(self.texts), self.units)
+                self.singles |= {name} if stored.type in ("float", "float32") else set()
+        expression.bind(set(self.texts), self.units, self.singles)
 
     def add_filter(self, catalog: Catalog, where: Expression | None) -> None:
         self.where = where
@@ -125,11 +127,13 @@ class Derived:
         self, catalog: Catalog, formula: Formula, levelled: Sequence[str], targets: Sequence[str]
     ) -> None:
         """`levelled` are columns to take as categories even without C()."""
-        self.formula, self.levelled = formula, levelled
+        self.formula = formula
         texts = {
             name for name, c in catalog.by_name.items() if catalog.fields[c.field].kind is Kind.TEXT
         }
         factors = {text: Factor.parse(text) for term in formula.terms for text in term}
+        bare = (factor for factor in factors.values() if not factor.is_marked)
+        self.levelled = [factor.name for factor in bare if factor.is_category({*texts, *levelled})]
         positions: dict[str, int] = {}
         for factor in factors.values():
             if not factor.is_category({*texts, *levelled}):

@@ -5,7 +5,6 @@ to `eval`, because `predict` reads expressions from files. A condition is 1, 0, 
 """
 
 import ast
-import datetime
 import functools
 import operator
 import re
@@ -15,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sketchreg.design.binding import Binder
 from sketchreg.errors import OptionError
 
 MOST_BRACKETS, MOST_DEPTH, MOST_CHARACTERS = 20, 100, 100_000
@@ -80,6 +80,8 @@ class Expression:
         self.text, self.option = text, option
         self.variables: list[str] = []
         self._quoted: dict[str, str] = {}
+        if date := re.search(r"\b(19|20)[0-9]{2}-[01][0-9]-[0-3][0-9]\b", _QUOTED.sub("", text)):
+            raise self._error(f"would subtract in {date[0]}. Put a date in quotes")
         try:
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(_QUOTED.sub(self._unquote, text).strip(), mode="eval").body
@@ -146,6 +148,8 @@ class Expression:
         raise self._error(f"uses {kind}, which is not allowed. Join conditions by and, or and not")
 
     def _compare(self, left: ast.AST, op: ast.AST, right: ast.AST, inner: Any) -> tuple[Any, ...]:
+        if isinstance(right, ast.Constant) and right.value is None:
+            raise self._error("compares with None. For the rows where x is present, use x == x")
         if type(op) in _COMPARISONS:
             return "compare", _COMPARISONS[type(op)], inner(left), inner(right)
         if not isinstance(op, ast.In | ast.NotIn):
@@ -158,33 +162,12 @@ class Expression:
         )
         return either if isinstance(op, ast.In) else ("not", either)
 
-    def bind(self, texts: set[str], units: Mapping[str, str]) -> None:
-        """Check types, given which columns hold text, and turn dates into their columns' units."""
-
-        def is_text(node: tuple[Any, ...]) -> bool:
-            return node[0] == "text" or (node[0] == "column" and node[1] in texts)
-
-        def as_time(node: tuple[Any, ...], other: tuple[Any, ...]) -> tuple[Any, ...]:
-            if not (node[0] == "text" and other[0] == "column" and other[1] in units):
-                return node
-            try:
-                time = datetime.datetime.fromisoformat(node[1])
-            except ValueError:
-                raise self._error(f"has {node[1]!r}, which is not a date like 2024-01-31") from None
-            seconds = time.replace(tzinfo=time.tzinfo or datetime.UTC).timestamp()
-            return "number", seconds / (86400 if units[other[1]].startswith("days") else 1)
-
-        def walk(node: tuple[Any, ...]) -> tuple[Any, ...]:
-            if is_text(node):
-                raise self._error(f"uses the text {node[1]!r} as a number")
-            if node[0] == "compare":
-                sides = as_time(node[2], node[3]), as_time(node[3], node[2])
-                if not all(map(is_text, sides)):
-                    return *node[:2], *map(walk, sides)
-                return node
-            return tuple(walk(part) if isinstance(part, tuple) else part for part in node)
-
-        self.tree = walk(self.tree)
+    def bind(self, texts: set[str], units: Mapping[str, str], singles: set[str]) -> None:
+        """Check types, given which columns hold text, and bring the sides of each test in line."""
+        try:
+            self.tree = Binder(texts, units, singles).bound(self.tree)
+        except ValueError as fault:
+            raise self._error(str(fault)) from None
 
     def __call__(self, values: Values, n_rows: int) -> np.ndarray:
         with np.errstate(all="ignore"):

@@ -43,8 +43,13 @@ def select_for_model(shards: Sequence[Shard], model: Model, choice: Choice) -> S
     return selection
 
 
+def _holds_numbers(catalog: Catalog, name: str) -> bool:
+    fields = [catalog.fields[column.field] for column in catalog.exact(name) or ()]
+    return any(f.kind in (Kind.NUMBER, Kind.TIME) and f.type != "null" for f in fields)
+
+
 def _plain_columns(catalog: Catalog, model: Model) -> tuple[list[Column], list[Column]]:
-    features, targets, fields = [], [], catalog.fields
+    features, targets = [], []
     for name in model.features:
         if len(found := catalog.exact(name) or ()) != 1:
             raise DataError(
@@ -53,10 +58,8 @@ def _plain_columns(catalog: Catalog, model: Model) -> tuple[list[Column], list[C
             )
         features += [column._replace(name=name) for column in found]
     for name in dict.fromkeys(model.targets):
-        usable = (
-            c for c in catalog.exact(name) or () if fields[c.field].kind in (Kind.NUMBER, Kind.TIME)
-        )
-        targets += [c._replace(name=name) for c in usable if fields[c.field].type != "null"][:1]
+        if _holds_numbers(catalog, name):
+            targets += [column._replace(name=name) for column in catalog.exact(name) or ()][:1]
     return features, targets
 
 
@@ -67,8 +70,12 @@ def _formula_columns(
     formula = Formula(*model.formula)
     try:
         variables = {text: Factor.parse(text).expression.variables for text in formula.targets}
-        targets = [text for text, names in variables.items() if all(map(catalog.exact, names))]
-        derived.add_formula(catalog, formula, list(model.categories), targets)
+        targets = [
+            text
+            for text, names in variables.items()
+            if all(_holds_numbers(catalog, name) for name in names)
+        ]
+        derived.add_formula(catalog, formula, model.levelled, targets)
     except OptionError as error:
         raise DataError(f"The model cannot be applied: {error}") from None
     for column in (c for c in derived.categorical if c.name not in model.categories):

@@ -56,14 +56,22 @@ def parse_formula(text: str) -> Formula:
     if any(len(term) > 1 or term == ("1",) for term in left):
         raise OptionError("--formula has a product or a constant as its response. Wrap it in I().")
     terms = tuple(term for term in right if term != ("1",))
+    if both := set(left) & set(terms):
+        raise OptionError(f"--formula has {both.pop()[0][:80]} on both sides.")
     return Formula(text, tuple(term[0] for term in left), terms, ("1",) in right)
 
 
 def _check_expansion(text: str) -> None:
-    """Crossing doubles the terms at each `*`, and a power of a sum does worse."""
+    """Refuse what would not mean what it seems to, or would expand without end."""
     bare = re.sub(r"`[^`]*`", "x", text)
     while (shorter := re.sub(r"\w\([^()]*\)|\{[^{}]*\}", "x", bare)) != bare:
         bare = shorter
+    if "-" in bare.rpartition("~")[0]:
+        raise OptionError("--formula has a difference as its response. Wrap it in I().")
+    if re.search(r"[\w.]\s*(\*\*|\^)", bare):
+        raise OptionError("--formula crosses a column with itself. For a power, write I(x**2).")
+    if re.search(r"(?<![\w.])\.(?![\w.])", bare):
+        raise OptionError("--formula has no `.`. For every other column, use -y without a formula.")
     runs = re.split(r"[+~]", re.sub(r"\([^()]*\)|\*\*", "", bare))
     names = len(re.findall(r"[^\W\d][\w.]*", bare))
     powers = [int(p[:3]) for p in re.findall(r"(?:\*\*|\^)\s*([0-9]+)", bare)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from sketchreg.block import Block
 from sketchreg.design.selection import Choice, Selection
-from sketchreg.errors import DataError
+from sketchreg.errors import DataError, NoRows
 from sketchreg.notices import Notices
 from sketchreg.passes import Census
 from sketchreg.text import count, listing
@@ -132,9 +132,9 @@ class Screen:
         if census.n_filtered:
             notices.note(f"--where left out {count(census.n_filtered, 'row')}.")
         if not total and census.n_filtered:
-            raise DataError(f"No row of {label} meets --where.")
+            raise NoRows(f"No row of {label} meets --where.", census)
         if not total:
-            raise DataError(f"{label} has no rows.")
+            raise NoRows(f"{label} has no rows.")
         for name, level in census.unseen.items():
             notices.warn(
                 "unseen-level",
@@ -147,7 +147,7 @@ class Screen:
         dropped = f"{census.n_dropped:,} of {count(total, 'row')} had missing values: {counts}"
         if not census.n_rows:
             cause = "Every weight is zero." if census.n_weightless else f"{dropped}. See --exclude."
-            raise DataError(f"{label}: no rows are left to use. {cause}")
+            raise NoRows(f"{label}: no rows are left to use. {cause}", census)
         if most is not None and census.n_dropped > most * total:
             raise DataError(f"{label}: {dropped}. That is more than --max-dropped {most:g} allows.")
         if census.n_dropped:

@@ -128,7 +128,8 @@ class Selection:
             "features": [c.name for c in (*self.features, *self.sparse, *self.categorical)],
             "weights": self.weights[0].name if self.weights else None,
             "units": self.units,
-            "formula": self.derived.formula and self.derived.formula.describe(),
+            "formula": self.derived.formula
+            and self.derived.formula.describe() | {"categorical": list(self.derived.levelled)},
             "where": self.derived.where and self.derived.where.text,
             "by": self.by[0].name if self.by else None,
             "absorb": self.absorb[0].name if self.absorb else None,

@@ -11,6 +11,7 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from sketchreg.engine.memory import Resources
+from sketchreg.engine.signals import interrupts_blocked
 from sketchreg.errors import DataError, OptionError
 from sketchreg.notices import Notices
 from sketchreg.storage.temporary import temporary_space
@@ -18,6 +19,7 @@ from sketchreg.text import MIB, count
 
 PATIENCE = 600.0  # Seconds to wait while there is no worker: they may be in a batch queue.
 _POLL = 2.0
+_LOGGERS = ("distributed", "distributed.client", "tornado.application", "asyncio")
 
 
 class Connection:
@@ -56,11 +58,12 @@ class Connection:
         self._stack.enter_context(dask.config.set(quiet))
         if not isinstance(given, str):
             return given
-        logger = logging.getLogger("distributed")  # Its faults are told once, in our words.
-        self._stack.callback(logger.setLevel, logger.level)
-        logger.setLevel(logging.CRITICAL)
+        for logger in map(logging.getLogger, _LOGGERS):  # Its faults are told once, in our words.
+            self._stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
         if given == "local":
-            given = self._start_local().scheduler_address
+            with interrupts_blocked():  # Workers inherit that, and so leave Ctrl-C to us.
+                given = self._start_local().scheduler_address
         where = {"scheduler_file" if os.path.isfile(given) else "address": given}
         try:
             client = self.dask.Client(**where, set_as_default=False)

@@ -19,7 +19,7 @@ from sketchreg.engine.memory import QUEUED_BYTES, MemoryPlan, Resources
 from sketchreg.engine.partitions import Partition, make_partitions, measure_raw_bytes, spread_out
 from sketchreg.engine.progress import Progress
 from sketchreg.engine.runner import Runner
-from sketchreg.errors import DataError
+from sketchreg.errors import DataError, NoRows
 from sketchreg.notices import Notices
 from sketchreg.passes import A, Census, T
 from sketchreg.sources import locations
@@ -67,11 +67,11 @@ class Engine:
     def _take(self, scans: list[tuple[Shard, Scan]]) -> None:
         self._scans, self.every_partition = scans, make_partitions(scans)
         if not self.every_partition:
-            raise DataError(f"{self.label} has no rows.")
+            raise NoRows(f"{self.label} has no rows.")
         self.is_once = any(scan.is_once for _, scan in scans)
         self.partitions = [part for part in self.every_partition if self._is_wanted(part)]
         if not self.partitions:
-            raise DataError(f"No row of {self.label} meets --where.")
+            raise NoRows(f"No row of {self.label} meets --where.")
         self.n_total = sum(scan.n_rows for _, scan in scans)
         self.n_stored = (
             self.n_total if self.is_once else sum(p.stop - p.start for p in self.partitions)

@@ -50,3 +50,16 @@ class LastWords:
         self.is_held, self.pending = False, None
         signal.signal(number, self.previous[number])
         signal.raise_signal(number)
+
+
+@contextlib.contextmanager
+def interrupts_blocked() -> Iterator[None]:
+    """For this thread, and for any thread or process that it starts meanwhile."""
+    with contextlib.ExitStack() as stack:
+        if hasattr(signal, "pthread_sigmask"):
+            from multiprocessing import resource_tracker
+
+            resource_tracker.ensure_running()  # Starting it later would lift the block.
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
+        yield

@@ -15,7 +15,7 @@ def warn_rank_deficient(data: Passes, reduced: Reduced, consequence: str) -> Non
         names = listing(terms.names[j] for j in reduced.dropped)
         data.notices.warn(
             "rank-deficient",
-            f"{count(terms.d, 'column')}{few} have rank {reduced.rank:,}. Zero, or dependent on "
+            f"{count(terms.d, 'column')}{few} give rank {reduced.rank:,}. Zero, or dependent on "
             f"earlier columns: {names}. {consequence}",
         )
 

@@ -46,6 +46,7 @@ def fit_groups(data: Passes, column: str, settings: Settings) -> list[dict[str, 
             small.append(label)
             continue
         spread = column_norms(R[terms.intercept :, terms.d :]) ** 2
+        spread[spread < (1e-13 * column_norms(R[:, terms.d :])) ** 2] = 0  # A constant target.
         census = Census(
             np.zeros(terms.width - terms.intercept), 0 * spread, spread, group.weight, group.n_rows
         )

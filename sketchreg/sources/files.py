@@ -9,10 +9,10 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from importlib import import_module
 
-from sketchreg.errors import DataError, OptionError
+from sketchreg.errors import DataError, NoRows, OptionError
 from sketchreg.notices import Notices
 from sketchreg.sources import remote
-from sketchreg.sources.base import FormatOptions, Shard
+from sketchreg.sources.base import FormatOptions, Request, Scan, Shard
 from sketchreg.sources.locations import is_file, is_url, open_file
 from sketchreg.sources.streams import STDIN, open_bytes
 from sketchreg.storage.temporary import temporary_space
@@ -113,6 +113,22 @@ def _expand(argument: str, notices: Notices) -> list[str]:
     return sorted(data, key=natural_key)
 
 
+class _Blank(Shard):
+    """Text with nothing below its header, as a day without events leaves."""
+
+    format, n_rows = "CSV", 0
+
+    def __init__(self, label: str, path: str | None) -> None:
+        super().__init__(label, path)
+        self.fields = {}
+
+    def fingerprint(self) -> bytes:
+        return super().fingerprint() if self.path else b""
+
+    def scan(self, request: Request) -> Scan:
+        raise NoRows(f"{self.label} has no rows.")
+
+
 def _open(
     path: str, options: FormatOptions, notices: Notices, stack: contextlib.ExitStack
 ) -> Shard:
@@ -125,7 +141,12 @@ def _open(
         raise DataError(f"{path} is damaged: it does not start as its format does. Copy it again.")
     shard_type = getattr(import_module(f"sketchreg.sources.{name}"), (_SEEKING | _STREAMING)[name])
     if name in _STREAMING:
-        return shard_type(path, stream, options, notices)
+        try:
+            return shard_type(path, stream, options, notices)
+        except NoRows as found:
+            stream.close()
+            notices.note(str(found))
+            return _Blank(stream.label, path if is_file(path) else None)
     if stream.compression or not is_file(path) or (name == "npy" and is_url(path)):
         with temporary_space(options.temp_dir):
             copy = stack.enter_context(

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from sketchreg.errors import DataError
+from sketchreg.errors import DataError, NoRows
 from sketchreg.sources import text_numbers
 from sketchreg.sources.base import Field, FormatOptions, Kind
 from sketchreg.text import MIB, listing
@@ -225,7 +225,7 @@ def sniff(label: str, text: str, is_whole: bool, options: FormatOptions) -> Dial
     first, header = _find_header(rows, width, options)
     body = [row for row in rows[first:] if len(row) == width]
     if first >= len(rows) and (header is None or is_whole):
-        raise DataError(f"{label} has no rows. Check the file, and any --skip-rows or --sep.")
+        raise NoRows(f"{label} has no rows. Check the file, and any --skip-rows or --sep.")
 
     nulls = (*text_numbers.NULLS, *options.na)
     cells = [cell.strip() for column in zip(*body) for cell in column]

@@ -48,6 +48,19 @@ def remove_leftovers(path: str) -> None:
             os.unlink(leftover)
 
 
+@contextlib.contextmanager
+def taking_turns(path: str) -> Iterator[None]:
+    """Waits for others that are updating a file in this folder, where the system has locks."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError, OSError):
+            import fcntl
+
+            folder = os.open(os.path.dirname(os.path.realpath(path)), os.O_RDONLY)
+            stack.callback(os.close, folder)
+            fcntl.flock(folder, fcntl.LOCK_EX)
+        yield
+
+
 def _is_special(path: str) -> bool:
     return os.path.exists(path) and not os.path.isfile(path)
 

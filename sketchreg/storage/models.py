@@ -20,12 +20,14 @@ class Model:
     targets: list[str]
     intercepts: np.ndarray
     slopes: dict[str, np.ndarray]  # By term, with an entry for each fit.
+    dropped: list[str]  # The terms that some fit has no coefficient for.
     features: list[str]
     categories: dict[str, tuple[tuple[str, ...], str | None]]  # Levels and base.
     units: dict[str, str]
     matrix: str | None
     transpose: bool
     formula: tuple[str, tuple[str, ...], tuple[tuple[str, ...], ...], bool] | None
+    levelled: list[str]  # The columns that the formula takes as categories without C().
     by: str | None
     groups: list[str]  # Each fit's, with `by`.
 
@@ -58,6 +60,7 @@ def parse_model(fits: Sequence[Any], label: str) -> Model:
                 f"{label} was fitted with --absorb, and holds no fixed effects to predict with."
             )
         formula, by = design.get("formula"), design.get("by")
+        levelled = _texts((formula or {}).get("categorical", list(categories)))
         if formula:
             terms = tuple(tuple(_texts(term)) for term in formula["terms"])
             formula = str(formula["text"]), tuple(_texts(formula["targets"])), terms, bool(skip)
@@ -73,6 +76,10 @@ def parse_model(fits: Sequence[Any], label: str) -> Model:
             slopes=dict(zip(names[skip:], coef[skip:])),
             features=_texts(design["features"]),
             formula=formula or None,
+            levelled=levelled,
+            dropped=[
+                name for j, name in enumerate(names) if any(fit["coef"][j] is None for fit in fits)
+            ],
             by=by and str(by),
             groups=_texts([fit["group"] for fit in fits]) if by else [],
             categories=categories,

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import json
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,7 @@ from sketchreg import choices
 from sketchreg.errors import DataError
 from sketchreg.storage.atomic import whole_file
 from sketchreg.storage.hdf5 import new_hdf5
-from sketchreg.storage.roles import ROLES_KEY
+from sketchreg.storage.roles import ROLES_KEY, is_summary
 
 SUMMARY_FORMAT_VERSION = 1
 EXACT = "exact"
@@ -23,7 +24,7 @@ _FAULTS = (OSError, RuntimeError, KeyError, ValueError, TypeError, AttributeErro
 @dataclass(frozen=True)
 class ShardRecord:
     name: str
-    id: str  # A fingerprint of the file, or "id:" and the name that --shard-id gave it.
+    id: str  # "file:" or "pipe:" and a fingerprint, or "id:" and the name from --shard-id.
     checksum: str  # Of every value that was used.
     stream: str  # With the seed, it keys the sketch's random numbers.
     seed: int
@@ -71,8 +72,19 @@ class Header:
     def shapes(self) -> dict[str, tuple[int, int]]:
         """Of the matrices. An l1 sketch needs a factor beside it."""
         shapes = {"sketch": (self.sketch_rows, self.width)} if self.sketch_rows else {}
-        is_enough = self.sketch in choices.L2_SKETCHES
+        is_enough = self.sketch in choices.L2_SKETCHES or not self.n_rows
         return shapes | ({} if is_enough else {"factor": (self.width, self.width)})
+
+
+def check_replaceable(path: str) -> None:
+    """Data and summaries both end in .h5, so a slip could cost the data."""
+    import h5py
+
+    if os.path.isfile(path) and os.path.getsize(path):
+        with contextlib.suppress(*_FAULTS), open(path, "rb") as raw, h5py.File(raw, "r") as file:
+            if is_summary(file.attrs[ROLES_KEY]):
+                return
+        raise DataError(f"Will not replace {path}: it is not a summary. Choose another name.")
 
 
 def write_summary(path: str, header: Header, matrices: dict[str, np.ndarray]) -> None:
@@ -115,7 +127,7 @@ def read_header(source: Any, label: str) -> Header:
         record = json.loads(file["header"][...].tobytes())
         shards = [ShardRecord(**shard) for shard in record["shards"]]
         header = Header(**record | {"model": Model(**record["model"]), "shards": shards})
-        if header.sketch not in (EXACT, *choices.SKETCHES) or not (shards and header.weight > 0):
+        if header.sketch not in (EXACT, *choices.SKETCHES) or not shards:
             raise ValueError("its header is wrong")
         if (
             not np.isfinite([header.shift, header.sums]).all()

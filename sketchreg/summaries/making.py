@@ -1,7 +1,7 @@
 """One pass from data to a summary."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,12 +15,14 @@ from sketchreg.accumulators.together import Together
 from sketchreg.design.catalog import united_fields
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import DataError, OptionError
+from sketchreg.passes import Census
 from sketchreg.randomness import RowRandom
 from sketchreg.solvers import factoring
 from sketchreg.solvers.embedding import Plan
 from sketchreg.solvers.quantile.sketched import usual_sketch_rows
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
 from sketchreg.solvers.sketch_solve import safe_rows
+from sketchreg.sources.base import Shard
 from sketchreg.storage.summaries import EXACT, Header, Model, ShardRecord
 from sketchreg.text import count
 
@@ -55,9 +57,9 @@ def _makers(data: Engine, kind: str, size: int | None, seed: int) -> dict[str, C
 
 
 def summarise(
-    data: Engine, settings: Settings, intercept: bool | None, transpose: bool
+    data: Engine, settings: Settings, options: Mapping[str, Any]
 ) -> tuple[Header, dict[str, np.ndarray]]:
-    """`data` has a column of ones and every level. `intercept` is as the user gave it."""
+    """`data` has a column of ones and every level. `options` are as the user gave them."""
     terms, kind = data.terms, settings.sketch or EXACT
     columns = [*terms.names[1:], *terms.targets]
     for name in (name for name, times in Counter(columns).items() if times > 1):
@@ -75,8 +77,8 @@ def summarise(
     header = Header(
         sketch=kind,
         sketch_rows=size,
-        model=_model(data, transpose),
-        intercept=intercept,
+        model=_model(data, bool(options.get("transpose"))),
+        intercept=options.get("intercept"),
         base=dict(data.design.selection.base),
         levels={coding.column: list(coding.levels) for coding in data.design.codings},
         columns=columns,
@@ -108,7 +110,7 @@ def _model(data: Engine, transpose: bool) -> Model:
     return Model(
         features=described["features"],
         targets=list(data.terms.targets),
-        categorical=[name for name in derived.levelled if name in variables],
+        categorical=list(derived.levelled),
         variables=variables,
         matrix=selection.matrix,
         formula=derived.formula.text if derived.formula else None,
@@ -122,10 +124,39 @@ def _shard_records(data: Engine, sums: dict[str, list[int]], seed: int) -> list[
     shards, records = [shard for shard in data.shards if shard.n_rows != 0], []
     for number, stream in {part.shard: part.origin.stream for part in data.every_partition}.items():
         shard, key = shards[number], f"{stream:016x}"
-        identity = f"id:{shard.given_id}" if shard.given_id else shard.fingerprint().hex()
         if key in sums:  # A shard that gave no row cannot be counted twice.
             checksum, n_rows = sums[key]
             records.append(
-                ShardRecord(shard.label, identity, f"{checksum:016x}", key, int(seed), n_rows)
+                ShardRecord(
+                    shard.label, _identity(shard), f"{checksum:016x}", key, int(seed), n_rows
+                )
             )
     return records
+
+
+def _identity(shard: Shard) -> str:
+    if shard.given_id:
+        return f"id:{shard.given_id}"
+    return f"{'file' if shard.versions() else 'pipe'}:{shard.fingerprint().hex()}"
+
+
+def empty_header(shards: Sequence[Shard], census: Census | None) -> Header:
+    """It has no columns, and merges with any summary."""
+    census = census or Census(*np.zeros((3, 0)))
+    return Header(
+        sketch=EXACT,
+        sketch_rows=None,
+        model=Model([], [], [], {}, None, None, None, None, False),
+        intercept=None,
+        base={},
+        levels={},
+        columns=[],
+        shift=[],
+        sums=[],
+        weight=0.0,
+        n_rows=0,
+        n_dropped=census.n_dropped,
+        n_filtered=census.n_filtered,
+        dropped_by_column=census.dropped_by_column,
+        shards=[ShardRecord(shard.label, _identity(shard), "", "", 0, 0) for shard in shards],
+    )

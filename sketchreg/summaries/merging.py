@@ -54,6 +54,8 @@ def _check_alike(first: Part, other: Part) -> None:
             raise DataError(
                 f"{names[0]} was made with {told[0]}, but {names[1]} with {told[1]}. {fix}"
             )
+    if (ours.base, ours.intercept) != (theirs.base, theirs.intercept):
+        raise DataError(f"{names[0]} and {names[1]} differ in --base or --intercept. {fix}")
     for what, mine, yours in (
         ("feature", ours.model.features, theirs.model.features),
         ("target", ours.model.targets, theirs.model.targets),
@@ -80,17 +82,19 @@ def _identity(shard: ShardRecord) -> tuple[str, str]:
 
 def distinct_parts(parts: Sequence[Part], skip_existing: bool, notices: Notices) -> list[Part]:
     """Those to merge, with the one of most shards first. No row may come in twice."""
-    for part in parts[1:]:
-        _check_alike(parts[0], part)
+    filled = [part for part in parts if part.header.n_rows]
+    for part in filled[1:]:
+        _check_alike(filled[0], part)
     kept: list[Part] = []
     owners: dict[tuple[object, ...], str] = {}
     for part in sorted(parts, key=lambda part: -len(part.header.shards)):
         label, shards = part.file.label, part.header.shards
         repeats = [shard for shard in shards if _identity(shard) in owners]
-        if skip_existing and len(repeats) == len(shards):
+        if (skip_existing or not part.header.n_rows) and len(repeats) == len(shards):
             notices.note(f"Skipping {label}: it is already in {owners[_identity(repeats[0])]}.")
             continue
-        for shard in repeats:
+        shards = [shard for shard in shards if shard.n_rows]  # Empty ones cannot count twice.
+        for shard in (shard for shard in repeats if shard.n_rows):
             fix = "Leave it out, or use `merge --skip-existing`."
             raise DataError(
                 f"{label} holds {shard.name}, which is already in {owners[_identity(shard)]}. "
@@ -99,8 +103,9 @@ def distinct_parts(parts: Sequence[Part], skip_existing: bool, notices: Notices)
         for shard in shards:
             _check_independent(part, shard, owners, notices)
         for shard in shards:
-            keys = _identity(shard), (shard.id,), (shard.checksum,), (shard.stream, shard.seed)
+            keys = (shard.id,), (shard.checksum,), (shard.stream, shard.seed)
             owners |= dict.fromkeys(keys, label)
+        owners |= dict.fromkeys(map(_identity, part.header.shards), label)
         kept.append(part)
     return kept
 
@@ -113,6 +118,11 @@ def _check_independent(
         raise DataError(
             f"{label} and {other} hold different rows under --shard-id {shard.id[3:]!r}. Give each "
             "shard its own."
+        )
+    if shard.id.startswith("file:") and (other := owners.get((shard.id,))):
+        raise DataError(
+            f"{label} holds {shard.name}, which looks like a file that is already in {other}, "
+            "read with other options or edited. If it is another, sketch it with a --shard-id."
         )
     if part.header.sketch_rows and (other := owners.get((shard.stream, shard.seed))):
         raise DataError(
@@ -136,11 +146,12 @@ def united(parts: Sequence[Part]) -> Header:
     for header in headers:
         sums.update(dict(zip(header.columns, header.sums)))
         dropped.update(header.dropped_by_column)
-    first, targets = headers[0], headers[0].model.targets
+    filled = [header for header in headers if header.n_rows] or headers
+    first, targets = filled[0], filled[0].model.targets
     columns = [name for name in sums if name not in targets] + targets
     return dataclasses.replace(
         first,
-        levels={k: list(in_order({v for h in headers for v in h.levels[k]})) for k in first.levels},
+        levels={k: list(in_order({v for h in filled for v in h.levels[k]})) for k in first.levels},
         columns=columns,
         shift=[shift.get(name, 0.0) for name in columns],
         sums=[sums[name] for name in columns],
@@ -175,12 +186,11 @@ def merged(parts: Sequence[Part], total: Header, plan: MemoryPlan) -> dict[str, 
     plan.require(f"A summary of {count(total.width, 'column')}", merging_bytes(total))
     place = {name: j for j, name in enumerate(total.columns, 1)}
     qr, sketch = StreamingQR(total.width), np.zeros((total.sketch_rows or 0, total.width))
-    for part in parts:
+    for part in (part for part in parts if part.header.n_rows):
         header, at = part.header, [0, *(place[name] for name in part.header.columns)]
         # By the difference of the shifts: going by way of zero would lose what they saved.
         change = np.array([0.0, *header.shift]) - np.array([0.0, *total.shift])[at]
         stored = read_matrices(open_file(str(part.file.path)), part.file.label, header)
-        part.file.check_unchanged()
         for key, matrix in stored.items():
             matrix += np.outer(matrix[:, 0], change)
             if key == "sketch":

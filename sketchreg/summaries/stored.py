@@ -15,6 +15,7 @@ from sketchreg.block import Block
 from sketchreg.design.formulas import FORMULAIC_BYTES
 from sketchreg.design.selection import Choice
 from sketchreg.engine.memory import MemoryPlan, Resources
+from sketchreg.errors import DataError
 from sketchreg.notices import Notices
 from sketchreg.passes import A, Census, T
 from sketchreg.sources.base import Shard
@@ -35,6 +36,10 @@ class StoredPasses:
         self.parts = merging.distinct_parts(merging.read_parts(files), False, notices)
         self.header, self.notices = merging.united(self.parts), notices
         self.label = files[0].label + f" and {len(files) - 1:,} more" * (len(files) > 1)
+        if not self.header.n_rows:
+            raise DataError(f"{self.label} is a summary of no rows.")
+        if self.header.n_dropped and choice.missing == "error":
+            raise DataError(f"{self.label} lacks rows that had missing values. See --missing.")
         self.plan = MemoryPlan(resources, uses_arrow=False)
         self.set_aside(FORMULAIC_BYTES * bool(choice.formula or self.header.model.formula))
         self.design, self._at = choose_design(self.header, self.label, choice, notices)
@@ -56,6 +61,8 @@ class StoredPasses:
             if not terms.intercept:
                 matrix += np.outer(stored[:, 0], shift)
             self._matrices[key] = matrix
+        for part in self.parts:
+            part.file.check_unchanged()
         self.set_aside(sum(matrix.nbytes for matrix in self._matrices.values()))
         Z = next(iter(self._matrices.values()))
         B = Z[:, terms.d :]

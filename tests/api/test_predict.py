@@ -129,3 +129,25 @@ def test_the_tutorials_commands_run_and_print_what_it_shows(tmp_path):
         for line in shown.splitlines():
             assert line == "..." or line.split() in map(str.split, done.stdout.splitlines())
     assert len(steps) >= 6
+
+
+def test_groups_with_no_fit_are_counted_and_not_scored():
+    table = {"g": list("aaabbb"), "x": [1.0, 2, 3] * 2, "y": [1.0, 3, 2, 900, 901, 905]}
+    found = sketchreg.predict(sketchreg.solve(table, by="g", where="g == 'a'"), table)
+    assert (found.n_rows, found.n_dropped) == (3, 3)
+    assert found.metrics[0]["r_squared"] == pytest.approx(0.25)
+    assert warned(found, "unseen-level")
+
+
+def test_a_level_that_one_group_lacked_is_warned_of():
+    table = {"h": list("uuuuvvvvvv"), "g": list("aabbaabbcc"), "y": np.arange(10.0) ** 2}
+    fits = sketchreg.solve(table, features="g", by="h")
+    assert "'g[c]'" in warned(sketchreg.predict(fits, table), "rank-deficient")[0]
+
+
+def test_a_column_that_is_a_number_and_a_category():
+    table = {"k": np.arange(60) % 3, "x": np.sin(np.arange(60))}
+    y = table["k"] * table["x"] + (table["k"] == 1)
+    fit = sketchreg.solve(table | {"y": np.exp(y)}, formula="log(y) ~ C(k) + x:k")
+    found = sketchreg.predict(fit, table | {"y": ["?"] * 60})
+    np.testing.assert_allclose(found.prediction, y, atol=1e-12)

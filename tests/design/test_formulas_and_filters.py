@@ -13,7 +13,7 @@ import sketchreg
 from sketchreg import DataError, OptionError
 from sketchreg.design.expressions import Expression
 from sketchreg.sources.parquet import ParquetReader
-from tests.helpers import write_csv, write_parquet
+from tests.helpers import columns, simple, write_csv, write_parquet
 
 FORMULA = "arr_delay ~ dep_delay*origin + log(distance) + I(air_time**2)"
 rng = np.random.default_rng(0)
@@ -252,3 +252,43 @@ def test_any_text_gives_an_answer_or_a_clear_error(pieces):
     for options in ({"formula": "y ~ " + "".join(pieces)}, {"where": "".join(pieces)}):
         with contextlib.suppress(sketchreg.SketchregError):
             assert sketchreg.solve(FRAME[:50], **options).converged
+
+
+@pytest.mark.parametrize(
+    ("where", "n_rows"),
+    [
+        ("f <= 0.2", 20),
+        ("f in (0.1, 0.3)", 20),
+        ("date == time", 30),
+        ("time - date < 1", 30),
+        ("date + 1 > time and date > 3", 26),
+        ("date + 1 > '1970-01-21'", 10),
+    ],
+)
+def test_values_are_compared_as_they_are_stored(tmp_path, where, n_rows):
+    days = np.arange(30).astype("datetime64[D]")
+    table = {
+        "f": np.float32([0.1, 0.2, 0.3]).repeat(10),
+        "date": days,
+        "time": days.astype("M8[ms]"),
+    }
+    path = write_parquet(tmp_path / "d.parquet", table | {"y": np.arange(30.0)}, row_group_size=10)
+    assert sketchreg.solve(path, features="f", where=where).n_rows == n_rows
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--formula", "y - x1 ~ x0"], "Wrap it in I()"),
+        (["--formula", "y ~ x0^2"], "write I(x**2)"),
+        (["--formula", "y ~ ."], "use -y without"),
+        (["--formula", "y ~ x0 + y"], "both sides"),
+        (["--where", "x0 > 2020-12-25"], "date in quotes"),
+        (["--where", "x0 != None"], "x == x"),
+        (["--where", "x0 > 0", "--where=x1 > 0"], "Join the conditions"),
+        (["--cluster", "x0", "--cluster", "x1"], "takes one column"),
+    ],
+)
+def test_what_would_not_mean_what_it_seems_to(cli, tmp_path, options, message):
+    outcome = cli("solve", write_parquet(tmp_path / "d.parquet", columns(*simple())), *options)
+    assert (outcome.status, message in outcome.err) == (2, True)

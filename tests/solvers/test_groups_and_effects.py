@@ -110,3 +110,9 @@ def test_standardize_reports_the_original_units(penalty):
     peer = Ridge(4000) if penalty == "ridge" else Lasso(4000 / len(b), tol=1e-14)
     assert_allclose(fit.coef[1:], [*peer.fit(A[:, :4] / sd, b).coef_ / sd, 0], atol=1e-12)
     assert fit.converged
+
+
+def test_a_target_that_is_constant_in_a_group_has_no_r_squared():
+    group = np.arange(300) % 3
+    fits = sketchreg.solve({"g": group, "x": np.sin(np.arange(300)), "y": 0.1 * group**2}, by="g")
+    assert [fit.r_squared for fit in fits] == [None] * 3

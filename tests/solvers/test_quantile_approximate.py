@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 import sketchreg
 from sketchreg.accumulators.l1_sketches import L1_SKETCHES
+from sketchreg.dense.interior import interior_point
+from sketchreg.dense.l1 import fit_rows
 from sketchreg.randomness import RowRandom
 from sketchreg.solvers.quantile.sketched import sample_rows_for_eps
 from tests.helpers import block_of, columns, warned, with_ones
@@ -110,3 +113,16 @@ def test_cutting_planes_certify_twenty_columns_within_thirty_passes(family):
     fit = sketchreg.solve(data, loss="l1", method="cutting-plane")
     assert fit.passes <= 30
     assert fit.objective / sketchreg.solve(data, loss="l1").objective - 1 <= fit.gap <= 1e-6
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_sketch_with_empty_rows_and_one_huge_one(seed):
+    rng = np.random.default_rng(seed)
+    M = rng.standard_cauchy((500, 4)) * (rng.random((500, 1)) < 0.45)
+    M[0] *= 1e6
+    U, r = np.linalg.qr(M[:, :3]).Q * M.any(axis=1)[:, None], M[:, 3]
+    best = -linprog(-r, A_eq=U.T, b_eq=np.zeros(3), bounds=(-1, 1)).fun
+    assert np.abs(r - U @ fit_rows(U, r, 0.5)[0]).sum() == pytest.approx(best, 1e-6)
+    assert np.abs(r - U @ interior_point(U, r, 0.5, np.zeros(3))[0]).sum() == pytest.approx(
+        best, 1e-3
+    )

@@ -1,13 +1,23 @@
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import sketchreg
 from sketchreg import DataError, choices
-from tests.helpers import columns, simple, true_gap, warned, write_csv, write_hdf5
+from tests.helpers import (
+    columns,
+    rows_of,
+    simple,
+    true_gap,
+    warned,
+    write_csv,
+    write_hdf5,
+    write_parquet,
+)
 
 
 @pytest.fixture
@@ -54,11 +64,9 @@ def test_files_that_differ_only_between_the_sampled_places(summarise):
     other = A.copy()
     other[5000] += 1
     pair = [summarise("a", (A, b)), summarise("b", (other, b))]
-    assert sketchreg.merge(pair, output="all.h5", skip_existing=True).n_rows == 200_000
-    pair = [summarise("a", (A, b), sketch="srht"), summarise("b", (other, b), sketch="srht")]
-    with pytest.raises(DataError, match="same random numbers"):
-        sketchreg.merge(pair, output="all.h5")
-    summarise("b", (other, b), sketch="srht", shard_id="b")
+    with pytest.raises(DataError, match="looks like a file that is already in"):
+        sketchreg.merge(pair, output="all.h5", skip_existing=True)
+    summarise("b", (other, b), shard_id="b")
     assert sketchreg.merge(pair, output="all.h5").n_rows == 200_000
 
 
@@ -131,3 +139,48 @@ def test_a_sketch_does_not_vouch_for_lost_rank(summarise):
     A, b = simple()
     fit = sketchreg.solve(summarise("a", (np.column_stack([A, A[:, 1]]), b), sketch="sparse-sign"))
     assert (fit.converged, fit.stop_reason) == (False, "unchecked-rank")
+
+
+def test_streams_that_begin_alike_never_share_random_numbers(summarise):
+    A, b = simple()
+    for name, target in [("a.h5", b), ("b.h5", np.append(b[:99], -b[99:]))]:
+        sketchreg.sketch(A, target, output=name, sketch="srht")
+    with pytest.raises(DataError, match="same random numbers"):
+        sketchreg.merge(["a.h5", "b.h5"], output="all.h5")
+
+
+def test_empty_shards_merge_with_any(summarise, tmp_path):
+    table = columns(*simple()) | {"g": np.array(["a", "b"] * 1500)}
+    options = {"features": "x0,g", "where": "x1 < 9"}
+    shards = [
+        table,
+        rows_of(table, slice(0)),
+        table | {"x1": table["x1"] + 99},
+        table | {"y": table["y"] * np.nan},
+    ]
+    for i, shard in enumerate(shards):
+        for write, ending in [(write_csv, "csv"), (write_parquet, "parquet")][: 2 if i else 1]:
+            made = sketchreg.sketch(
+                write(f"{i}.{ending}", shard), output=f"s{i}{ending}.h5", **options
+            )
+            assert bool(warned(made, "empty-summary")) == bool(i)
+    sketchreg.merge("s*.h5", output="all.h5")
+    fit = sketchreg.solve(["all.h5", "s3csv.h5"])
+    np.testing.assert_allclose(fit.coef, sketchreg.solve("0.csv", **options).coef)
+    assert (fit.n_rows, fit.n_dropped) == (3000, 6000)
+    with pytest.raises(DataError, match="summary of no rows"):
+        sketchreg.solve("s1csv.h5")
+
+
+def test_data_are_never_replaced(summarise, cli):
+    first = summarise("first", simple())
+    summarise("other", simple())
+    for command, source in [("merge", first), ("sketch", "first-data.h5")]:
+        assert "it is not a summary" in cli(command, source, "-o", "other-data.h5").err
+
+
+def test_updates_at_once_lose_nothing(summarise):
+    total, *days = (summarise(str(seed), simple(seed=seed)) for seed in range(7))
+    with ThreadPoolExecutor(6) as pool:
+        list(pool.map(lambda day: sketchreg.merge([total, day], output=total), days))
+    assert sketchreg.solve(total).n_rows == 21_000
