@@ -50,7 +50,8 @@ def interior_point(
     Each y lies between tau - 1 and tau. Gives None if the objective falls by more than
     `most_gain`, which is how an unbounded problem shows. U should be roughly whitened.
     Cost: a few dozen steps of n d^2 operations, and about twenty vectors.
-    Source: Portnoy and Koenker, Statist. Sci. 12 (1997), with Mehrotra's corrector.
+    Source: Portnoy and Koenker, Statist. Sci. 12 (1997), with Mehrotra's corrector,
+    safeguarded as in Salahi, Peng and Terlaky, SIAM J. Optim. 18 (2007).
     """
     n, d = U.shape
     unit = float(np.abs(r).mean()) if n else 0.0
@@ -73,8 +74,6 @@ def interior_point(
         gap = float(up @ below + down @ above)
         loss = tau * above.sum() + (1 - tau) * below.sum()
         if np.linalg.norm(infeasibility) <= allowed:
-            if not check_loss(r - U @ x, tau) <= loss * (1 + 1e-6) + 1e-9 * n:
-                break  # Rounding has parted x from its residuals, and it would run away.
             feasible = x * unit, y
             # Outliers swell the loss, so the ordinary rows have their own say.
             if gap <= 1e-13 * loss and gap <= 1e-11 * n * np.median(above + below):
@@ -91,6 +90,8 @@ def interior_point(
         hoped = (up + dual * dy) @ (below + primal * d_below)
         hoped += (down - dual * dy) @ (above + primal * d_above)
         mu = (hoped / gap) ** 3 * gap / (2 * n)
+        if (share := min(dual, primal)) < 0.1:
+            dy *= share  # The second-order term of a step that cannot be taken would swamp it.
         to_below, to_above = (mu - dy * d_below) / up - below, (mu + dy * d_above) / down - above
         dx, dy = newton.solve(to_below - to_above, infeasibility)
         d_below, d_above = to_below - below * dy / up, to_above + above * dy / down

@@ -113,8 +113,6 @@ def fit_rows(U: np.ndarray, r: np.ndarray, tau: float) -> tuple[np.ndarray, np.n
     """
     n, d = U.shape
     random, lengths = np.random.default_rng(n), column_norms(U.T)
-    if 0 < np.count_nonzero(lengths) < 0.9 * n:  # Empty rows cannot be dithered, and say nothing.
-        return fit_rows(U[lengths > 0], r[lengths > 0], tau)
     safe = np.where(lengths > 0, lengths, np.inf)
     x, scale = np.zeros(d), typical_size(r / safe)
     if n > 50_000:  # A rough start spares the band its first, slowest rounds.

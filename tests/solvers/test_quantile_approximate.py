@@ -121,8 +121,6 @@ def test_a_sketch_with_empty_rows_and_one_huge_one(seed):
     M = rng.standard_cauchy((500, 4)) * (rng.random((500, 1)) < 0.45)
     M[0] *= 1e6
     U, r = np.linalg.qr(M[:, :3]).Q * M.any(axis=1)[:, None], M[:, 3]
-    best = -linprog(-r, A_eq=U.T, b_eq=np.zeros(3), bounds=(-1, 1)).fun
-    assert np.abs(r - U @ fit_rows(U, r, 0.5)[0]).sum() == pytest.approx(best, 1e-6)
-    assert np.abs(r - U @ interior_point(U, r, 0.5, np.zeros(3))[0]).sum() == pytest.approx(
-        best, 1e-3
-    )
+    highs = -linprog(-r, A_eq=U.T, b_eq=np.zeros(3), bounds=(-1, 1)).eqlin.marginals
+    for x in (fit_rows(U, r, 0.5)[0], interior_point(U, r, 0.5, np.zeros(3))[0]):
+        assert np.abs(r - U @ x).sum() <= np.abs(r - U @ highs).sum() * (1 + 1e-6)
