@@ -9,6 +9,7 @@ import numpy as np
 from sketchreg.terms import Terms
 
 Order = Literal["C", "F"]
+_BY_ROW = ("features", "targets", "weights", "rows", "sparse", "clusters", "levels", "groups")
 
 
 class Scratch:
@@ -79,6 +80,13 @@ class Block:
             return self.features
         return self._fill(self.scratch.matrix("work", len(self), self.n_dense, self.order))
 
+    def dense_single(self) -> np.ndarray:
+        """A's dense columns as float32, with each row times the root of its weight."""
+        A = self.scratch.matrix("single", len(self), self.n_dense, self.order, np.float32)
+        if self.weights is None:
+            return self._fill(A)
+        return np.multiply(self.dense(), np.sqrt(self.weights)[:, None], out=A)
+
     def response(self) -> np.ndarray:
         """B, unweighted."""
         return self.targets - self.terms.shift[self.terms.d :]
@@ -129,22 +137,12 @@ class Block:
             return
         for start in range(0, len(self), step):
             part = slice(start, start + step)
-            by_row = (
-                "features",
-                "targets",
-                "weights",
-                "rows",
-                "sparse",
-                "clusters",
-                "levels",
-                "groups",
-            )
-            cut = {
-                name: getattr(self, name)[part]
-                for name in by_row
-                if getattr(self, name) is not None
-            }
-            yield part, replace(self, **cut)
+            yield part, self.taking(part)
+
+    def taking(self, at: np.ndarray | slice) -> "Block":
+        """Some of its rows."""
+        present = (name for name in _BY_ROW if getattr(self, name) is not None)
+        return replace(self, **{name: getattr(self, name)[at] for name in present})
 
     def _fill(self, A: np.ndarray) -> np.ndarray:
         if self.terms.intercept:

@@ -1,23 +1,35 @@
 """In-place BLAS, LAPACK and sparse kernels that let other threads run.
 
-scipy's Python wrappers hold the interpreter lock, so we call the same routines through the
+Narrow matrices go through numpy, which is as quick there and spares importing scipy. scipy's
+Python wrappers hold the interpreter lock, so for wide ones we call the same routines through the
 addresses that `scipy.linalg.cython_blas` publishes. Each such route is checked when it is first
 loaded, and falls back on scipy's public interface.
 """
 
 import ctypes
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, cython_blas, cython_lapack, lapack
+
+from sketchreg.blas import linalg
+
+NARROW = 160  # Columns.
+_TILE_ROWS = 1024
+
+
+def prepare(width: int) -> None:
+    """Load what matrices of this width need, before any thread does."""
+    if width > NARROW:
+        linalg()
 
 
 @functools.cache
 def _routine(name: str) -> Callable[..., None] | None:
     try:
-        table = getattr(cython_lapack if name == "dtpqrt" else cython_blas, "__pyx_capi__")  # noqa: B009
+        table = (linalg().cython_lapack if name == "dtpqrt" else linalg().cython_blas).__pyx_capi__
         api, capsule = ctypes.pythonapi, table[name]
         get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
         get_address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
@@ -62,21 +74,30 @@ def _layout(Z: np.ndarray) -> tuple[bool, int]:
 def add_gram(G: np.ndarray, Z: np.ndarray, overwrite: bool = False) -> None:
     """Add Z'Z to the upper triangle of the column-major G, or with `overwrite` put it there."""
     n, m = Z.shape
+    if m <= NARROW:
+        G[:] = np.triu(Z.T @ Z) if overwrite else G + np.triu(Z.T @ Z)
+        return
     column_major, lead = _layout(Z)
     beta = 0.0 if overwrite else 1.0
     transpose, step = b"T" if column_major else b"N", max(m, G.strides[1] // 8)
     if not _call("dsyrk", b"U", transpose, m, n, 1.0, Z, lead, beta, G, step):
-        G[:] = blas.dsyrk(1.0, Z.T, beta=beta, c=G)
+        G[:] = linalg().blas.dsyrk(1.0, Z.T, beta=beta, c=G)
 
 
 def multiply_triangle(Z: np.ndarray, U: np.ndarray) -> np.ndarray:
     """Overwrite Z with Z U, for a column-major upper triangular U."""
     assert U.flags.f_contiguous
     n, m = Z.shape
+    if m <= NARROW:
+        half = 8 * math.ceil(m / 16) if m > 64 else 0
+        for tile in (Z[start : start + _TILE_ROWS] for start in range(0, n, _TILE_ROWS)):
+            tile[:, half:] = tile @ U[:, half:]
+            tile[:, :half] = tile[:, :half] @ U[:half, :half]
+        return Z
     column_major, lead = _layout(Z)
     side, transpose, shape = (b"R", b"N", (n, m)) if column_major else (b"L", b"T", (m, n))
     if n and not _call("dtrmm", side, b"U", transpose, b"N", *shape, 1.0, U, m, Z, lead):
-        Z[:] = blas.dtrmm(1.0, U, Z, side=1)
+        Z[:] = linalg().blas.dtrmm(1.0, U, Z, side=1)
     return Z
 
 
@@ -91,7 +112,7 @@ def fold_rows(R: np.ndarray, Z: np.ndarray, triangular: bool = False) -> None:
     tail = m if triangular else 0
     T, work = np.empty(panel * m), np.empty(panel * m)
     if not _call("dtpqrt", n, m, tail, panel, R, m, Z, lead, T, panel, work, 0):
-        R[:] = lapack.dtpqrt(tail, panel, R, Z)[0]
+        R[:] = linalg().lapack.dtpqrt(tail, panel, R, Z)[0]
 
 
 @functools.cache

@@ -6,8 +6,9 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from sketchreg import blas
 from sketchreg.cli.main import run
-from sketchreg.engine import local, memory, threads
+from sketchreg.engine import local, memory
 from sketchreg.sources import base, parquet
 from tests.helpers import ROOT
 
@@ -18,8 +19,9 @@ settings.load_profile("quick")
 @pytest.fixture(scope="session", autouse=True)
 def one_blas_thread():
     """Test processes run side by side, and spinning BLAS threads would slow them all."""
+    blas.linalg()
     with threadpool_limits(1), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(threads, "_cores", lambda: 1)
+        patch.setattr(blas, "_cores", lambda: 1)
         yield
 
 

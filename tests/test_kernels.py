@@ -1,19 +1,23 @@
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
 
 from sketchreg import kernels
+from sketchreg.dense import factor
 
 
-@pytest.fixture(params=["direct", "fallback"], autouse=True)
+@pytest.fixture(params=["narrow", "direct", "fallback"], autouse=True)
 def route(request, monkeypatch):
+    if request.param != "narrow":
+        monkeypatch.setattr(kernels, "NARROW", 0)
     if request.param == "fallback":
         monkeypatch.setattr(kernels, "_routine", lambda name: None)
         monkeypatch.setattr(kernels, "_scatter_routine", lambda: None)
 
 
 @pytest.mark.parametrize("order", "CF")
-@pytest.mark.parametrize(("rows", "width"), [(40, 7), (1, 7), (40, 1), (1, 1), (3, 7)])
+@pytest.mark.parametrize(("rows", "width"), [(40, 7), (1, 7), (40, 1), (1, 1), (3, 7), (40, 70)])
 def test_dense_kernels_on_rows_of_a_larger_matrix(order, rows, width):
     rng = np.random.default_rng(0)
     whole = np.array(rng.standard_normal((50, width)), order=order)
@@ -36,3 +40,18 @@ def test_scatter_adds_in_place():
     Y, Z = np.ones((3, 2)), np.array([[1.0, 2.0], [3.0, 4.0]])
     kernels.scatter_rows(Y, np.array([[0, 2], [0, 1]]), np.array([[1.0, -1.0], [2.0, 1.0]]), Z)
     assert Y.tolist() == [[8, 11], [4, 5], [0, -1]]
+
+
+def test_triangles():
+    rng = np.random.default_rng(0)
+    R = np.asfortranarray(np.triu(rng.standard_normal((9, 9))) + 4 * np.eye(9)) * np.logspace(
+        -9, 9, 9
+    )
+    B = rng.standard_normal((9, 2))
+    for transposed in (False, True):
+        wanted = scipy.linalg.solve_triangular(R, B, int(transposed))
+        assert_allclose(factor.solve_triangle(R, B, transposed), wanted, 1e-12)
+    assert_allclose(factor.inverse(R), scipy.linalg.solve_triangular(R, np.eye(9)), 1e-12)
+    assert factor.inverse(R).flags.f_contiguous
+    assert_allclose(factor.root_of(np.triu(R.T @ R)), R, 1e-11)
+    assert factor.root_of(np.array([[1.0, 2], [0, 1]])) is None

@@ -71,3 +71,12 @@ def test_commands_have_library_twins_and_are_documented(name):
 
 def test_every_export_exists():
     assert all(getattr(sketchreg, name).__doc__ for name in sketchreg.__all__)
+
+
+@pytest.mark.parametrize("call", ["solve(A, b)", "solve(A, b, quantile=0.5)", "leverage(A, top=3)"])
+def test_narrow_data_need_no_scipy(call):
+    code = (
+        "import sys, numpy, sketchreg; A = numpy.random.default_rng(0).random((30000, 5)); "
+        f"b = A[:, 0] ** 2; sketchreg.{call}; print('scipy' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

@@ -8,6 +8,7 @@ This process imports nothing large, since a child's peak memory starts from its 
 """
 
 import argparse
+import compileall
 import json
 import os
 import shlex
@@ -203,6 +204,8 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(unknown)}")
+    # An installed package has its bytecode already, as the peers' libraries do.
+    compileall.compile_dir(HERE.parents[1] / "sketchreg", quiet=2)
     print("| case | file | program | seconds | ratio | peak MiB | notes |")
     print("|---|---|---|--:|--:|--:|---|")
     for name in options.cases or CASES:

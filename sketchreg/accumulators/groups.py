@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sketchreg.accumulators.qr import StreamingQR
+from sketchreg.blas import linalg
 from sketchreg.block import Block
 from sketchreg.errors import DataError
 from sketchreg.state import Stateful
@@ -20,6 +21,7 @@ class Group:
 
 class GroupFactors(Stateful):
     def __init__(self, column: str, nbytes: int, group_bytes: int) -> None:
+        linalg()
         self.column, self.nbytes, self.most = column, nbytes, nbytes // group_bytes
         self.groups: dict[str, Group] = {}
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sketchreg import kernels
+from sketchreg.blas import linalg
 from sketchreg.block import Block
 from sketchreg.state import Stateful
 
@@ -22,6 +23,7 @@ class StreamingQR(Stateful):
     STATE = ("factors", "counts")
 
     def __init__(self, width: int, power: float = 0.5) -> None:
+        linalg()
         self.width, self.power = width, power
         self.factors: list[np.ndarray | None] = [None] * _LEVELS
         self.counts = [0] * _LEVELS

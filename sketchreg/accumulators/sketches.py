@@ -10,7 +10,6 @@ from abc import ABC, abstractmethod
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy.linalg import hadamard
 
 from sketchreg import kernels
 from sketchreg.block import Block
@@ -118,7 +117,9 @@ class CountSketch(SparseSign):
 
 @functools.cache
 def _hadamard(order: int) -> np.ndarray:
-    return hadamard(order) / math.sqrt(order)
+    return (
+        np.kron([[1, 1], [1, -1]], _hadamard(order // 2)) / math.sqrt(2) if order > 1 else np.eye(1)
+    )
 
 
 def hadamard_transform(Z: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ import numpy as np
 from sketchreg import choices
 from sketchreg.api import checks
 from sketchreg.api.run import make_resources
+from sketchreg.blas import blas_threads
 from sketchreg.engine.memory import ARROW_BYTES, INTERPRETER_BYTES
 from sketchreg.engine.progress import Progress
-from sketchreg.engine.threads import blas_threads
 from sketchreg.errors import DataError, OptionError
 from sketchreg.output.problems import write_problem
 from sketchreg.randomness import RowRandom

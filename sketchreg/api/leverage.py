@@ -20,7 +20,8 @@ from sketchreg.output.rows import Columns
 from sketchreg.results import Leverage
 from sketchreg.solvers.inference import warn_leverage_one
 from sketchreg.solvers.influence import Influence, make_influence
-from sketchreg.solvers.leverage import DEFAULT_EPS, Scorer, make_scorer
+from sketchreg.solvers.leverage import DEFAULT_EPS, make_scorer
+from sketchreg.solvers.scoring import Scorer
 from sketchreg.text import unique_name
 
 
@@ -114,7 +115,9 @@ def leverage(
         run.data.begin()
         run.data.set_aside(plots.PLOT_BYTES * bool(picture))
         out.reserve(run, len(names))
-        scorer = make_influence(run.data) if influence else make_scorer(run.data, method, eps, seed)
+        scorer = (
+            make_influence(run.data) if influence else make_scorer(run.data, method, eps, seed, top)
+        )
         tally = _Tally(row_name, names[0], bool(picture))
         with contextlib.closing(run.data.map(_Lines(scorer, row_name, names), "scoring")) as lines:
             columns = out.deliver(run, tally.watch(lines), names, ours[rank_by or "leverage"])

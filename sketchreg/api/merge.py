@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 from sketchreg.api import checks
 from sketchreg.api.resources import make_resources
+from sketchreg.blas import blas_threads
 from sketchreg.engine.memory import MemoryPlan
-from sketchreg.engine.threads import blas_threads
 from sketchreg.errors import OptionError
 from sketchreg.notices import Notices
 from sketchreg.results import Summary

@@ -12,6 +12,7 @@ from sketchreg import choices
 from sketchreg.api import checks
 from sketchreg.api.inputs import open_inputs
 from sketchreg.api.resources import make_resources
+from sketchreg.blas import blas_threads
 from sketchreg.design.assign import select
 from sketchreg.design.blocks import Design
 from sketchreg.design.expressions import Expression
@@ -20,7 +21,6 @@ from sketchreg.design.selection import Choice, Selection
 from sketchreg.engine.checkpoint import Checkpoint
 from sketchreg.engine.engine import Engine
 from sketchreg.engine.memory import Resources
-from sketchreg.engine.threads import blas_threads
 from sketchreg.errors import DataError, NoRows, OptionError
 from sketchreg.notices import Notices
 from sketchreg.passes import Passes

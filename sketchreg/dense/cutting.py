@@ -1,7 +1,8 @@
 """A model of a convex function from its tangent planes, and where to ask about it next."""
 
 import numpy as np
-import scipy.linalg
+
+from sketchreg.blas import linalg
 
 QUERIES = 100  # Points evaluated in each pass.
 
@@ -83,7 +84,7 @@ class CuttingPlanes:
         centre, root, rows, slacks = self._analytic_centre()
         keep = np.argsort(slacks[: len(self.constants)])[: max(500, 50 * d)]
         self.constants, self.slopes = self.constants[keep], self.slopes[keep]
-        rays = scipy.linalg.solve_triangular(root, self.random.standard_normal((d + 1, 46)))
+        rays = linalg().solve_triangular(root, self.random.standard_normal((d + 1, 46)))
         rays = np.hstack([rays, -rays[:, :-1]])
         to_edge = 1 / np.maximum((rows @ rays / slacks[:, None]).max(axis=0), 1e-300)
         far = centre + (2 * to_edge * rays[:d]).T
@@ -113,7 +114,7 @@ class CuttingPlanes:
             pull = np.sqrt(weights) @ Q
             if pull @ pull < 1e-3:
                 break
-            step = -scipy.linalg.solve_triangular(root, pull)
+            step = -linalg().solve_triangular(root, pull)
             change = rows @ step / slacks
             size = min(1.0, 0.9 / max(float(change.max()), 1e-300))
             while size > 1e-6 and weights @ np.log1p(-size * change) < 0.1 * size * (pull @ pull):

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
+from sketchreg import kernels
+from sketchreg.blas import linalg
 from sketchreg.errors import DataError
 
 UNIT = 2.0**-53
@@ -46,8 +47,34 @@ def inverse(R: np.ndarray) -> np.ndarray:
     """The column-major inverse of an upper triangle; infinite if it has a zero on its diagonal."""
     if not R.size:
         return np.zeros(R.shape, order="F")
-    result, singular = lapack.dtrtri(R)
-    return np.full(R.shape, np.inf) if singular else result
+    if not R.diagonal().all():
+        return np.full(R.shape, np.inf)
+    if len(R) > kernels.NARROW:
+        return linalg().lapack.dtrtri(R)[0]
+    return solve_triangle(R, np.eye(len(R)), transposed=True).T
+
+
+def solve_triangle(R: np.ndarray, B: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """R^-1 B or R^-T B, for an upper triangle. Elimination finds nothing to do on one."""
+    if len(R) > kernels.NARROW:
+        return linalg().solve_triangular(R, B, int(transposed), check_finite=False)
+    if transposed:  # Read backwards, a lower triangle is an upper one.
+        return np.ascontiguousarray(solve_triangle(R.T[::-1, ::-1], B[::-1])[::-1])
+    try:
+        return np.linalg.solve(R, B)
+    except np.linalg.LinAlgError:  # It overflowed.
+        return np.full(B.shape, np.inf)
+
+
+def root_of(G: np.ndarray) -> np.ndarray | None:
+    """The column-major Cholesky factor of the upper triangle G, if it is positive definite."""
+    if len(G) > kernels.NARROW:
+        R, failed = linalg().lapack.dpotrf(G)
+        return None if failed else R
+    try:
+        return np.asfortranarray(np.linalg.cholesky(G, upper=True))
+    except np.linalg.LinAlgError:
+        return None
 
 
 def cholesky(G: np.ndarray, regularise: bool = False) -> Factor:
@@ -66,8 +93,7 @@ def cholesky(G: np.ndarray, regularise: bool = False) -> Factor:
     shift = least if regularise else 0.0
     while True:
         np.fill_diagonal(G, 1.0 + shift)
-        R, failed = lapack.dpotrf(G)
-        if not failed:
+        if (R := root_of(G)) is not None:
             break
         shift = max(10 * shift, least)
     R *= norms
@@ -80,7 +106,9 @@ def whitening(first: Factor) -> np.ndarray:
     A little of the diagonal is added, so that directions which `first` cannot resolve are not
     magnified past what a second Gram matrix can.
     """
-    R = cholesky(blas.dsyrk(1.0, first.R, trans=1), regularise=True).R
+    G = np.zeros(first.R.shape, order="F")
+    kernels.add_gram(G, first.R)
+    R = cholesky(G, regularise=True).R
     zero = np.flatnonzero(R.diagonal() == 0)
     R[zero, zero] = 1.0
     return R
@@ -90,6 +118,6 @@ def refined(R1: np.ndarray, G2: np.ndarray) -> Factor:
     """The factor of Z, from the Gram matrix G2 of Z R1^-1 (shifted CholeskyQR2)."""
     second = cholesky(G2)
     assert second.lens is not None
-    R = blas.dtrmm(1.0, second.R, R1)
+    R = kernels.multiply_triangle(second.R, R1)
     R1 *= second.lens[:, None]
     return Factor(R, second.gamma, R1)

@@ -1,7 +1,8 @@
 """A Frisch-Newton interior-point method for quantile regression on a tall matrix in memory."""
 
 import numpy as np
-from scipy.linalg import lapack
+
+from sketchreg.dense.factor import root_of, solve_triangle
 
 _MOST_STEPS = 300  # The median takes about 15, and an extreme quantile from a cold start 150.
 _TILE_ROWS = 8192
@@ -26,13 +27,14 @@ class _Newton:
         # A flat optimum makes H singular in the limit; the ridge then leaves that direction be.
         for ridge in (1e-15, 1e-13, 1e-10, 1e-6, 1.0):
             np.fill_diagonal(H, diagonal * (1 + ridge))
-            self.R, failed = lapack.dpotrf(H)
-            if not failed:
+            if (R := root_of(H)) is not None:
                 break
+        self.R = np.diag(np.sqrt(diagonal)) if R is None else R
 
     def solve(self, q: np.ndarray, infeasibility: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Steps in the coefficients and in the dual."""
-        step = lapack.dpotrs(self.R, (self.theta * q) @ self.U + infeasibility)[0]
+        pull = (self.theta * q) @ self.U + infeasibility
+        step = solve_triangle(self.R, solve_triangle(self.R, pull, transposed=True))
         return step, self.theta * (q - self.U @ step)
 
 

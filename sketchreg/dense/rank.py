@@ -1,7 +1,8 @@
 """Finding the columns that depend on earlier ones."""
 
 import numpy as np
-import scipy.linalg
+
+from sketchreg.blas import linalg
 
 # A singular value of the unit-scaled columns counts as zero below this share of the largest.
 # Exact dependence measures under 1e-15, and NIST's Filip problem, of full rank, 2e-10.
@@ -14,7 +15,7 @@ def dependent_columns(M: np.ndarray) -> list[int]:
     The latest possible columns are chosen. A small pivot alone would not do: it does not reveal
     rank, and a null pivot spoils those after it.
     """
-    _, values, Vt = scipy.linalg.svd(M, full_matrices=False, overwrite_a=True, check_finite=False)
+    _, values, Vt = linalg().svd(M, full_matrices=False, overwrite_a=True, check_finite=False)
     is_null = values <= NULL_TOLERANCE * values[0]
     if not is_null.any():
         return []

@@ -3,9 +3,9 @@
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
-from sketchreg.dense.factor import UNIT, Factor, check_finite, column_norms, inverse
+from sketchreg.blas import linalg
+from sketchreg.dense.factor import UNIT, Factor, check_finite, column_norms, inverse, solve_triangle
 from sketchreg.dense.rank import NULL_TOLERANCE, dependent_columns
 from sketchreg.terms import Terms
 
@@ -41,7 +41,7 @@ class Reduced:
         r = self.rank
         if r < d:
             order = np.concatenate([kept, self.dropped, np.arange(d, len(full))])
-            full = scipy.linalg.qr(full[:, order], mode="r", overwrite_a=True)[0]
+            full = linalg().qr(full[:, order], mode="r", overwrite_a=True)[0]
         self.R, self.C = full[:r, :r], full[:r, d:]
         self._dropped_part = full[:r, r:d]
         self.rho = column_norms(full[r:, d:])
@@ -97,7 +97,7 @@ class Reduced:
     def _solve(self, B: np.ndarray, transpose: str) -> np.ndarray:
         if not B.size:
             return B.copy()
-        return scipy.linalg.solve_triangular(self._compact, B, transpose, check_finite=False)
+        return solve_triangle(self._compact, B, transpose == "T")
 
     @cached_property
     def _compact(self) -> np.ndarray:
@@ -154,7 +154,7 @@ class Reduced:
         if self.rank <= 200:
             M = R.copy()
             M[0] += R[0, 0] * shift
-            values = scipy.linalg.svdvals(M / norms)
+            values = np.linalg.svdvals(M / norms)
             return float(values[0] / values[-1])
         u, v = np.random.default_rng(0).standard_normal((2, self.rank))
         for _ in range(8):  # Power iteration on M'M and its inverse, for M = R T^-1 / norms.

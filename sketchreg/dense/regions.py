@@ -7,8 +7,8 @@ correlated columns lands far from the optimum.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
+from sketchreg.blas import linalg
 from sketchreg.dense.factor import column_norms
 
 Inequalities = tuple[np.ndarray, np.ndarray, int]
@@ -40,7 +40,7 @@ def _least_squares(M: np.ndarray, c: np.ndarray) -> np.ndarray:
     if not M.size:
         return np.zeros(M.shape[1])
     D = _divisors(M)
-    return scipy.linalg.lstsq(M / D, c, 1e-13, lapack_driver="gelsy", check_finite=False)[0] / D
+    return linalg().lstsq(M / D, c, 1e-13, lapack_driver="gelsy", check_finite=False)[0] / D
 
 
 def _divisors(M: np.ndarray) -> np.ndarray:
@@ -79,10 +79,10 @@ def _on_face(
     signs, (Q, R) = np.sign(x[support]), np.linalg.qr(M[:, support])
     if (np.abs(R.diagonal()) <= 1e-12 * column_norms(R)).any():
         return x
-    w, projected = scipy.linalg.solve_triangular(R, signs, "T"), c @ Q
+    w, projected = linalg().solve_triangular(R, signs, "T"), c @ Q
     multiplier = weight if total is None else (w @ projected - total) / (w @ w)
     better = np.zeros(len(x))
-    better[support] = scipy.linalg.solve_triangular(R, projected - multiplier * w)
+    better[support] = linalg().solve_triangular(R, projected - multiplier * w)
     if (np.sign(better[support]) != signs).any():
         return x
     if total is not None:
@@ -241,7 +241,7 @@ class L2Ball(Region):
             return np.zeros(M.shape[1])
         # With the columns by falling size, the SVD resolves the small ones too.
         order = np.argsort(-column_norms(M))
-        U, values, Vt = scipy.linalg.svd(M[:, order], False, lapack_driver="gesvd")
+        U, values, Vt = linalg().svd(M[:, order], False, lapack_driver="gesvd")
         pull, ridge = values * (c @ U), 0.0
         squares = np.where(values > 0, values**2, 1.0)
         for _ in range(200):

@@ -1,7 +1,8 @@
 """Choosing a ridge weight by generalised cross-validation (Golub, Heath and Wahba, 1979)."""
 
 import numpy as np
-import scipy.linalg
+
+from sketchreg.blas import linalg
 
 
 def best_ridges(M: np.ndarray, C: np.ndarray, rho: np.ndarray, spare_rows: float) -> np.ndarray:
@@ -12,7 +13,7 @@ def best_ridges(M: np.ndarray, C: np.ndarray, rho: np.ndarray, spare_rows: float
     """
     if not M.any():
         return np.ones(C.shape[1])
-    U, values, _ = scipy.linalg.svd(M, full_matrices=False)
+    U, values, _ = linalg().svd(M, full_matrices=False)
     squares, signal = values**2, (U.T @ C) ** 2
     low, high = np.log10([max(squares[-1] / 1e4, squares[0] / 1e24), squares[0] * 1e4])
     grid = 10 ** (np.arange(np.floor(8 * low), np.ceil(8 * high)) / 8)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from functools import partial
 from typing import Any, cast
 
+from sketchreg import kernels
 from sketchreg.block import Block, tile_rows
 from sketchreg.design.absorb import LevelSums
 from sketchreg.design.blocks import Design
@@ -223,6 +224,7 @@ class Engine:
         assert not (self.is_once and self.passes), "a stream was promised one pass"
         self.passes, total = self.passes + 1, None if self.is_once else n_rows
         progress = Progress(self.resources.progress, f"Pass {self.passes}, {label}", total)
+        kernels.prepare(self.terms.width)
         is_clean = self._census is not None and not self._census.n_dropped
         try:
             if self.terms.intercept and not self._is_shifted:

@@ -11,14 +11,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import sketchreg
+from sketchreg.blas import blas_threads, linalg
 from sketchreg.engine.memory import QUEUED_BYTES
 from sketchreg.engine.partitions import Worker
-from sketchreg.engine.threads import blas_threads
 from sketchreg.errors import DataError
 from sketchreg.sources import locations
 from sketchreg.sources.base import Shard
 
 Packed = tuple[str, list[tuple[str, bytes]], bytes]
+
+linalg()  # While the worker is unpickling its first task, and so before its threads need it.
 
 
 def pack(value: Any, shards: Sequence[Shard]) -> Packed:

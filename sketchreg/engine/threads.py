@@ -2,17 +2,11 @@
 
 import collections
 import contextlib
-import functools
 import queue
-import sys
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
-
-from threadpoolctl import ThreadpoolController
-
-from sketchreg.engine import limits
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -74,18 +68,3 @@ def in_order(
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)
-
-
-@functools.cache
-def _controller(scipy_is_loaded: bool) -> ThreadpoolController:
-    """Finding the BLAS libraries is slow, and need only be repeated once scipy brings its own."""
-    return ThreadpoolController()
-
-
-_cores = functools.cache(limits.default_threads)
-
-
-def blas_threads(threads: int) -> contextlib.AbstractContextManager[Any]:
-    """More BLAS threads than cores would spend their time waiting for each other."""
-    threads = min(threads, _cores())
-    return _controller("scipy.linalg" in sys.modules).limit(limits=threads, user_api="blas")

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sketchreg import kernels
+from sketchreg.blas import linalg
 from sketchreg.dense import regions
 from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
@@ -44,6 +45,7 @@ class Restriction:
 
 def set_solver_aside(data: Passes) -> None:
     """Memory for scipy.optimize, and for its copies of a matrix of twice the columns."""
+    linalg()
     data.set_aside(25 * MIB + 8 * factoring.square_bytes(data))
 
 

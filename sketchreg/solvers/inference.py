@@ -11,6 +11,7 @@ from sketchreg.accumulators.keyed_sums import KeyedSums
 from sketchreg.accumulators.sandwich import ClusterScores, RowScores
 from sketchreg.dense.factor import column_norms
 from sketchreg.dense.reduced import Reduced
+from sketchreg.dense.student import reach_95, two_sided_p
 from sketchreg.passes import Passes
 from sketchreg.solvers import factoring
 from sketchreg.solvers.collinear import NullSpace
@@ -127,13 +128,11 @@ def errors(
 
 def coefficient_table(coef: np.ndarray, std_err: np.ndarray, df: float) -> dict[str, Any]:
     """Two-sided p-values and 95% intervals, from Student's t."""
-    from scipy.special import stdtr, stdtrit
-
     t = coef / np.where(std_err > 0, std_err, np.nan)
-    reach = stdtrit(df, 0.975) * std_err
+    reach = reach_95(df) * std_err
     return {
         "std_err": std_err,
-        "p_value": 2 * stdtr(df, -np.abs(t)),
+        "p_value": two_sided_p(t, df),
         "conf_low": coef - reach,
         "conf_high": coef + reach,
     }

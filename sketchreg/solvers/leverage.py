@@ -5,39 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchreg import kernels
-from sketchreg.block import Block, tile_rows
 from sketchreg.dense.reduced import Reduced
 from sketchreg.passes import Passes
 from sketchreg.randomness import RowRandom
 from sketchreg.solvers import costs, factoring
 from sketchreg.solvers.collinear import warn_rank_deficient
 from sketchreg.solvers.embedding import embed, largest_sketch, plan_sketch, reserve_sketch
+from sketchreg.solvers.scoring import Scorer
 from sketchreg.solvers.settings import Settings
 
 DEFAULT_EPS = 0.5
 _FAILURE = 1e-3  # The chance, on each side, that any score at all falls outside eps.
-
-
-@dataclass(frozen=True, eq=False)
-class Scorer:
-    """Scores a block's rows as the squared norms of A `matrix`."""
-
-    matrix: np.ndarray
-    is_triangular: bool
-    rank: int
-    method: str
-
-    def __call__(self, block: Block) -> list[np.ndarray]:
-        scores = np.empty(len(block))
-        # A sparse block's product is dense, so it is made a few rows at a time.
-        for part, tile in block.tiles(tile_rows(self.matrix.shape[1])):
-            if self.is_triangular and block.sparse is None:
-                U = kernels.multiply_triangle(tile.stacked(power=0), self.matrix)
-            else:
-                U = tile.design_times(self.matrix)
-            scores[part] = kernels.squared_row_norms(U)
-        return [np.minimum(scores if block.weights is None else scores * block.weights, 1.0)]
 
 
 @dataclass(frozen=True)
@@ -75,14 +53,14 @@ def sketch_sizes(data: Passes, eps: float) -> SketchSizes | None:
     while rows <= min(n // 2, largest_sketch(data)) and entries <= 128:
         fitting = (w for w in widths if _keeps_factor(n, d, rows, entries, w, eps))
         if (width := next(fitting, 0)) != 0:
-            scoring = n * min(d, data.row_values) * (2 * width if width else d) / costs.FLOPS
+            scoring = n * min(d, data.row_values) * (2 * width if width else d) / (2 * costs.FLOPS)
             seconds = costs.sketch_seconds(data, rows, entries) + data.read_seconds + scoring
             options.append(SketchSizes(rows, entries, width, seconds))
         rows = math.ceil(1.4 * rows)
     return min(options, key=lambda sizes: sizes.seconds, default=None)
 
 
-def make_scorer(data: Passes, method: str, eps: float | None, seed: int) -> Scorer:
+def make_scorer(data: Passes, method: str, eps: float | None, seed: int, top: int | None) -> Scorer:
     """Run the passes that come before scoring.
 
     Exact scores cost n d^2 operations in each of two passes. Sketched ones factor S A in place
@@ -98,7 +76,8 @@ def make_scorer(data: Passes, method: str, eps: float | None, seed: int) -> Scor
         factoring.reserve_factor(data)
         reduced = factoring.refine(data, factoring.gram_factor(data), 1e-8)
         warn_dependent(data, reduced)
-        return _scorer(data, reduced.whitener(), True, reduced.rank, "exact")
+        scorer = _scorer(data, reduced.whitener(), True, reduced.rank, "exact")
+        return scorer.screening(reduced, top) if top else scorer
 
     settings = Settings(seed=seed)
     plan = plan_sketch(data, settings, sizes.rows, sizes.entries)
@@ -108,10 +87,12 @@ def make_scorer(data: Passes, method: str, eps: float | None, seed: int) -> Scor
     warn_dependent(data, reduced)
     unbias = math.sqrt((size - reduced.rank - 1) / size) if size else 1.0
     if sizes.projection is None:
-        return _scorer(data, reduced.whitener() * unbias, True, reduced.rank, "sketch")
+        return _scorer(data, reduced.whitener() * unbias, True, reduced.rank, "sketch").within(
+            reduced, eps or 0
+        )
     P = RowRandom(seed, "projection").generator().standard_normal((reduced.rank, sizes.projection))
     matrix = reduced.lift(P) * (unbias / math.sqrt(sizes.projection))
-    return _scorer(data, matrix, False, reduced.rank, "sketch")
+    return _scorer(data, matrix, False, reduced.rank, "sketch").within(reduced, eps or 0)
 
 
 def _scorer(

@@ -13,8 +13,9 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sketchreg
+from sketchreg import blas
 from sketchreg.design.blocks import Design
-from sketchreg.engine import limits, threads
+from sketchreg.engine import limits
 from sketchreg.solvers import factoring
 from tests.helpers import columns, run_measured, simple, write_hdf5, write_parquet
 
@@ -156,12 +157,12 @@ def test_control_group_limits(tmp_path, monkeypatch, groups, files, limited):
     block, busy = Design.block, []
 
     def watched(*arguments):
-        blas = (pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
-        busy.append((max(blas), threading.current_thread() is threading.main_thread()))
+        pools = (pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+        busy.append((max(pools), threading.current_thread() is threading.main_thread()))
         return block(*arguments)
 
     monkeypatch.setattr(Design, "block", watched)
-    monkeypatch.setattr(threads, "_cores", limits.default_threads)
+    monkeypatch.setattr(blas, "_cores", lambda: 64)
     with threadpool_limits(2):
         sketchreg.solve(write_parquet(tmp_path / "a.parquet", columns(*simple())))
     assert set(busy) == {(1, True)}

@@ -3,9 +3,11 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy.special import stdtr, stdtrit
 
 import sketchreg
 from sketchreg.accumulators.keyed_sums import KeyedSums
+from sketchreg.dense import student
 from tests.helpers import columns, simple, warned, with_ones
 
 FEATURES = "dep_delay,air_time,distance,carrier,origin"
@@ -113,3 +115,10 @@ def test_keyed_sums_spill_as_deep_as_they_must():
         assert len(some) <= 64 and not found[some].any()
         found[some] = totals
     assert_allclose(found[:, 1], np.bincount(keys.astype(int), values[:, 1]))
+
+
+@pytest.mark.parametrize("df", [19_999, 20_000, 123_456, 10**8, 10**13])
+def test_students_t_matches_scipy(df):
+    t = np.array([0, 1e-9, *np.linspace(-37, 37, 300), 1e3, np.inf, np.nan])
+    np.testing.assert_allclose(student.two_sided_p(t, df), 2 * stdtr(df, -abs(t)), 1e-11, 1e-300)
+    assert student.reach_95(df) == pytest.approx(stdtrit(df, 0.975), 1e-12)

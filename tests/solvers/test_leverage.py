@@ -53,3 +53,19 @@ def test_top_rows_are_exact_even_with_eps(small_blocks):
 def test_scores_that_outgrow_memory_must_be_written():
     with pytest.raises(sketchreg.DataError, match="Pass `output`"):
         sketchreg.leverage(np.broadcast_to(1.0, (10**9, 2)), memory="1G")
+
+
+@pytest.mark.parametrize("scale", [1e-11, 1, 1e14, 1e60])
+@pytest.mark.parametrize("cond", [1, 300])
+def test_top_rows_that_single_precision_cannot_tell_apart(scale, cond):
+    rng = np.random.default_rng(0)
+    U, w = rng.standard_normal((3000, 70)), rng.uniform(0.5, 1, 3000)
+    U[1000:] *= 0.1
+    U[:200], w[:200] = 30 * U[0] * (1 + 1e-8 * rng.permutation(200))[:, None], 1
+    w[200:1000] *= 0.01
+    A = U * np.geomspace(1, cond, 70) @ np.linalg.qr(U[-70:]).Q * scale
+    A, w = np.vstack([A, *[A[1000:]] * 30]), np.concatenate([w, *[w[1000:]] * 30])
+    found, exact = sketchreg.leverage(A, weights=w, top=20), hat_values(A * np.sqrt(w)[:, None])
+    assert found.row.tolist() == np.argsort(-exact)[:20].tolist()
+    assert found.row.max() < 200
+    np.testing.assert_allclose(found.leverage, exact[found.row], 1e-8)
