@@ -3,7 +3,9 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 [ -x .venv/bin/python ] || "${PYTHON:-python3}" -m venv .venv
-.venv/bin/python -m pip install --quiet --editable '.[dev]'
+# Only the modules that are used get compiled, once each, though the tests start many processes.
+unset PYTHONDONTWRITEBYTECODE
+.venv/bin/python -m pip install --quiet --no-compile --editable '.[dev]'
 .venv/bin/ruff check .
 .venv/bin/ruff format --check .
 .venv/bin/mypy
