@@ -72,10 +72,16 @@ def _layout(Z: np.ndarray) -> tuple[bool, int]:
 
 
 def add_gram(G: np.ndarray, Z: np.ndarray, overwrite: bool = False) -> None:
-    """Add Z'Z to the upper triangle of the column-major G, or with `overwrite` put it there."""
+    """Add Z'Z to the upper triangle of the column-major G, or with `overwrite` put it there.
+
+    What becomes of the lower triangle is not defined.
+    """
     n, m = Z.shape
     if m <= NARROW:
-        G[:] = np.triu(Z.T @ Z) if overwrite else G + np.triu(Z.T @ Z)
+        if overwrite:
+            np.matmul(Z.T, Z, out=G.T)
+        else:
+            G += Z.T @ Z
         return
     column_major, lead = _layout(Z)
     beta = 0.0 if overwrite else 1.0

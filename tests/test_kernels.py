@@ -25,7 +25,7 @@ def test_dense_kernels_on_rows_of_a_larger_matrix(order, rows, width):
     G = np.zeros((width, width), order="F")
     for _ in range(2):
         kernels.add_gram(G, whole[5 : 5 + rows])
-    assert_allclose(G, 2 * np.triu(Z.T @ Z), atol=1e-12)
+    assert_allclose(np.triu(G), 2 * np.triu(Z.T @ Z), atol=1e-12)
 
     U = np.asfortranarray(np.triu(rng.standard_normal((width, width))))
     product = kernels.multiply_triangle(whole.copy(order)[5 : 5 + rows], U)

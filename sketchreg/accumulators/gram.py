@@ -102,7 +102,7 @@ class Gram(Stateful):
         return self.high + self.recent if self.recent_rows else self.high.copy()
 
     def value(self) -> np.ndarray:
-        """The upper triangle, with zeros below it."""
+        """In its upper triangle."""
         self._settle()
         return self.high
 

@@ -16,6 +16,7 @@ QUEUED_BYTES = 8 * MIB  # Per-row results that a worker may run ahead by.
 THREAD_BYTES = 6 * MIB  # A thread's stack, allocator arena and BLAS packing buffers.
 BLOCK_BYTES = 4 * MIB  # Stays in the processor's last cache, yet dwarfs Python's cost per block.
 MOST_BLOCK_ROWS = 16384
+_RUN_ROWS = 4096  # Partitions and sums go by these, so blocks that do are not cut again.
 _BLOCK_COPIES = 5  # As read, the next one, widened, without incomplete rows, and stacked.
 _ROW_EXTRAS = 256  # Row numbers, random words, residuals and the like.
 
@@ -43,6 +44,7 @@ class MemoryPlan:
         self.neediest = max(scans, key=_least_buffers)
         longest = max(stop - start for scan in scans for start, stop in scan.partitions)
         wanted = max(BLOCK_BYTES // row_bytes, 512, *(scan.batch_rows for scan in scans))
+        wanted = wanted // _RUN_ROWS * _RUN_ROWS or wanted
         self.best_rows = min(wanted, MOST_BLOCK_ROWS, longest)
         self.least_rows = min(self.best_rows, max(128, MIB // 2 // row_bytes))
 

@@ -113,7 +113,9 @@ def errors(
             left = root * (residual**2 / df) if settings.vcov else root
             std_err = unit_errors * (residual / math.sqrt(df))
         else:
-            left = root @ ((middles.sums[i] + np.triu(middles.sums[i], 1).T) * middles.factor)
+            left = root @ (
+                (np.triu(middles.sums[i]) + np.triu(middles.sums[i], 1).T) * middles.factor
+            )
             std_err = np.sqrt(np.maximum(np.einsum("ij,ij->i", left, root), 0))
         fields: dict[str, Any] = coefficient_table(
             coefs[:, i], std_err, middles.df if middles else df
