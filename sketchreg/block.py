@@ -124,6 +124,22 @@ class Block:
         Z[:, self.terms.d :] = self.response()
         return self.weighted(Z, power)
 
+    def scaled(self, factors: np.ndarray, power: float, dtype: Any) -> np.ndarray:
+        """The row-major `stacked(power=power)` of a dense block, with each row times a factor."""
+        Z, d = self.scratch.matrix("work", len(self), self.terms.width, "C", dtype), self.terms.d
+        factors = self.weighted(factors[:, None], power)
+        if self.is_plain and Z.dtype == np.float64:
+            np.einsum("ij,i->ij", self.features, factors[:, 0], out=Z[:, :d])
+            np.multiply(self.response(), factors, out=Z[:, d:])
+        elif self.weights is None or Z.dtype == np.float64:
+            self._fill(Z[:, :d])
+            Z[:, d:] = self.response()
+            Z *= factors.astype(dtype)
+        else:  # A weight may be out of single precision's range when the product is not.
+            Z = self.scratch.matrix("single", len(self), self.terms.width, "C", dtype)
+            np.multiply(self.stacked("C", 0), factors, out=Z)
+        return Z
+
     def values(self, at: np.ndarray | slice) -> np.ndarray:
         """Some rows' features and targets, dense, unshifted and unweighted."""
         spread_out = [] if self.sparse is None else [self.sparse[at].toarray()]

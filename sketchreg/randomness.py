@@ -1,8 +1,15 @@
 """Random numbers that depend on the seed, the shard and the row number alone."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
+
+
+@functools.lru_cache(maxsize=32)
+def _seeds(seed: int, purpose: str, position: tuple[int, ...]) -> "np.random.SeedSequence":
+    number = int.from_bytes(purpose.encode(), "little")
+    return np.random.SeedSequence([number, seed], spawn_key=position)
 
 
 @dataclass(frozen=True)
@@ -17,8 +24,7 @@ class RowRandom:
         return RowRandom(self.seed, f"{self.purpose} {name}")
 
     def _bits(self, *position: int) -> np.random.PCG64DXSM:
-        purpose = int.from_bytes(self.purpose.encode(), "little")
-        return np.random.PCG64DXSM(np.random.SeedSequence([purpose, self.seed], spawn_key=position))
+        return np.random.PCG64DXSM(_seeds(self.seed, self.purpose, position))
 
     def generator(self, *position: int) -> np.random.Generator:
         """A generator for one place, such as a run of rows in a shard."""

@@ -12,10 +12,9 @@ from sketchreg.solvers.embedding import largest_sketch
 from sketchreg.solvers.settings import Settings
 
 FLOPS = 90e9  # In large matrix products.
-# Bytes a second through a sketch of four entries a column: one that fits in the processor's
-# last cache, and one that does not.
-CACHE_BYTES, CACHED_SKETCH_SPEED, SKETCH_SPEED = 9e6, 8e9, 3e9
-RESIDUAL_SPEED = 40e9
+SKETCH_SPEED = 4e9  # Bytes a second through a sketch of four entries a column.
+LEAST_SINGLE_BYTES = 2e8  # Smaller data gain too little from single precision.
+RESIDUAL_SPEED = 25e9
 _ASPECTS = (4, 6, 8, 10, 15, 20, 30, 50, 100, 200, 500, 1000)
 
 
@@ -29,13 +28,24 @@ def gram_seconds(data: Passes) -> float:
     return data.read_seconds + data.n_stored * work / FLOPS
 
 
-def sketch_seconds(data: Passes, size: int, entries: int = 4) -> float:
+def suits_single(data: Passes, settings: Settings) -> bool:
+    """Whether to try a sketch in single precision, at the risk of having to repeat its pass."""
+    return (
+        settings.sketch in (None, "sparse-sign")
+        and settings.max_passes is None
+        and data.row_values > data.terms.d / 2
+        and data_bytes(data) >= LEAST_SINGLE_BYTES
+        and data.read_seconds <= data_bytes(data) / SKETCH_SPEED
+    )
+
+
+def sketch_seconds(data: Passes, size: int, entries: int = 4, is_single: bool = False) -> float:
     """A pass that takes the sketch, and factoring it."""
-    n_bytes = 8.0 * size * data.terms.width
-    speed = CACHED_SKETCH_SPEED if n_bytes <= CACHE_BYTES else SKETCH_SPEED
-    hashing = data_bytes(data) / speed * entries / 4
+    share = 0.5 if is_single else 1.0
+    n_bytes = 8.0 * share * size * data.terms.width
+    hashing = data_bytes(data) * share / SKETCH_SPEED * entries / 4
     filling = n_bytes / 1e9  # Fresh pages, and merging.
-    return data.read_seconds + hashing + filling + size * data.terms.width**2 / FLOPS
+    return data.read_seconds + hashing + filling + share * size * data.terms.width**2 / FLOPS
 
 
 def planned_passes(d: int, size: int, eps: float | None) -> int:
@@ -44,10 +54,10 @@ def planned_passes(d: int, size: int, eps: float | None) -> int:
     return 1 + math.ceil(math.log(2 / target) / math.log(size / d))
 
 
-def precondition_seconds(data: Passes, size: int, eps: float | None) -> float:
-    steps = planned_passes(data.terms.d, size, eps) - 1
+def precondition_seconds(data: Passes, size: int, settings: Settings) -> float:
+    steps = planned_passes(data.terms.d, size, settings.eps) - 1
     each = data.read_seconds + data_bytes(data) / RESIDUAL_SPEED
-    return sketch_seconds(data, size) + steps * each
+    return sketch_seconds(data, size, is_single=suits_single(data, settings)) + steps * each
 
 
 def preconditioner_rows(data: Passes, settings: Settings) -> int:
@@ -64,4 +74,4 @@ def preconditioner_rows(data: Passes, settings: Settings) -> int:
     sizes = {min(max(aspect * d, lowest), most) for aspect in _ASPECTS}
     allowed = settings.max_passes or math.inf
     fitting = [size for size in sizes if planned_passes(d, size, settings.eps) <= allowed]
-    return min(fitting or [max(sizes)], key=lambda k: precondition_seconds(data, k, settings.eps))
+    return min(fitting or [max(sizes)], key=lambda k: precondition_seconds(data, k, settings))

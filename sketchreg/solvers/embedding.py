@@ -13,6 +13,7 @@ from sketchreg.accumulators.residuals import Lengths
 from sketchreg.accumulators.sketches import SKETCHES, Sketch, SparseSign
 from sketchreg.dense.factor import Factor, cholesky
 from sketchreg.dense.reduced import Reduced
+from sketchreg.dense.single import solve_single
 from sketchreg.errors import OptionError
 from sketchreg.passes import Passes
 from sketchreg.randomness import RowRandom
@@ -32,11 +33,15 @@ class Plan:
     entries: int = 0
     attempt: int = 0
     power: float = 0.5  # Rows are scaled by this power of their weight.
+    rough: float = 0.0  # If set, single precision is tried, and may distort by this much.
 
     def maker(self, width: int, seed: int) -> Callable[[], Sketch]:
         assert self.size is not None
         random = RowRandom(seed, f"sketch {self.attempt}")
-        make = partial(SparseSign, entries=self.entries) if self.entries else SKETCHES[self.kind]
+        make: Callable[..., Sketch] = SKETCHES[self.kind]
+        if self.entries or self.rough:
+            dtype = np.float32 if self.rough else np.float64
+            make = partial(SparseSign, entries=self.entries, dtype=dtype)
         return partial(make, self.size, width, random, power=self.power)
 
     def repaired(self) -> "Plan":
@@ -72,7 +77,12 @@ def largest_sketch(data: Passes) -> int:
 
 
 def plan_sketch(
-    data: Passes, settings: Settings, size: int, entries: int = 0, power: float = 0.5
+    data: Passes,
+    settings: Settings,
+    size: int,
+    entries: int = 0,
+    power: float = 0.5,
+    rough: float = 0.0,
 ) -> Plan:
     """The plan for a sketch of `size` rows, unless the user chose another size."""
     size, least = settings.sketch_rows or size, 2 * data.terms.d + 2
@@ -89,12 +99,13 @@ def plan_sketch(
             f"Give at least {least:,}."
         )
     data.notices.note(f"Sketching with {kind} to {count(size, 'row')}.")
-    return Plan(kind, size, entries, power=power)
+    return Plan(kind, size, entries, power=power, rough=rough)
 
 
 def reserve_sketch(data: Passes, plan: Plan, what: str = "", later: int = 0) -> None:
     """`later` is what a pass after the sketch, and the work on its result, will hold."""
     square = factoring.square_bytes(data)
+    plan = dataclasses.replace(plan, rough=0.0)  # It may have to be taken again in double.
     sketch = plan.maker(data.terms.width, 0)().nbytes if plan.size else 0
     data.reserve(
         what or f"A sketch of {plan.size or data.terms.width:,} by {data.terms.width:,}",
@@ -127,6 +138,14 @@ def _attempt(data: Passes, plan: Plan, seed: int) -> Embedding:
         return Embedding(plan, reduced, reduced.solve())
     width, d = data.terms.width, data.terms.d
     sketch = data.fold(plan.maker(width, seed), "sketch").value()
+    if plan.rough:
+        additions = data.n_stored * (plan.entries or SparseSign.entries) / plan.size
+        found = solve_single(sketch, data.terms, additions, plan.rough)
+        if found and not data.census.sums[found[0].user_norms[data.terms.intercept :] == 0].any():
+            return Embedding(plan, *found)
+        del sketch, found
+        data.notices.note("Single precision is too rough for these data; sketching in double.")
+        return _attempt(data, dataclasses.replace(plan, rough=0.0), seed)
     G = np.zeros((width, width), order="F")
     kernels.add_gram(G, sketch)
     factor = cholesky(G)

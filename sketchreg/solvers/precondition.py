@@ -16,6 +16,7 @@ from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.solution import GRADIENT_ROUNDING, Solution, Stop
 
 _MOST_STEPS = 500
+_ROUNDING = 0.1  # What single precision may add to the sketch's distortion.
 
 
 def solve_precondition(data: Passes, settings: Settings) -> Solution:
@@ -26,7 +27,8 @@ def solve_precondition(data: Passes, settings: Settings) -> Solution:
     Cost: about 1 + ln(2/eps) / ln(k/d) passes of O(n d) work; O(k d) memory.
     Source: Rokhlin and Tygert, PNAS 105 (2008); the start follows Epperly, SIMAX 45 (2024).
     """
-    plan = plan_sketch(data, settings, costs.preconditioner_rows(data, settings))
+    rough = _ROUNDING * costs.suits_single(data, settings)
+    plan = plan_sketch(data, settings, costs.preconditioner_rows(data, settings), rough=rough)
     reserve_sketch(data, plan)
     steps = 0
     while True:

@@ -8,8 +8,8 @@ import numpy as np
 from sketchreg import kernels
 from sketchreg.block import Block, tile_rows
 from sketchreg.dense.reduced import Reduced
+from sketchreg.dense.single import SINGLE_UNIT
 
-_SINGLE_UNIT = 2.0**-24
 _LEAST_SINGLE = 1e-30  # Smaller scores lose digits to underflow.
 
 
@@ -28,10 +28,10 @@ class Scorer:
     def screening(self, reduced: Reduced, top: int) -> "Scorer":
         """Exact for the `top` rows. The bound on the others' rounding is the worst case's."""
         d = reduced.terms.d
-        error = (d + 3) * _SINGLE_UNIT * math.sqrt(d) * reduced.condition
+        error = (d + 3) * SINGLE_UNIT * math.sqrt(d) * reduced.condition
         if not (error <= 0.1 and _fits_single(reduced)):
             return self
-        margin = ((1 - error) / (1 + error)) ** 2 * (1 - 2 * d * _SINGLE_UNIT)
+        margin = ((1 - error) / (1 + error)) ** 2 * (1 - 2 * d * SINGLE_UNIT)
         return replace(self, single=self.matrix.astype(np.float32), top=top, margin=margin)
 
     def within(self, reduced: Reduced, eps: float) -> "Scorer":
@@ -40,7 +40,7 @@ class Scorer:
         v = np.random.default_rng(0).standard_normal(reduced.rank)
         for _ in range(6):
             v = (M @ (v / np.linalg.norm(v))) @ M
-        error = 8 * _SINGLE_UNIT * math.sqrt(np.linalg.norm(v)) * reduced.condition
+        error = 8 * SINGLE_UNIT * math.sqrt(np.linalg.norm(v)) * reduced.condition
         is_safe = error <= eps / 100 and _fits_single(reduced)
         return replace(self, single=self.matrix.astype(np.float32)) if is_safe else self
 

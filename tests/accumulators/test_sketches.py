@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -6,7 +8,7 @@ from numpy.testing import assert_allclose
 from sketchreg.accumulators.gram import Gram
 from sketchreg.accumulators.qr import StreamingQR
 from sketchreg.accumulators.reservoir import PrioritySample
-from sketchreg.accumulators.sketches import SKETCHES, hadamard_transform
+from sketchreg.accumulators.sketches import SKETCHES, SparseSign, hadamard_transform
 from sketchreg.api.run import open_run
 from sketchreg.dense.factor import GRAM_ROUNDING, QR_ROUNDING
 from sketchreg.randomness import RowRandom
@@ -107,3 +109,36 @@ def test_priority_sample_is_unbiased_and_merges():
     assert all(np.array_equal(x, y) for x, y in zip(whole, merged))
     sums = [w @ v[:, 0] for _, w, v in (sampled(seed, [(0, 4000)]) for seed in range(200))]
     assert abs(np.mean(sums) - values.sum()) < 4 * np.std(sums) / np.sqrt(200)
+
+
+@pytest.mark.parametrize("storage", ["hdf5", "parquet"])
+def test_slabs_add_up_to_the_same_sketch_as_single_rows(storage, tmp_path, monkeypatch):
+    A, b = simple(9500)
+    A[100:1500:7, 1] = np.nan
+    if storage == "hdf5":
+        path = write_hdf5(tmp_path / "a.h5", A=A, b=b)
+    else:
+        path = write_parquet(tmp_path / "a.parquet", columns(A, b), row_group_size=1700)
+
+    def sketch(least_slab):
+        monkeypatch.setattr(SparseSign, "_LEAST_SLAB", least_slab)
+        with open_run(path, None, {}) as run:
+            make = partial(SparseSign, 403, run.data.terms.width, RowRandom(3, "test"))
+            return run.data.fold(make, "").value()
+
+    assert_allclose(sketch(0), sketch(10**9), atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "heavy",
+    [np.arange(40) + 80, np.arange(40) * 100, np.arange(40) // 8 * 100 + np.arange(40) % 8],
+    ids=["adjacent", "one run apart", "in step"],
+)
+def test_runs_do_not_resonate_with_regular_heavy_rows(heavy):
+    U = np.zeros((4000, 40))
+    U[heavy, np.arange(40)] = 1.0
+    for seed in range(100):
+        sketch = SparseSign(400, 40, RowRandom(seed, "test"))
+        sketch.update(block_of(U))
+        values = scipy.linalg.svdvals(sketch.value())
+        assert values[0] < 1.7 and values[-1] > 0.4

@@ -1,0 +1,107 @@
+"""Factors a sketch that was summed in single precision, where that does no harm."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from sketchreg import kernels
+from sketchreg.block import tile_rows
+from sketchreg.dense.factor import Factor, column_norms, root_of
+from sketchreg.dense.reduced import Reduced
+from sketchreg.terms import Terms
+
+SINGLE_UNIT = 2.0**-24
+
+
+def solve_single(
+    sketch: np.ndarray, terms: Terms, additions: float, tolerance: float
+) -> tuple[Reduced, np.ndarray] | None:
+    """The sketch's factor and solution, or None if rounding may have spoilt either.
+
+    `additions` rows were summed into each of its rows. Rounding may change a squared length by
+    the share `tolerance`. The factor's `rho` is too large, and is not to be used.
+    """
+    noise = 4 * SINGLE_UNIT * math.sqrt(1 + additions)  # Random signs make errors a random walk.
+    with np.errstate(all="ignore"):
+        for G in _cross_products(sketch):
+            reduced = _reduce(G, terms)
+            if reduced is None:
+                continue
+            if not noise * reduced.condition <= tolerance / 4:
+                return None
+            if _is_faithful(reduced, sketch, tolerance / 2):
+                X, residual = _corrected(reduced, sketch)
+                scale = column_norms(reduced.norms[:, None] * _with_targets(X))
+                # A start that is rougher than the residual would cost many passes to make good.
+                return (reduced, X) if (10 * noise * scale <= residual).all() else None
+    return None
+
+
+def _cross_products(sketch: np.ndarray) -> Iterator[np.ndarray]:
+    """In single precision, which takes half the time, and then in double."""
+    G = (sketch.T @ sketch).T.astype(np.float64, order="F")
+    yield G
+    step = 2 * tile_rows(len(G))
+    for start in range(0, len(sketch), step):
+        kernels.add_gram(G, sketch[start : start + step].astype(np.float64), overwrite=not start)
+    yield G
+
+
+def _reduce(G: np.ndarray, terms: Terms) -> Reduced | None:
+    """None unless the columns are independent, or zero, and clear of overflow and underflow."""
+    norms = np.sqrt(G.diagonal())
+    if not (((norms > 1e-12) & (norms < 1e38)) | (norms == 0)).all() or not norms[terms.d :].all():
+        return None
+    divisors = np.where(norms > 0, norms, 1.0)
+    G /= divisors
+    G /= divisors[:, None]
+    # A small residual must not make the matrix indefinite.
+    np.fill_diagonal(G, np.where(np.arange(len(G)) < terms.d, 1.0, 1.001))
+    if (R := root_of(G)) is None:
+        return None
+    R *= norms
+    reduced = Reduced(Factor(R), terms)
+    return reduced if reduced.rank == np.count_nonzero(norms[: terms.d]) > 0 else None
+
+
+def _gradient(reduced: Reduced, sketch: np.ndarray, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For r = sketch V: R^-T (S A)' r, and r."""
+    r = sketch @ V.astype(np.float32)
+    return reduced.whiten((r.T @ sketch).T[: reduced.terms.d].astype(np.float64)), r
+
+
+def _is_faithful(reduced: Reduced, sketch: np.ndarray, tolerance: float) -> bool:
+    """Whether S A R^-1 is orthonormal to within `tolerance`, by power iteration on the defect.
+
+    A worse direction survives every step, so it is missed only if the random start has under
+    1e-6 of it.
+    """
+    v = np.random.default_rng(0).standard_normal((reduced.rank, 1))
+    V, growth = np.zeros((sketch.shape[1], 1)), 1.0
+    length = float(np.linalg.norm(v))
+    for _ in range(12):
+        v /= length
+        V[: reduced.terms.d] = reduced.lift(v)
+        v -= _gradient(reduced, sketch, V)[0]
+        length = float(np.linalg.norm(v))
+        growth *= length / tolerance
+        if not 1e-6 / math.sqrt(reduced.rank) < growth < 1:
+            break
+    return growth <= 1e-6 / math.sqrt(reduced.rank)
+
+
+def _with_targets(X: np.ndarray) -> np.ndarray:
+    return np.vstack([-X, np.eye(X.shape[1])])
+
+
+def _corrected(reduced: Reduced, sketch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The solution, corrected until it is well within the residual, and that residual's length."""
+    X = reduced.solve()
+    for _ in range(6):
+        h, r = _gradient(reduced, sketch, _with_targets(X))
+        X += reduced.lift(h)
+        residual = column_norms(r.astype(np.float64))
+        if (column_norms(h) <= 0.1 * residual).all():
+            break
+    return X, residual

@@ -1,0 +1,79 @@
+"""Large data are sketched in float32. Here small ones are, and no promise may change."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import sketchreg
+from sketchreg.solvers import costs, embedding
+from tests.helpers import FAMILIES, hat_values, lstsq, problem, simple, true_gap, with_ones
+
+
+@pytest.fixture
+def kept(monkeypatch):
+    """For each sketch in single precision, whether it was kept."""
+    outcomes, solve = [], embedding.solve_single
+
+    def spy(sketch, *rest):
+        assert sketch.dtype == np.float32
+        outcomes.append((found := solve(sketch, *rest)) is not None)
+        return found
+
+    monkeypatch.setattr(costs, "LEAST_SINGLE_BYTES", 0)
+    monkeypatch.setattr(embedding, "solve_single", spy)
+    return outcomes
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_gap_holds_at_every_condition_number(family, kept):
+    for seed, cond in enumerate(np.geomspace(1, 1e8, 25)):
+        A, b = problem(seed, family, 12_000, cond=cond, noise=[1, 1e-3][seed % 2])
+        intercept = seed % 3 == 0
+        fit = sketchreg.solve(A, b, method="precondition", eps=1e-9, seed=seed, intercept=intercept)
+        assert true_gap(with_ones(A) if intercept else A, b, fit.coef) <= fit.gap <= 1e-9
+    assert len(kept) == 25 and sum(kept[:8]) >= 4 and not any(kept[-5:])
+
+
+@pytest.mark.parametrize("noise", [1, 1e-3, 1e-7, 0])
+def test_costs_no_digit_and_at_most_one_more_pass(noise, kept):
+    A, b = problem(0, "gaussian", 20_000, cond=100, noise=noise)
+    options = {"method": "precondition", "sketch_rows": 2000}
+    single, double = (sketchreg.solve(A, b, max_passes=most, **options) for most in (None, 100))
+    assert kept == [noise > 1e-4]
+    assert_allclose(single.coef, lstsq(A, b), rtol=1e-8)
+    assert single.passes <= double.passes + 1
+
+
+@pytest.mark.parametrize("scale", [1e-110, 1e-44, 1e-25, 1e-15, 1e19, 1e37, 1e100])
+@pytest.mark.parametrize("where", ["feature", "target", "weights"])
+def test_values_out_of_its_range(scale, where, kept):
+    A, b = simple(20_000)
+    w = np.full(len(b), scale) if where == "weights" else None
+    expected = lstsq(A, b)
+    if where == "feature":
+        A[:, 1] *= scale
+        expected[1] /= scale
+    elif where == "target":
+        b, expected = b * scale, expected * scale
+    fit = sketchreg.solve(A, b, weights=w, method="precondition")
+    assert kept and fit.converged
+    assert_allclose(fit.coef, expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("column", ["zero", "copy", "constant"])
+def test_dependent_columns(column, kept):
+    A, b = simple(20_000)
+    extra = {"zero": 0 * b, "copy": A[:, 0] - A[:, 2], "constant": 0 * b + 0.3}[column]
+    options = {"method": "precondition", "intercept": True, "collinear": "drop"}
+    fit = sketchreg.solve(np.column_stack([A, extra]), b, **options)
+    assert kept == [column != "copy"] and fit.rank == 5
+    assert_allclose(fit.coef[:5], lstsq(with_ones(A), b), rtol=1e-6)
+
+
+@pytest.mark.parametrize("family", FAMILIES[:3])
+def test_sketched_scores_keep_their_factor(family, kept):
+    for seed, cond in enumerate(np.geomspace(1, 1e7, 8)):
+        A = problem(seed, family, 8000, 40, cond)[0]
+        scores = sketchreg.leverage(A, method="sketch", eps=0.5, seed=seed).leverage
+        assert abs(scores / hat_values(A) - 1).max() <= 0.5
+    assert kept[0] and not kept[-1]
