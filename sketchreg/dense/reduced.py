@@ -37,7 +37,7 @@ class Reduced:
     def _keep(self, kept: np.ndarray) -> None:
         d, full = self.terms.d, self.factor.R
         self.kept, self.rank = kept, len(kept)
-        self.dropped = np.setdiff1d(np.arange(d), kept)
+        self.dropped = np.delete(np.arange(d), kept)
         r = self.rank
         if r < d:
             order = np.concatenate([kept, self.dropped, np.arange(d, len(full))])

@@ -34,6 +34,7 @@ from sketchreg.sources.spool import SPOOL_BYTES, spooled_batches
 from sketchreg.storage.roles import ROLES_KEY
 from sketchreg.text import MIB, count, format_size
 
+_BATCH_BYTES = 16 * MIB  # Arrow pays for each column of each batch, so its batches are large.
 _REMOTE_STEP = MIB  # Bytes of a column in one request.
 
 
@@ -208,7 +209,7 @@ class ParquetShard(Shard):
                 f"{self.label} needs {format_size(fixed)} for its footer and "
                 f"{format_size(costliest)} for the pages of one column"
             ),
-            batch_rows=1 if has_vectors else 4096,
+            batch_rows=1 if has_vectors else max(4096, _BATCH_BYTES // max(row_bytes, 1)),
             shard=self,
             path=self.path,
             request=request,
