@@ -61,6 +61,12 @@ def read(path):
     return {"rows": sum(len(b) for _, b in blocks(path))}
 
 
+def raw_read(path):
+    with open(path, "rb", buffering=0) as file:
+        buffer = bytearray(4 << 20)
+        return {"bytes": sum(iter(lambda: file.readinto(buffer), 0))}
+
+
 def scikit_learn(path):
     from sklearn.linear_model import LinearRegression
 
@@ -86,17 +92,6 @@ def statsmodels_median(path):
     return {"coef": QuantReg(b, A).fit(0.5).params.tolist()}
 
 
-def write_csv(path, output):
-    import pyarrow as pa
-    import pyarrow.csv
-    import pyarrow.parquet
-
-    file = pa.parquet.ParquetFile(path)
-    with pa.output_stream(output) as sink, pa.csv.CSVWriter(sink, file.schema_arrow) as writer:
-        for batch in file.iter_batches():
-            writer.write_batch(batch)
-
-
 def parse_csv(_):
     """pyarrow's streaming parser alone, on standard input."""
     import pyarrow.csv
@@ -106,7 +101,7 @@ def parse_csv(_):
 
 PEERS = {
     "parse-csv": parse_csv,
-    "write-csv": write_csv,
+    "raw-read": raw_read,
     "statsmodels": statsmodels_median,
     "script": script,
     "script-leverage": script_leverage,

@@ -3,7 +3,7 @@
     pip install '.[benchmarks]'
     python examples/benchmarks/run.py [CASE ...] [--repeats 3] [--scale 0.1] [--skip dask]
 
-The data are generated once into --folder (about 4 GB a case) and read from a warm cache.
+The data are generated once into --folder (about 4 GB a case, and 26 GB for `cold`).
 This process imports nothing large, since a child's peak memory starts from its parent's.
 """
 
@@ -11,114 +11,13 @@ import argparse
 import compileall
 import json
 import os
-import shlex
 import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import dataclass
 from pathlib import Path
 
-HERE = Path(__file__).parent
-SKETCHREG = [sys.executable, "-m", "sketchreg"]
-
-
-def ours(command, *options):
-    tail = ["--format", "json"] if command == "solve" else []
-    return lambda path: [*SKETCHREG, command, path, "-q", *options, *tail]
-
-
-def peer(name, *arguments):
-    return lambda path: [sys.executable, str(HERE / "peers.py"), name, path, *arguments]
-
-
-def piped(tool, runner):
-    return lambda path: ["sh", "-c", f"{tool} {shlex.quote(path)} | {shlex.join(runner('-'))}"]
-
-
-def quantreg(path):
-    """R reads the HDF5 file's contiguous bytes directly, which is the quickest way that it has."""
-    locate = (
-        "import h5py, sys; file = h5py.File(sys.argv[1]); "
-        "print(*file['A'].shape, file['A'].id.get_offset(), file['b'].id.get_offset())"
-    )
-    layout = subprocess.check_output([sys.executable, "-c", locate, path], text=True).split()
-    return ["Rscript", str(HERE / "quantreg.R"), path, *layout]
-
-
-@dataclass
-class Case:
-    rows: int
-    cols: int
-    ending: str
-    runners: dict  # The first is what the others are measured against.
-
-
-EPS = ("--eps", "1e-8")
-MEDIAN = {
-    "quantreg pfn": quantreg,
-    "sketchreg": ours("solve", "--quantile", "0.5"),
-    "statsmodels": peer("statsmodels"),
-}
-CASES = {
-    "median-20": Case(2_000_000, 20, "h5", MEDIAN),
-    "median-50": Case(1_000_000, 50, "h5", MEDIAN),
-    "tall": Case(
-        5_000_000,
-        100,
-        "h5",
-        {
-            "script": peer("script"),
-            "sketchreg": ours("solve", *EPS),
-            "sketchreg precondition": ours("solve", *EPS, "--method", "precondition"),
-            "scikit-learn": peer("scikit-learn"),
-            "dask": peer("dask"),
-            "reading alone": peer("read"),
-        },
-    ),
-    "wide": Case(
-        250_000,
-        2000,
-        "h5",
-        {
-            "script": peer("script"),
-            "sketchreg": ours("solve", *EPS),
-            "sketchreg gram": ours("solve", *EPS, "--method", "gram"),
-            "scikit-learn": peer("scikit-learn"),
-            "dask": peer("dask"),
-        },
-    ),
-    "parquet": Case(
-        5_000_000,
-        100,
-        "parquet",
-        {"script": peer("script"), "sketchreg": ours("solve", *EPS, "--no-intercept")},
-    ),
-    **{
-        f"csv-{tool}": Case(
-            1_000_000,
-            20,
-            ending,
-            {
-                "pyarrow parser": piped(tool, peer("parse-csv")),
-                "sketchreg": piped(tool, ours("solve")),
-            },
-        )
-        for tool, ending in [("zcat", "csv.gz"), ("cat", "csv")]
-    },
-    "leverage-tall": Case(
-        5_000_000,
-        100,
-        "h5",
-        {"script": peer("script-leverage"), "sketchreg": ours("leverage", "--top", "20")},
-    ),
-    "leverage-wide": Case(
-        250_000,
-        2000,
-        "h5",
-        {"script": peer("script-leverage"), "sketchreg": ours("leverage", "--eps", "0.5")},
-    ),
-}
+from cases import CASES, HERE, SKETCHREG
 
 
 def measure(command):
@@ -149,17 +48,22 @@ def prepare(case, options):
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         size = ["--rows", str(rows), "--cols", str(case.cols)]
-        generated = path.with_name("rows.parquet") if "csv" in case.ending else path
-        subprocess.run([*SKETCHREG, "generate", str(generated), *size], check=True)
-        if generated != path:
-            subprocess.run(
-                peer("write-csv", str(path))(str(generated)), check=True, stdout=subprocess.DEVNULL
-            )
-            generated.unlink()
-    with open(path, "rb", buffering=0) as file:
-        while file.read(1 << 22):
-            pass
+        is_direct = case.ending in ("h5", "parquet")
+        plain = path.with_name("rows.h5" if case.ending.endswith("h5") else "rows.parquet")
+        subprocess.run([*SKETCHREG, "generate", path if is_direct else plain, *size], check=True)
+        if not is_direct:
+            subprocess.run([sys.executable, HERE / "rewrite.py", plain, path], check=True)
+            plain.unlink()
     return str(path)
+
+
+def set_cache(path, is_cold):
+    with open(path, "rb", buffering=0) as file:
+        os.fsync(file.fileno())
+        if is_cold:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        while not is_cold and file.read(1 << 22):
+            pass
 
 
 def describe(result, reference):
@@ -179,6 +83,7 @@ def run_case(name, case, options):
         for label, timings in list(runs.items()):
             if timings and timings[0][0] > options.patience:
                 continue
+            set_cache(path, case.is_cold)
             if timing := measure(case.runners[label](path)):
                 timings.append(timing)
             else:
@@ -197,7 +102,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; default: all")
     parser.add_argument("--repeats", type=int, default=3, help="the best run is reported")
-    parser.add_argument("--patience", type=float, default=20, help="seconds; slower ones run once")
+    parser.add_argument("--patience", type=float, default=30, help="seconds; slower ones run once")
     parser.add_argument("--scale", type=float, default=1.0, help="a factor on the number of rows")
     parser.add_argument("--skip", action="append", default=[], help="a program to leave out")
     parser.add_argument("--folder", default=HERE.parent / "output", help="where the data are kept")

@@ -1,0 +1,118 @@
+"""The benchmark's jobs: their data, and the programs that are timed on each."""
+
+import shlex
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+HERE = Path(__file__).parent
+SKETCHREG = [sys.executable, "-m", "sketchreg"]
+
+
+def ours(command, *options):
+    tail = ["--format", "json"] if command == "solve" else []
+    return lambda path: [*SKETCHREG, command, path, "-q", *options, *tail]
+
+
+def peer(name, *arguments):
+    return lambda path: [sys.executable, str(HERE / "peers.py"), name, path, *arguments]
+
+
+def piped(tool, runner):
+    return lambda path: ["sh", "-c", f"{tool} {shlex.quote(path)} | {shlex.join(runner('-'))}"]
+
+
+def quantreg(path):
+    """R reads the HDF5 file's contiguous bytes directly, which is the quickest way that it has."""
+    locate = (
+        "import h5py, sys; file = h5py.File(sys.argv[1]); "
+        "print(*file['A'].shape, file['A'].id.get_offset(), file['b'].id.get_offset())"
+    )
+    layout = subprocess.check_output([sys.executable, "-c", locate, path], text=True).split()
+    return ["Rscript", str(HERE / "quantreg.R"), path, *layout]
+
+
+@dataclass
+class Case:
+    rows: int
+    cols: int
+    ending: str
+    runners: dict  # The first is what the others are measured against.
+    is_cold: bool = False
+
+
+EPS = ("--eps", "1e-8")
+MEDIAN = {
+    "quantreg pfn": quantreg,
+    "sketchreg": ours("solve", "--quantile", "0.5"),
+    "statsmodels": peer("statsmodels"),
+}
+PLAIN = {"script": peer("script"), "sketchreg": ours("solve", *EPS, "--no-intercept")}
+METHODS = {
+    f"sketchreg {method}": ours("solve", *EPS, "--no-intercept", "--method", method)
+    for method in ("gram", "precondition")
+}
+READING = {"reading alone": peer("read")}
+CASES = {
+    "median-20": Case(2_000_000, 20, "h5", MEDIAN),
+    "median-50": Case(1_000_000, 50, "h5", MEDIAN),
+    "tall": Case(
+        5_000_000,
+        100,
+        "h5",
+        {
+            "script": peer("script"),
+            "sketchreg": ours("solve", *EPS),
+            "sketchreg precondition": ours("solve", *EPS, "--method", "precondition"),
+            "scikit-learn": peer("scikit-learn"),
+            "dask": peer("dask"),
+            "reading alone": peer("read"),
+        },
+    ),
+    "wide": Case(
+        250_000,
+        2000,
+        "h5",
+        {
+            "script": peer("script"),
+            "sketchreg": ours("solve", *EPS),
+            "sketchreg gram": ours("solve", *EPS, "--method", "gram"),
+            "scikit-learn": peer("scikit-learn"),
+            "dask": peer("dask"),
+        },
+    ),
+    "tenth": Case(500_000, 100, "h5", PLAIN),
+    "middle-500": Case(1_000_000, 500, "h5", PLAIN | METHODS),
+    "middle-1000": Case(500_000, 1000, "h5", PLAIN | METHODS),
+    "wider": Case(200_000, 5000, "h5", PLAIN),
+    "parquet": Case(5_000_000, 100, "parquet", PLAIN | READING),
+    "one-group": Case(5_000_000, 100, "one-group.parquet", PLAIN | READING),
+    "float32": Case(5_000_000, 100, "float32.h5", PLAIN | READING),
+    "gzip": Case(1_000_000, 100, "gzip.h5", PLAIN | READING),
+    "cold": Case(32_000_000, 100, "h5", {"raw read": peer("raw-read")} | PLAIN, is_cold=True),
+    **{
+        f"csv-{tool}": Case(
+            1_000_000,
+            20,
+            ending,
+            {
+                "pyarrow parser": piped(tool, peer("parse-csv")),
+                "sketchreg": piped(tool, ours("solve")),
+            },
+        )
+        for tool, ending in [("zcat", "csv.gz"), ("cat", "csv")]
+    },
+    "leverage-tall": Case(
+        5_000_000,
+        100,
+        "h5",
+        {"script": peer("script-leverage"), "sketchreg": ours("leverage", "--top", "20")},
+    ),
+    "leverage-wide": Case(
+        250_000,
+        2000,
+        "h5",
+        {"script": peer("script-leverage"), "sketchreg": ours("leverage", "--eps", "0.5")},
+    ),
+}
