@@ -11,8 +11,9 @@ import subprocess
 import sys
 import time
 
+from cases import CASES, HERE, SKETCHREG
 from distributed import Client, LocalCluster
-from run import CASES, HERE, SKETCHREG, prepare
+from run import prepare, set_cache
 
 JOBS = {"wide": ["--method", "gram"], "tall": []}
 
@@ -30,6 +31,7 @@ def main():
     with LocalCluster(n_workers=1, **local) as one, LocalCluster(n_workers=2, **local) as two:
         for name, options in JOBS.items():
             path = prepare(CASES[name], argparse.Namespace(folder=folder, scale=1))
+            set_cache(path, is_cold=False)
             runs = [
                 [seconds(path, c.scheduler_address, options) for c in (one, two)] for _ in range(3)
             ]
