@@ -158,3 +158,8 @@ def shop(n=8000, seed=0):
 
 def rows_of(table, part):
     return {name: values[part] for name, values in table.items()}
+
+
+def slow(*values):
+    """A case that runs only under `-m slow`, because quicker ones beside it take the same paths."""
+    return pytest.param(*values, marks=pytest.mark.slow)

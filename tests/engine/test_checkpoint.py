@@ -15,7 +15,7 @@ from sketchreg.design.blocks import Design
 from sketchreg.engine import checkpoint
 from sketchreg.solvers import inference
 from sketchreg.storage.journal import Journal
-from tests.helpers import rows_of, shop, simple, warned, write_csv, write_hdf5, write_parquet
+from tests.helpers import rows_of, shop, simple, slow, warned, write_csv, write_hdf5, write_parquet
 
 MODEL = {"target": "price", "features": "size,age,time,town"}
 
@@ -229,19 +229,20 @@ def test_sigterm_saves_within_a_pass(slow_command, tmp_path, threads):
     assert fit["n_rows"] == 200_000
 
 
-def test_twenty_sigkills(slow_command, tmp_path):
+@pytest.mark.parametrize("n_kills", [4, slow(20)])
+def test_sigkills(slow_command, tmp_path, n_kills):
     options = ("--method", "precondition", "--eps", "0", "--sketch-rows", "30", "--threads", "2")
     output, moments, kills = tmp_path / "fit.json", random.Random(0), 0
     slow_command("1000", *options).communicate()
     whole = json.loads(output.read_text()) | {"seconds": 0}
     while True:
         child = slow_command("0", *options)
-        if kills < 20:
+        if kills < n_kills:
             time.sleep(moments.uniform(0, 0.12))
             child.kill()
         assert "Warning" not in child.communicate()[1]
         assert json.loads(output.read_text()) | {"seconds": 0} == whole
-        if kills == 20:
+        if kills == n_kills:
             break
         kills += child.returncode == -signal.SIGKILL
     assert child.returncode == 0

@@ -17,7 +17,7 @@ from sketchreg import blas
 from sketchreg.design.blocks import Design
 from sketchreg.engine import limits
 from sketchreg.solvers import factoring
-from tests.helpers import columns, run_measured, simple, write_hdf5, write_parquet
+from tests.helpers import columns, run_measured, simple, slow, write_hdf5, write_parquet
 
 
 def incompressible(path, rows, cols, group_rows, groups=1):
@@ -49,12 +49,12 @@ def large(tmp_path_factory):
     "options",
     [
         "solve --eps 0",
-        "solve --method qr --intercept",
+        slow("solve --method qr --intercept"),
         "solve --method precondition --eps 1e-8",
-        "solve --sketch srht --eps 1e-3",
-        "solve --method sample",
+        slow("solve --sketch srht --eps 1e-3"),
+        slow("solve --method sample"),
         "leverage -o {}/out.parquet",
-        "sample --rows 50000 -o {}/out.h5",
+        slow("sample --rows 50000 -o {}/out.h5"),
     ],
 )
 def test_the_size_that_a_refusal_names_is_enough(large, options, cli, tmp_path):

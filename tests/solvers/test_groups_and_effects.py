@@ -9,7 +9,7 @@ from sklearn.linear_model import Lasso, Ridge, RidgeCV
 from sklearn.metrics import r2_score
 
 import sketchreg
-from tests.helpers import columns, lstsq, problem, run_measured, simple, warned, write_parquet
+from tests.helpers import columns, lstsq, problem, run_measured, simple, slow, warned, write_parquet
 
 
 def test_a_small_group_warns_and_the_rest_are_fitted(small_blocks):
@@ -23,7 +23,7 @@ def test_a_small_group_warns_and_the_rest_are_fitted(small_blocks):
     assert_allclose(fits[1].coef, lstsq(sm.add_constant(A[groups == 12]), b[groups == 12]))
 
 
-@pytest.mark.parametrize("errors", ["dest", "tailnum", "hetero", "iid"])
+@pytest.mark.parametrize("errors", ["dest", slow("tailnum"), slow("hetero"), "iid"])
 def test_flights_match_pyfixest(flights, errors):
     import pyfixest
 
@@ -73,6 +73,7 @@ def test_the_gap_allows_for_cancelled_digits(offset, method):
     assert fit.converged == (offset < 1e12)
 
 
+@pytest.mark.slow
 def test_a_million_levels(tmp_path):
     rng = np.random.default_rng(0)
     levels, x = rng.permutation(np.arange(3_000_000) // 3), rng.standard_normal(3_000_000)

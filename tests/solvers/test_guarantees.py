@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import sketchreg
 from sketchreg.choices import L2_SKETCHES
-from tests.helpers import FAMILIES, lstsq, problem, simple, true_gap, warned, with_ones
+from tests.helpers import FAMILIES, lstsq, problem, simple, slow, true_gap, warned, with_ones
 
 EXACT = [{"method": method} for method in ("auto", "gram", "qr", "precondition")]
 EXACT += [{"iteration": "gradient"}, {"sketch": "countsketch"}, {"sketch": "srht"}]
@@ -44,7 +44,8 @@ def test_exact_methods_on_more_seeds(family, first_seed):
     check_exact_methods(family, first_seed)
 
 
-APPROXIMATE = [("sample", "sparse-sign"), *(("sketch", kind) for kind in L2_SKETCHES)]
+APPROXIMATE = [("sample", "sparse-sign"), ("sketch", "sparse-sign")]
+APPROXIMATE += [slow("sketch", kind) for kind in L2_SKETCHES if kind != "sparse-sign"]
 
 
 @pytest.mark.parametrize(("method", "kind"), APPROXIMATE)

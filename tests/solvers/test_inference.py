@@ -8,7 +8,7 @@ from scipy.special import stdtr, stdtrit
 import sketchreg
 from sketchreg.accumulators.keyed_sums import KeyedSums
 from sketchreg.dense import student
-from tests.helpers import columns, simple, warned, with_ones
+from tests.helpers import columns, simple, slow, warned, with_ones
 
 FEATURES = "dep_delay,air_time,distance,carrier,origin"
 
@@ -26,7 +26,7 @@ def peer(request, frame):
     return request.param, sm.WLS(frame.arr_delay, sm.add_constant(dummies), weights).fit()
 
 
-@pytest.mark.parametrize("se", ["classic", "hc0", "hc1", "hc2", "hc3", "cluster"])
+@pytest.mark.parametrize("se", ["classic", slow("hc0"), "hc1", slow("hc2"), "hc3", "cluster"])
 def test_flights_match_statsmodels(flights, frame, peer, se):
     weights, expected = peer
     options = {"cluster": "dest"} if se == "cluster" else {"se": se}

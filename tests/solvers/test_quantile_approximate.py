@@ -8,7 +8,7 @@ from sketchreg.dense.interior import interior_point
 from sketchreg.dense.l1 import fit_rows
 from sketchreg.randomness import RowRandom
 from sketchreg.solvers.quantile.sketched import sample_rows_for_eps
-from tests.helpers import block_of, columns, warned, with_ones
+from tests.helpers import block_of, columns, slow, warned, with_ones
 from tests.quantile_helpers import FAMILIES, best_loss, loss, quantile_problem
 
 
@@ -56,7 +56,7 @@ def count_successes(kind, seeds, tau, **shape):
     return met
 
 
-@pytest.mark.parametrize("kind", L1_SKETCHES)
+@pytest.mark.parametrize("kind", [L1_SKETCHES[0], *map(slow, L1_SKETCHES[1:])])
 def test_the_sample_meets_eps_in_95_percent_of_seeds(kind):
     assert count_successes(kind, 45, 0.5) >= 43
 

@@ -7,7 +7,7 @@ import pytest
 import sketchreg
 from sketchreg.choices import L1_SKETCHES
 from sketchreg.solvers.sgd import setup
-from tests.helpers import columns, lstsq, problem, run_measured, warned, with_ones
+from tests.helpers import columns, lstsq, problem, run_measured, slow, warned, with_ones
 from tests.quantile_helpers import FAMILIES, best_loss, highs, loss, quantile_problem
 from tests.restricted_helpers import (
     CONSTRAINTS,
@@ -48,7 +48,9 @@ def count_successes(norm, name, eps, n, conditions, seeds):
 
 
 @pytest.mark.parametrize("norm", ["l2", "l1"])
-@pytest.mark.parametrize(("name", "eps"), [("free", 1e-2), ("free", 1e-3), ("nonneg", 1e-2)])
+@pytest.mark.parametrize(
+    ("name", "eps"), [("free", 1e-2), slow("free", 1e-3), slow("nonneg", 1e-2)]
+)
 def test_meets_eps_in_three_passes(norm, name, eps):
     assert count_successes(norm, name, eps, 8000, CONDITIONS, 20) >= 19
 
@@ -160,7 +162,11 @@ def test_a_sample_too_large_to_hold_is_drawn_in_rounds(norm, monkeypatch):
 
 @pytest.mark.parametrize(
     "options",
-    ["--method sgd --eps 2e-4", "--method sgd --loss l1 --eps 5e-4", "--loss l1 --nonneg"],
+    [
+        "--method sgd --eps 2e-4",
+        slow("--method sgd --loss l1 --eps 5e-4"),
+        slow("--loss l1 --nonneg"),
+    ],
 )
 def test_memory_is_held(tmp_path, options):
     sketchreg.generate(tmp_path / "a.h5", rows=600_000, cols=20)

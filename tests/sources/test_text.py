@@ -23,6 +23,7 @@ from tests.helpers import (
     lstsq,
     run_measured,
     simple,
+    slow,
     strict_json,
     warned,
     with_ones,
@@ -249,7 +250,7 @@ def test_a_bad_row_does_not_wait_for_a_silent_writer(command):
         assert child.wait(20) == 1 and b"'oops'" in child.stderr.read()
 
 
-@pytest.mark.parametrize(("options", "passes"), [([], 1), (["--se", "hc0"], 3)])
+@pytest.mark.parametrize(("options", "passes"), [slow([], 1), (["--se", "hc0"], 3)])
 def test_memory_does_not_grow_with_the_text(tmp_path, options, passes):
     with open(tmp_path / "a.csv", "w") as file:
         file.write(LINES[0])
