@@ -43,7 +43,8 @@ class MemoryPlan:
         self.open_bytes = max(scan.buffer_bytes for scan in scans)
         self.neediest = max(scans, key=_least_buffers)
         longest = max(stop - start for scan in scans for start, stop in scan.partitions)
-        wanted = max(BLOCK_BYTES // row_bytes, 512, *(scan.batch_rows for scan in scans))
+        for_products = min(max(2 * BLOCK_BYTES // row_bytes, 256), 512)  # Fewer rows slow them.
+        wanted = max(BLOCK_BYTES // row_bytes, for_products, *(scan.batch_rows for scan in scans))
         wanted = wanted // _RUN_ROWS * _RUN_ROWS or wanted
         self.best_rows = min(wanted, MOST_BLOCK_ROWS, longest)
         self.least_rows = min(self.best_rows, max(128, MIB // 2 // row_bytes))
