@@ -12,6 +12,7 @@ from sketchreg.solvers.embedding import largest_sketch
 from sketchreg.solvers.settings import Settings
 
 FLOPS = 90e9  # In large matrix products.
+GRAM_FLOPS = 65e9  # In cross products that are summed block by block.
 SKETCH_SPEED = 4e9  # Bytes a second through a sketch of four entries a column.
 LEAST_SINGLE_BYTES = 2e8  # Smaller data gain too little from single precision.
 RESIDUAL_SPEED = 25e9
@@ -25,7 +26,7 @@ def data_bytes(data: Passes) -> float:
 def gram_seconds(data: Passes) -> float:
     width = data.terms.width
     work = 400 * data.row_values**2 if is_very_sparse(data.row_values, width) else width**2
-    return data.read_seconds + data.n_stored * work / FLOPS
+    return data.read_seconds + data.n_stored * work / GRAM_FLOPS
 
 
 def suits_single(data: Passes, settings: Settings) -> bool:

@@ -49,7 +49,7 @@ def choose_method(data: Passes, settings: Settings, is_restricted: bool = False)
         size <= min(largest_sketch(data), data.n_stored // 4)
         and costs.planned_passes(d, size, settings.eps) + 2 <= (settings.max_passes or 1000)
         # Gram gives standard errors and a certain bound, so a near tie goes to it.
-        and costs.precondition_seconds(data, size, settings) < 0.8 * costs.gram_seconds(data)
+        and costs.precondition_seconds(data, size, settings) < 0.85 * costs.gram_seconds(data)
     )
     if not sketch_is_quicker:
         return "gram", "cross products are quickest for this width and storage"

@@ -16,9 +16,11 @@ import numpy as np
 
 from sketchreg.block import Order, Scratch
 from sketchreg.sources.hdf5_checks import filters, virtual_sources
+from sketchreg.sources.locations import prefetch
 from sketchreg.text import MIB
 
 _GZIP, _SHUFFLE = 1, 2
+UNCACHED_BYTES = 8 << 30  # Larger datasets are likely to come from the disk.
 SPARSE_PARTS = ("data", "indices", "indptr")
 
 
@@ -85,12 +87,15 @@ class ContiguousRows:
         self.offset, self.row_bytes = layout.offset, layout.row_bytes
         self.dtype, self.width = dataset.dtype, math.prod(dataset.shape[1:])
         self.file: Any = file
+        self.reads_ahead = dataset.nbytes >= UNCACHED_BYTES
         self.scratch = Scratch()
 
     def read(self, start: int, stop: int) -> np.ndarray:
         rows = self.scratch.matrix("rows", stop - start, self.width, dtype=self.dtype)
         left = rows.reshape(-1).view(np.uint8)
         self.file.seek(self.offset + start * self.row_bytes)
+        if self.reads_ahead:
+            prefetch(self.file, self.offset + stop * self.row_bytes, len(left))
         while len(left):
             if not (n_read := self.file.readinto(left.data)):
                 raise OSError("the file ends early")

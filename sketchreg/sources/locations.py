@@ -35,6 +35,12 @@ def open_file(path: str) -> IO[bytes]:
     return file
 
 
+def prefetch(file: IO[bytes], start: int, n_bytes: int) -> None:
+    """Have the system read a range while we compute, where it can."""
+    with contextlib.suppress(AttributeError, OSError):
+        os.posix_fadvise(file.fileno(), start, n_bytes, os.POSIX_FADV_WILLNEED)
+
+
 def open_for_arrow(path: str) -> Any:
     import pyarrow as pa
 

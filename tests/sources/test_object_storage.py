@@ -9,7 +9,7 @@ from moto.server import ThreadedMotoServer
 import sketchreg
 from sketchreg import DataError
 from sketchreg.solvers import factoring
-from sketchreg.sources import remote
+from sketchreg.sources import hdf5_rows, remote
 from tests.helpers import columns, lstsq, rows_of, simple, write_csv, write_hdf5, write_parquet
 
 pytestmark = pytest.mark.xdist_group("s3")
@@ -96,6 +96,13 @@ def test_formats(upload, tmp_path, name, small_blocks):
     )
     here, there = (sketchreg.sample(each, rows=50).row for each in (path, f"s3://data/{name}"))
     np.testing.assert_array_equal(there, here)  # The same content gets the same randomness.
+
+
+def test_reading_ahead_suits_local_and_remote_files(upload, tmp_path, monkeypatch):
+    monkeypatch.setattr(hdf5_rows, "UNCACHED_BYTES", 0)
+    path = write_hdf5(tmp_path / "ahead.h5", A=A, b=b)
+    for place in (path, upload(path, "ahead.h5")):
+        np.testing.assert_allclose(sketchreg.solve(place).coef, lstsq(A, b), 1e-11)
 
 
 def test_folders_globs_and_summaries(upload, bucket, tmp_path):
