@@ -56,7 +56,7 @@ def count_successes(kind, seeds, tau, **shape):
     return met
 
 
-@pytest.mark.parametrize("kind", [L1_SKETCHES[0], *map(slow, L1_SKETCHES[1:])])
+@pytest.mark.parametrize("kind", [k if k == "exponential" else slow(k) for k in L1_SKETCHES])
 def test_the_sample_meets_eps_in_95_percent_of_seeds(kind):
     assert count_successes(kind, 45, 0.5) >= 43
 
