@@ -9,6 +9,8 @@ import numpy as np
 from sketchreg.terms import Terms
 
 Order = Literal["C", "F"]
+# Rows summed in plain arithmetic. `dense.factor.GRAM_ROUNDING` is calibrated for this many.
+RUN_ROWS = 4096
 _BY_ROW = ("features", "targets", "weights", "rows", "sparse", "clusters", "levels", "groups")
 
 

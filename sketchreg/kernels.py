@@ -127,12 +127,15 @@ def _scatter_routine() -> Callable[..., None] | None:
     try:
         from scipy.sparse._sparsetools import csc_matvecs
 
-        Y = np.ones(4)
         starts, buckets = np.array([0, 1], np.int32), np.array([1], np.int32)
-        csc_matvecs(2, 1, 2, starts, buckets, np.array([2.0]), np.array([3.0, 4.0]), Y)
+        for dtype in (np.float64, np.float32):
+            Y = np.ones(4, dtype)
+            csc_matvecs(2, 1, 2, starts, buckets, np.array([2], dtype), np.array([3, 4], dtype), Y)
+            if Y.tolist() != [1, 1, 7, 9]:
+                return None
     except (ImportError, TypeError, ValueError):
         return None
-    return csc_matvecs if Y.tolist() == [1, 1, 7, 9] else None
+    return csc_matvecs
 
 
 def scatter_rows(Y: np.ndarray, buckets: np.ndarray, factors: np.ndarray, Z: np.ndarray) -> None:

@@ -3,11 +3,9 @@
 import numpy as np
 
 from sketchreg import kernels
-from sketchreg.block import Block
+from sketchreg.block import RUN_ROWS, Block
 from sketchreg.state import Stateful
 
-# Rows summed in plain arithmetic. `dense.factor.GRAM_ROUNDING` is calibrated for this many.
-_RUN_ROWS = 4096
 _HAS_EXTENDED = np.finfo(np.longdouble).eps < 1e-18
 
 
@@ -67,7 +65,7 @@ class Gram(Stateful):
         """Take in the rows of Z, whose last column may be given apart."""
         start, d = 0, Z.shape[1]
         while start < len(Z):
-            run = slice(start, start + _RUN_ROWS - self.recent_rows)
+            run = slice(start, start + RUN_ROWS - self.recent_rows)
             is_first = not self.recent_rows
             kernels.add_gram(self.recent[:d, :d], Z[run], overwrite=is_first)
             if last is not None and last.size:
@@ -76,7 +74,7 @@ class Gram(Stateful):
                 self.recent[:, d] = column if is_first else self.recent[:, d] + column
             self.recent_rows += len(Z[run])
             start = run.stop
-            if self.recent_rows == _RUN_ROWS:
+            if self.recent_rows == RUN_ROWS:
                 self._settle()
 
     def _settle(self) -> None:

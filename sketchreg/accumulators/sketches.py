@@ -5,10 +5,9 @@ up to rounding, however the rows are cut into blocks, and sketches of different 
 """
 
 import functools
-import itertools
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -23,12 +22,10 @@ class Sketch(Stateful, ABC):
 
     weight_power = 0.5  # Rows are scaled by this power of their weight.
 
-    def __init__(
-        self, size: int, width: int, random: RowRandom, power: float = 0.0, dtype: Any = np.float64
-    ) -> None:
+    def __init__(self, size: int, width: int, random: RowRandom, power: float = 0.0) -> None:
         self.size, self.width, self.random = size, width, random
         self.weight_power = power or self.weight_power
-        self.total = np.zeros((size, width), dtype)
+        self.total = np.zeros((size, width))
 
     @property
     def nbytes(self) -> int:
@@ -89,79 +86,26 @@ def scatter_block(
 
 
 class SparseSign(Sketch):
-    """Each row is added, with a random sign, to one random row in each of a few parts of S.
-
-    The rows go in runs as long as a part. Each run is laid round each part from a random place,
-    so that adding it is one sum of contiguous memory. Rows of one run never collide, and any
-    other two collide as often as if each were hashed alone. A row has its own sign, which each
-    run flips or not in each part.
-    """
+    """Each row is added, with a random sign, to one random row in each of a few parts of S."""
 
     takes_sparse = True
     entries = 4  # Two lose rank on rare dummy columns in a few percent of draws; four do not.
-    _LEAST_SLAB = 8192  # Values. Below this, Python's cost for each sum outweighs the saving.
 
     def __init__(
-        self,
-        size: int,
-        width: int,
-        random: RowRandom,
-        power: float = 0.0,
-        entries: int = 0,
-        dtype: Any = np.float64,
+        self, size: int, width: int, random: RowRandom, power: float = 0.0, entries: int = 0
     ) -> None:
-        super().__init__(size, width, random, power, dtype)
+        super().__init__(size, width, random, power)
         self.entries = min(entries or self.entries, size)
-        self.edges = np.arange(self.entries + 1) * size // self.entries
-        self.run_rows = size // self.entries
-
-    @np.errstate(over="ignore", invalid="ignore")  # Single precision's overflow shows in the total.
-    def update(self, block: Block) -> None:
-        rows, first = block.rows, block.rows[0] // self.run_rows
-        runs = np.arange(first, rows[-1] // self.run_rows + 1)
-        places, flips = hash_rows(
-            self.random.branch("runs"), block.stream, runs, self.size, self.entries
-        )
-        signs = (self.random.words(block.stream, rows, 1)[:, 0] & 1).view(np.int64) * 2.0 - 1.0
-        span = int(rows[-1] - rows[0]) + 1
-        is_thick = len(rows) * self.width >= len(runs) * self._LEAST_SLAB and span <= 2 * len(rows)
-        if block.sparse is None and is_thick:
-            Z = block.scaled(signs * self.entries**-0.5, self.weight_power, self.total.dtype)
-            if span > len(rows):
-                Z, complete = block.scratch.matrix("gaps", span, self.width, dtype=Z.dtype), Z
-                Z[:] = 0.0
-                Z[rows - rows[0]] = complete
-            self._add_slabs(Z, int(rows[0]) % self.run_rows, places.tolist(), flips.tolist())
-            return
-        run, offset = np.divmod(rows - first * self.run_rows, self.run_rows)
-        buckets = places[run] + offset[:, None]
-        buckets -= (buckets >= self.edges[1:]) * np.diff(self.edges)
-        scatter_block(self.total, buckets, flips[run] * signs[:, None], block, self.weight_power)
-
-    def _add_slabs(
-        self, Z: np.ndarray, offset: int, places: list[list[int]], flips: list[list[float]]
-    ) -> None:
-        """Z's rows are consecutive, and begin `offset` rows into the first run."""
-        parts = list(itertools.pairwise(self.edges.tolist()))
-        for run_places, run_flips in zip(places, flips):
-            slab, Z = Z[: self.run_rows - offset], Z[self.run_rows - offset :]
-            for (low, high), place, flip in zip(parts, run_places, run_flips):
-                start = low + (place - low + offset) % (high - low)
-                fits = min(high - start, len(slab))
-                for at, piece in ((start, slab[:fits]), (low, slab[fits:])):
-                    target = self.total[at : at + len(piece)]
-                    (np.add if flip > 0 else np.subtract)(target, piece, out=target)
-            offset = 0
-
-
-class CountSketch(Sketch):
-    """One entry a column, each hashed alone. Rows of high leverage can upset it."""
-
-    takes_sparse = True
 
     def update(self, block: Block) -> None:
-        buckets, signs = hash_rows(self.random, block.stream, block.rows, self.size)
+        buckets, signs = hash_rows(self.random, block.stream, block.rows, self.size, self.entries)
         scatter_block(self.total, buckets, signs, block, self.weight_power)
+
+
+class CountSketch(SparseSign):
+    """One entry a column: the cheapest sketch, and the one that rows of high leverage can upset."""
+
+    entries = 1
 
     @classmethod
     def stretch(cls, size: int, d: int) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+from sketchreg.block import RUN_ROWS
 from sketchreg.errors import DataError
 from sketchreg.sources import remote
 from sketchreg.sources.base import Reading, Scan
@@ -16,7 +17,6 @@ QUEUED_BYTES = 8 * MIB  # Per-row results that a worker may run ahead by.
 THREAD_BYTES = 6 * MIB  # A thread's stack, allocator arena and BLAS packing buffers.
 BLOCK_BYTES = 4 * MIB  # Stays in the processor's last cache, yet dwarfs Python's cost per block.
 MOST_BLOCK_ROWS = 16384
-_RUN_ROWS = 4096  # Partitions and sums go by these, so blocks that do are not cut again.
 _BLOCK_COPIES = 5  # As read, the next one, widened, without incomplete rows, and stacked.
 _ROW_EXTRAS = 256  # Row numbers, random words, residuals and the like.
 
@@ -45,7 +45,7 @@ class MemoryPlan:
         longest = max(stop - start for scan in scans for start, stop in scan.partitions)
         for_products = min(max(2 * BLOCK_BYTES // row_bytes, 256), 512)  # Fewer rows slow them.
         wanted = max(BLOCK_BYTES // row_bytes, for_products, *(scan.batch_rows for scan in scans))
-        wanted = wanted // _RUN_ROWS * _RUN_ROWS or wanted
+        wanted = wanted // RUN_ROWS * RUN_ROWS or wanted  # So that sums need not cut them again.
         self.best_rows = min(wanted, MOST_BLOCK_ROWS, longest)
         self.least_rows = min(self.best_rows, max(128, MIB // 2 // row_bytes))
 

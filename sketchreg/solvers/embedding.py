@@ -11,6 +11,7 @@ from sketchreg import kernels
 from sketchreg.accumulators.qr import QR_COPIES, StreamingQR
 from sketchreg.accumulators.residuals import Lengths
 from sketchreg.accumulators.sketches import SKETCHES, Sketch, SparseSign
+from sketchreg.accumulators.slabs import SlabSign
 from sketchreg.dense.factor import Factor, cholesky
 from sketchreg.dense.reduced import Reduced
 from sketchreg.dense.single import solve_single
@@ -33,16 +34,24 @@ class Plan:
     entries: int = 0
     attempt: int = 0
     power: float = 0.5  # Rows are scaled by this power of their weight.
-    rough: float = 0.0  # If set, single precision is tried, and may distort by this much.
+    in_slabs: bool = False
+    rough: float = 0.0  # If set, slabs are tried in single precision, and may distort this much.
 
     def maker(self, width: int, seed: int) -> Callable[[], Sketch]:
         assert self.size is not None
         random = RowRandom(seed, f"sketch {self.attempt}")
         make: Callable[..., Sketch] = SKETCHES[self.kind]
-        if self.entries or self.rough:
+        if self.in_slabs:
             dtype = np.float32 if self.rough else np.float64
-            make = partial(SparseSign, entries=self.entries, dtype=dtype)
+            make = partial(SlabSign, entries=self.entries, dtype=dtype)
+        elif self.entries:
+            make = partial(SparseSign, entries=self.entries)
         return partial(make, self.size, width, random, power=self.power)
+
+    def quickened(self, rough: float = 0.0) -> "Plan":
+        """For a caller that needs only the factor, or checks the solution."""
+        is_able = self.kind == "sparse-sign"
+        return dataclasses.replace(self, in_slabs=True, rough=rough) if is_able else self
 
     def repaired(self) -> "Plan":
         """A sturdier sketch in the same memory, and after that the exact factor."""
@@ -77,12 +86,7 @@ def largest_sketch(data: Passes) -> int:
 
 
 def plan_sketch(
-    data: Passes,
-    settings: Settings,
-    size: int,
-    entries: int = 0,
-    power: float = 0.5,
-    rough: float = 0.0,
+    data: Passes, settings: Settings, size: int, entries: int = 0, power: float = 0.5
 ) -> Plan:
     """The plan for a sketch of `size` rows, unless the user chose another size."""
     size, least = settings.sketch_rows or size, 2 * data.terms.d + 2
@@ -99,7 +103,7 @@ def plan_sketch(
             f"Give at least {least:,}."
         )
     data.notices.note(f"Sketching with {kind} to {count(size, 'row')}.")
-    return Plan(kind, size, entries, power=power, rough=rough)
+    return Plan(kind, size, entries, power=power)
 
 
 def reserve_sketch(data: Passes, plan: Plan, what: str = "", later: int = 0) -> None:
@@ -141,7 +145,7 @@ def _attempt(data: Passes, plan: Plan, seed: int) -> Embedding:
     if plan.rough:
         additions = data.n_stored * (plan.entries or SparseSign.entries) / plan.size
         found = solve_single(sketch, data.terms, additions, plan.rough)
-        if found and not data.census.sums[found[0].user_norms[data.terms.intercept :] == 0].any():
+        if found and not factoring.vanished(data, found[0]).any():
             return Embedding(plan, *found)
         del sketch, found
         data.notices.note("Single precision is too rough for these data; sketching in double.")

@@ -49,14 +49,19 @@ def reduce(data: Passes, factor: Factor) -> Reduced:
     return reduced
 
 
-def check_underflow(data: Passes, reduced: Reduced) -> None:
-    """Refuse a column that is not zero, but whose squares are."""
-    names = (*data.terms.names, *data.terms.targets)[data.terms.intercept :]
+def vanished(data: Passes, reduced: Reduced) -> np.ndarray:
+    """Which columns, after the intercept, are not zero but have squares that are."""
     is_tiny = (data.census.sums != 0) & (np.abs(data.census.sums) < 1e-100)
-    vanished = (reduced.user_norms[data.terms.intercept :] < 1e-120) & is_tiny
-    if vanished.any():
-        small = listing(names[j] for j in np.flatnonzero(vanished))
-        raise DataError(f"The values in {small} are too small to square. Rescale them.")
+    return (reduced.user_norms[data.terms.intercept :] < 1e-120) & is_tiny
+
+
+def check_underflow(data: Passes, reduced: Reduced) -> None:
+    names = (*data.terms.names, *data.terms.targets)[data.terms.intercept :]
+    if len(small := np.flatnonzero(vanished(data, reduced))):
+        raise DataError(
+            f"The values in {listing(names[j] for j in small)} are too small to square. "
+            "Rescale them."
+        )
 
 
 def is_as_good_as_qr(reduced: Reduced) -> bool:

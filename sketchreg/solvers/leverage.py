@@ -48,13 +48,13 @@ def sketch_sizes(data: Passes, eps: float) -> SketchSizes | None:
     # One collision of two heavy rows moves a score by up to 1 / entries.
     entries = max(8, math.ceil(4 / eps))
     widths = [*range(32, d // 2, 16), None]
-    options, is_single = [], costs.suits_single(data, Settings())
+    options = []
     rows = max(3 * d, 500, entries)
     while rows <= min(n // 2, largest_sketch(data)) and entries <= 128:
         fitting = (w for w in widths if _keeps_factor(n, d, rows, entries, w, eps))
         if (width := next(fitting, 0)) != 0:
             scoring = n * min(d, data.row_values) * (2 * width if width else d) / (2 * costs.FLOPS)
-            seconds = costs.sketch_seconds(data, rows, entries, is_single) + scoring
+            seconds = costs.sketch_seconds(data, rows, entries) + scoring
             options.append(SketchSizes(rows, entries, width, seconds + data.read_seconds))
         rows = math.ceil(1.4 * rows)
     return min(options, key=lambda sizes: sizes.seconds, default=None)
@@ -80,8 +80,7 @@ def make_scorer(data: Passes, method: str, eps: float | None, seed: int, top: in
         return scorer.screening(reduced, top) if top else scorer
 
     settings = Settings(seed=seed)
-    rough = (eps or 0) / 20 * costs.suits_single(data, settings)
-    plan = plan_sketch(data, settings, sizes.rows, sizes.entries, rough=rough)
+    plan = plan_sketch(data, settings, sizes.rows, sizes.entries).quickened()
     reserve_sketch(data, plan)
     embedding = embed(data, plan, settings)
     reduced, size = embedding.reduced, embedding.plan.size

@@ -8,27 +8,30 @@ from numpy.testing import assert_allclose
 from sketchreg.accumulators.gram import Gram
 from sketchreg.accumulators.qr import StreamingQR
 from sketchreg.accumulators.reservoir import PrioritySample
-from sketchreg.accumulators.sketches import SKETCHES, SparseSign, hadamard_transform
+from sketchreg.accumulators.sketches import SKETCHES, hadamard_transform
+from sketchreg.accumulators.slabs import SlabSign
 from sketchreg.api.run import open_run
 from sketchreg.dense.factor import GRAM_ROUNDING, QR_ROUNDING
 from sketchreg.randomness import RowRandom
 from tests.helpers import block_of, columns, problem, simple, write_hdf5, write_parquet
 
+KINDS = SKETCHES | {"slabs": SlabSign}
+
 
 def sketch_of(data, kind, threads):
     with open_run(data, None, {"threads": threads}) as run:
         width = run.data.terms.width
-        return run.data.fold(lambda: SKETCHES[kind](60, width, RowRandom(3, "test")), "").value()
+        return run.data.fold(lambda: KINDS[kind](60, width, RowRandom(3, "test")), "").value()
 
 
-@pytest.mark.parametrize("kind", SKETCHES)
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("family", ["gaussian", "leverage-one", "heavy-tails"])
 def test_is_a_subspace_embedding(kind, family):
     d, size, seeds = 6, 600, 20
     U = np.linalg.qr(problem(0, family, 3000, d)[0])[0]
     within, mean = 0, np.zeros((d, d))
     for seed in range(seeds):
-        sketch = SKETCHES[kind](size, d, RowRandom(seed, "test"))
+        sketch = KINDS[kind](size, d, RowRandom(seed, "test"))
         sketch.update(block_of(U))
         values = scipy.linalg.svdvals(sketch.value())
         assert values[0] <= sketch.stretch(size, d)
@@ -39,7 +42,7 @@ def test_is_a_subspace_embedding(kind, family):
     assert_allclose(mean, np.eye(d), atol=0.07)
 
 
-@pytest.mark.parametrize("kind", SKETCHES)
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("storage", ["hdf5", "parquet"])
 def test_is_the_same_for_any_block_size_and_thread_count(kind, storage, tmp_path, small_blocks):
     A, b = simple(9500)
@@ -121,9 +124,9 @@ def test_slabs_add_up_to_the_same_sketch_as_single_rows(storage, tmp_path, monke
         path = write_parquet(tmp_path / "a.parquet", columns(A, b), row_group_size=1700)
 
     def sketch(least_slab):
-        monkeypatch.setattr(SparseSign, "_LEAST_SLAB", least_slab)
+        monkeypatch.setattr(SlabSign, "_LEAST_SLAB", least_slab)
         with open_run(path, None, {}) as run:
-            make = partial(SparseSign, 403, run.data.terms.width, RowRandom(3, "test"))
+            make = partial(SlabSign, 403, run.data.terms.width, RowRandom(3, "test"))
             return run.data.fold(make, "").value()
 
     assert_allclose(sketch(0), sketch(10**9), atol=1e-11)
@@ -138,7 +141,7 @@ def test_runs_do_not_resonate_with_regular_heavy_rows(heavy):
     U = np.zeros((4000, 40))
     U[heavy, np.arange(40)] = 1.0
     for seed in range(100):
-        sketch = SparseSign(400, 40, RowRandom(seed, "test"))
+        sketch = SlabSign(400, 40, RowRandom(seed, "test"))
         sketch.update(block_of(U))
         values = scipy.linalg.svdvals(sketch.value())
         assert values[0] < 1.7 and values[-1] > 0.4

@@ -133,3 +133,11 @@ def test_auto_goes_by_shape(tmp_path):
     assert chosen(250_000, 2000, eps=1e-8) == "precondition"
     assert chosen(250_000, 2000) == "gram"
     assert chosen(5, 20) == "qr"
+
+
+def test_a_burst_of_outliers_seldom_meets_a_burst_of_heavy_rows():
+    rng, A = np.random.default_rng(0), np.eye(16_000, 10)
+    b = 0.01 * rng.standard_normal(len(A))
+    b[12_000:12_150] += 100 * rng.choice([-1, 1], 150)
+    fits = (sketchreg.solve(A, b, method="sketch", eps=0.002, seed=seed) for seed in range(100))
+    assert sum(true_gap(A, b, fit.coef) <= 0.002 for fit in fits) >= 95

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import sketchreg
 from sketchreg.solvers import costs, embedding
-from tests.helpers import FAMILIES, hat_values, lstsq, problem, simple, true_gap, with_ones
+from tests.helpers import FAMILIES, lstsq, problem, simple, true_gap, with_ones
 
 
 @pytest.fixture
@@ -70,10 +70,13 @@ def test_dependent_columns(column, kept):
     assert_allclose(fit.coef[:5], lstsq(with_ones(A), b), rtol=1e-6)
 
 
-@pytest.mark.parametrize("family", FAMILIES[:3])
-def test_sketched_scores_keep_their_factor(family, kept):
-    for seed, cond in enumerate(np.geomspace(1, 1e7, 8)):
-        A = problem(seed, family, 8000, 40, cond)[0]
-        scores = sketchreg.leverage(A, method="sketch", eps=0.5, seed=seed).leverage
-        assert abs(scores / hat_values(A) - 1).max() <= 0.5
-    assert kept[0] and not kept[-1]
+@pytest.mark.parametrize("intercept", [False, True])
+def test_a_tiny_column_is_fitted_or_refused_but_never_dropped(intercept, kept):
+    A, b = simple(20_000)
+    expected = lstsq(with_ones(A) if intercept else A, b)[-1]
+    options = {"method": "precondition", "intercept": intercept}
+    for scale in (1e-30, 1e-60, 1e-115):
+        fit = sketchreg.solve(A * [1, 1, 1, scale], b, **options)
+        assert fit.coef[-1] * scale == pytest.approx(expected, rel=1e-7)
+    with pytest.raises(sketchreg.DataError, match="'x3' are too small to square"):
+        sketchreg.solve(A * [1, 1, 1, 1e-170], b, **options)
