@@ -7,6 +7,7 @@ it. It brings a second BLAS, which must then be held to the limit that is in for
 import contextlib
 import functools
 import os
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 _pools: dict[str, tuple[Any, int]] = {}  # By file: each library, and its threads when it was found.
 _limits: list[int] = []
+_lock = threading.Lock()  # The threads of a Dask worker all set limits.
 
 
 def _find_pools() -> None:
@@ -33,17 +35,20 @@ def _cores() -> int:
 @contextlib.contextmanager
 def blas_threads(threads: int) -> Iterator[None]:
     """More BLAS threads than cores would spend their time waiting for each other."""
-    if not _pools:
-        _find_pools()
-    if not _limits:  # The caller may have set its own since.
-        _pools.update({path: (pool, pool.num_threads) for path, (pool, _) in _pools.items()})
-    _limits.append(limit := min(threads, _cores()))
-    try:
+    limit = min(threads, _cores())
+    with _lock:
+        if not _pools:
+            _find_pools()
+        if not _limits:  # The caller may have set its own since.
+            _pools.update({path: (pool, pool.num_threads) for path, (pool, _) in _pools.items()})
+        _limits.append(limit)
         _apply()
+    try:
         yield
     finally:
-        del _limits[max(i for i, each in enumerate(_limits) if each == limit)]
-        _apply()
+        with _lock:
+            del _limits[max(i for i, each in enumerate(_limits) if each == limit)]
+            _apply()
 
 
 @functools.cache
@@ -53,7 +58,8 @@ def linalg() -> Any:
     import scipy.linalg.cython_blas
     import scipy.linalg.cython_lapack
 
-    _find_pools()
-    if _limits:
-        _apply()
+    with _lock:
+        _find_pools()
+        if _limits:
+            _apply()
     return scipy.linalg

@@ -1,9 +1,10 @@
-"""Small pieces of wording: sizes, lists of names, and text made safe for a terminal."""
+"""Values as text: sizes, lists of names, stored bytes, and what is safe for a terminal."""
 
 import difflib
 import math
 import re
 from collections.abc import Collection, Iterable
+from typing import Any
 
 from sketchreg.errors import OptionError
 
@@ -62,3 +63,26 @@ def in_order(labels: Iterable[str]) -> tuple[str, ...]:
     """By value if all are numbers, and otherwise by code point."""
     labels, number = sorted(labels), re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?")
     return tuple(sorted(labels, key=float) if all(map(number.fullmatch, labels)) else labels)
+
+
+def from_bytes(data: bytes) -> str:
+    """As UTF-8, or else as Latin-1, so that names which differ stay different."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("latin-1")
+
+
+def python_values(array: Any) -> list[Any]:
+    """An Arrow array's. Times that Python cannot hold, such as `infinity`, become text."""
+
+    def one(value: Any) -> Any:
+        try:
+            return value.as_py()
+        except (OverflowError, ValueError):
+            return str(value.cast("string"))
+
+    try:
+        return array.to_pylist()
+    except (OverflowError, ValueError):
+        return [one(value) for value in array]

@@ -1,5 +1,7 @@
 """The cross products of [A B]."""
 
+import math
+
 import numpy as np
 
 from sketchreg import kernels
@@ -7,6 +9,7 @@ from sketchreg.block import RUN_ROWS, Block
 from sketchreg.state import Stateful
 
 _HAS_EXTENDED = np.finfo(np.longdouble).eps < 1e-18
+_PRODUCT_ENTRIES = 3e5  # Of one sparse product, so that it stays within a block's memory.
 
 
 class Gram(Stateful):
@@ -32,12 +35,21 @@ class Gram(Stateful):
     def update(self, block: Block) -> None:
         if block.sparse is None:
             self._update_dense(block)
-        elif self.whitener is None and is_very_sparse(_row_values(block), block.terms.width):
-            # Each product's entries must stay within a block's memory.
-            for _, tile in block.tiles(max(64, int(3e5 / _row_values(block) ** 2))):
+            return
+        width = block.terms.width
+        # A row costs the square of its values, so even a few full ones must go the dense way.
+        costs = (width - block.sparse.shape[1] + np.diff(block.sparse.indptr)) ** 2.0
+        is_light = costs <= min(_PRODUCT_ENTRIES, (width / 4) ** 2)
+        mean = float(costs[is_light].mean()) if is_light.any() else math.inf
+        if self.whitener is None and is_very_sparse(math.sqrt(mean), width):
+            light = block if is_light.all() else block.taking(np.flatnonzero(is_light))
+            for _, tile in light.tiles(max(64, int(_PRODUCT_ENTRIES / mean))):
                 self._update_sparse(tile)
         else:
-            for _, tile in block.tiles():
+            is_light[:] = False
+        if not is_light.all():
+            heavy = block.taking(np.flatnonzero(~is_light)) if is_light.any() else block
+            for _, tile in heavy.tiles():
                 self._update_dense(tile)
 
     def _update_sparse(self, block: Block) -> None:
@@ -115,7 +127,3 @@ def _short_sums(b: np.ndarray, Z: np.ndarray) -> np.ndarray:
 def is_very_sparse(row_values: float, width: int) -> bool:
     """Whether sparse cross products beat dense ones, which run some 400 times faster a term."""
     return bool(_HAS_EXTENDED) and 20 * row_values < width
-
-
-def _row_values(block: Block) -> float:
-    return float(block.terms.width - block.sparse.shape[1] + block.sparse.nnz / len(block))

@@ -53,10 +53,13 @@ def _open(
         if not paths or by_value:
             raise OptionError("Give one or more files, and name their target and weights columns.")
         return Inputs(open_files([os.fspath(path) for path in paths], options, notices, stack))
+    if hasattr(data, "tocsr") or hasattr(data, "divisions"):  # They can pass for tables.
+        data = as_array(data, "The data")
     for role, values in by_value.items():
         if (
             hasattr(data, "iloc")
             and hasattr(values, "iloc")
+            and not hasattr(values, "divisions")
             and not data.index.equals(values.index)
         ):
             raise DataError(
@@ -108,6 +111,11 @@ def _table_inputs(data: Any, by_value: Mapping[str, Any]) -> Inputs:
 def _to_table(data: Any) -> Any:
     import pyarrow as pa
 
+    if hasattr(data, "iloc"):  # Arrow has no sparse columns.
+        sparse = [name for name, kind in data.dtypes.items() if str(kind).startswith("Sparse")]
+        data = data.copy(deep=False) if sparse else data
+        for name in sparse:
+            data[name] = data[name].sparse.to_dense()
     try:
         return pa.table(data)
     except (pa.ArrowInvalid, pa.ArrowTypeError):

@@ -49,12 +49,17 @@ def _divisors(M: np.ndarray) -> np.ndarray:
 
 
 def _nnls(M: np.ndarray, c: np.ndarray) -> np.ndarray:
-    from scipy.optimize import nnls
+    from scipy.optimize import lsq_linear, nnls
 
     if not M.size or np.linalg.norm(c) == 0:
         return np.zeros(M.shape[1])
     D, size = _divisors(M), np.linalg.norm(c)
-    return nnls(M / D, c / size, maxiter=100 * M.shape[1])[0] * size / D
+    M, c = M / D, c / size
+    try:
+        x = nnls(M, c, maxiter=100 * M.shape[1])[0]
+    except RuntimeError:  # It cycled.
+        x = lsq_linear(M, c, (0, np.inf), "bvls", tol=1e-15, max_iter=100 * M.shape[1]).x
+    return x * size / D
 
 
 def _nearest_in_hull(P: np.ndarray) -> np.ndarray:

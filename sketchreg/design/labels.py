@@ -15,6 +15,7 @@ import numpy as np
 from sketchreg.block import Block
 from sketchreg.errors import DataError
 from sketchreg.state import Stateful
+from sketchreg.text import from_bytes, python_values
 
 BASE, MISSING, UNSEEN = -1, -2, -3
 
@@ -23,12 +24,17 @@ def _label(value: Any, is_numeric: bool) -> str | None:
     """The same for 2, 2.0 and, in a numeric column of text, "2.0". Likewise for dates."""
     if isinstance(value, float):
         return None if value != value else str(int(value)) if value.is_integer() else repr(value)
-    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    if isinstance(value, bytes):
+        return from_bytes(value)
+    text = str(value)
     if is_numeric or isinstance(value, datetime.date):
         if re.fullmatch(r"[+-]?([0-9]{0,15}\.[0-9]*|[0-9.]+[eE][+-]?[0-9]+)", text):
             with contextlib.suppress(ValueError):
                 return _label(float(text), False)
         if re.match(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ]", text):
+            with contextlib.suppress(ValueError, OverflowError):
+                if re.search(r":.*[+-][0-9]{2}(:?[0-9]{2})?$", text):  # One instant, in any zone.
+                    text = str(datetime.datetime.fromisoformat(text).astimezone(datetime.UTC))
             return re.sub(
                 r"( 00:00(:00)?)?(\.0+)?(Z|\+00:00)?$", "", text.replace("T", " "), count=1
             )
@@ -44,9 +50,20 @@ def distinct(array: Any, is_numeric: bool) -> tuple[list[str | None], np.ndarray
 
     if pa.types.is_null(array.type):
         return [None], np.zeros(len(array), int)
-    encoded = array.dictionary_encode()
-    values = encoded.dictionary.to_pylist()
-    if array.type == pa.float32():  # By their own shortest digits: 0.1, not 0.10000000149.
+    is_uuid = getattr(array.type, "extension_name", "") == "arrow.uuid"
+    array = array.storage if isinstance(array, pa.ExtensionArray) else array
+    try:
+        encoded = array.dictionary_encode()
+    except pa.ArrowNotImplementedError:
+        raise DataError(
+            f"A column of {array.type} cannot be a category or an id. Store it as text."
+        ) from None
+    values = python_values(encoded.dictionary)
+    if is_uuid:
+        import uuid
+
+        values = [uuid.UUID(bytes=value) for value in values]
+    elif array.type == pa.float32():  # By their own shortest digits: 0.1, not 0.10000000149.
         values = [float(str(np.float32(value))) for value in values]
     labels = [_label(value, is_numeric) for value in values]
     return [*labels, None], np.nan_to_num(as_floats(encoded.indices), nan=len(labels)).astype(int)

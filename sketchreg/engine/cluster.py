@@ -19,8 +19,11 @@ from sketchreg.errors import OptionError
 from sketchreg.notices import Notices
 from sketchreg.passes import Census, T
 from sketchreg.sources.base import PARTITION_BYTES, Reading, Scan, Shard
+from sketchreg.text import MIB, format_size
 
 _FAN_IN = 4  # Accumulators that one task merges.
+_LARGE_BYTES = 4 * MIB  # Larger accumulators are merged in pairs, and fewer wait their turn.
+_COPIES = 6  # Of one, at most: two pickled, the same loaded, their sum, and one more that waits.
 _ROUND = 4  # Tasks a thread whose accumulators come back as one, and may be checkpointed.
 
 
@@ -37,6 +40,7 @@ class Cluster:
                     "can read in place, or leave out --scheduler."
                 )
         self.plan, self.notices = plan, notices
+        self._told = 0  # The most memory that a warning has named.
         self.shards = [shard for shard in shards if shard.n_rows != 0]
         self.connection = Connection(plan.resources, notices)
         plan.fixed += self.connection.BYTES
@@ -78,7 +82,7 @@ class Cluster:
         with self.connection.talking():
             threads, shared = self.connection.threads(), self.connection.share((job, make))
             least_rows = max(32 * state, 8 * PARTITION_BYTES) // self.plan.row_bytes
-            size = _ROUND * threads
+            size, fan_in = (threads, 2) if state > _LARGE_BYTES else (_ROUND * threads, _FAN_IN)
             if getattr(make(), "spills", False):  # It grows with the rows, so only we may hold it.
                 least_rows, size = 1, 1
             cut = list(
@@ -88,13 +92,25 @@ class Cluster:
             def merged(some: Sequence[Sequence[Partition]]) -> Any:
                 level = [self._submit(tasks.fold, shared, task, advance) for task in some]
                 while len(level) > 1:
-                    groups = (level[i : i + _FAN_IN] for i in range(0, len(level), _FAN_IN))
+                    groups = (level[i : i + fan_in] for i in range(0, len(level), fan_in))
                     level = [self.connection.submit(tasks.merge, *group) for group in groups]
                 return level[0]
 
             rounds = (merged(cut[i : i + size]) for i in range(0, len(cut), size))
             for future in _begun_ahead(rounds, max(2, 2 * threads // size)):
-                total.merge(pickle.loads(self.connection.result(future)))
+                total.merge(self._fetch(future))
+
+    def _fetch(self, future: Any) -> Any:
+        sent, plan = self.connection.result(future), self.plan
+        needed = plan.resources.memory - plan.room() + plan.held + _COPIES * len(sent)
+        if needed > max(plan.resources.memory, 1.1 * self._told) and len(sent) > _LARGE_BYTES:
+            self._told = needed
+            self.notices.warn(
+                "cluster-memory",
+                "Accumulators are copied as they travel, so this command and each worker thread "
+                f"may use {format_size(needed)}, which is more than --memory.",
+            )
+        return pickle.loads(sent)
 
     def map(
         self,

@@ -41,6 +41,8 @@ class Connection:
                 )
         elif not isinstance(given, str | distributed.Client):
             raise OptionError("`scheduler` is an address, a scheduler file, 'local' or a Client.")
+        elif getattr(given, "status", "") in ("closing", "closed"):
+            raise OptionError("The Dask client is closed. Pass one that is connected.")
         self._client: Any = None
         self._stack = contextlib.ExitStack()
 

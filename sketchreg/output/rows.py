@@ -13,7 +13,7 @@ from sketchreg.output.fits import CONTROL, FORMULA, SIGNED_NUMBER, csv_text
 from sketchreg.storage.atomic import extension, whole_file
 from sketchreg.storage.hdf5 import new_hdf5
 from sketchreg.storage.roles import ROLES_KEY
-from sketchreg.text import MIB
+from sketchreg.text import MIB, python_values
 
 ROW_EXTENSIONS = (".parquet", ".h5", ".csv", ".npy")
 WRITER_BYTES = 32 * MIB  # The most that a writer holds.
@@ -136,7 +136,7 @@ def _for_hdf5(values: Any) -> np.ndarray:
     is_number = pa.types.is_integer(values.type) or pa.types.is_boolean(values.type)
     if pa.types.is_floating(values.type) or (is_number and not values.null_count):
         return values.to_numpy(zero_copy_only=False)
-    texts = ("" if value is None else str(value) for value in values.to_pylist())
+    texts = ("" if value is None else str(value) for value in python_values(values))
     return np.array([text.replace("\0", "\ufffd") for text in texts], dtype=object)
 
 

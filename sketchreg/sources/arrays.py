@@ -9,17 +9,34 @@ import numpy as np
 
 from sketchreg.errors import DataError
 from sketchreg.sources.base import Reader, Request, Scan, Shard, common_length, even_partitions
-from sketchreg.sources.datasets import DatasetReader, RowSlicer, describe_array, matrix_row_bytes
+from sketchreg.sources.datasets import (
+    DatasetReader,
+    RowSlicer,
+    describe_array,
+    matrix_row_bytes,
+    unmasked,
+)
 
 
 def as_array(values: Any, name: str) -> Any:
     """`values` as something with a numpy dtype that slices by rows; lazy ones stay lazy."""
     if hasattr(values, "tocsr"):
         return values.tocsr()
+    if type(values).__module__.startswith("dask"):
+        if hasattr(values, "divisions"):
+            raise DataError(
+                f"{name} is a Dask data frame. Save it as Parquet and pass the folder, with "
+                "`scheduler` to read it on your cluster."
+            )
+        if np.isnan(values.shape).any():
+            raise DataError(f"{name} has chunks of unknown size. Call compute_chunk_sizes().")
     if type(values).__module__.startswith("h5py") and hasattr(values, "chunks"):
         from sketchreg.sources.hdf5_checks import check_readable
+        from sketchreg.sources.hdf5_virtual import check_open_files
 
-        check_readable(values, f"{values.file.filename}: dataset {values.name!r}")
+        subject = f"{values.file.filename}: dataset {values.name!r}"
+        n_files = len(set(check_readable(values, subject))) - 1
+        check_open_files(n_files * values.is_virtual, subject, ", or pass the file's path")
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind != "O" and not hasattr(values, "iloc"):
         return values
@@ -31,9 +48,7 @@ def as_array(values: Any, name: str) -> Any:
 
 def _slicer(array: Any) -> RowSlicer:
     def read(start: int, stop: int) -> Any:
-        rows = array[start:stop]
-        if isinstance(rows, np.ma.MaskedArray):
-            rows = np.ma.filled(rows.astype(np.float64), np.nan)
+        rows = unmasked(array[start:stop])
         return rows if hasattr(rows, "toarray") else np.asarray(rows)
 
     return read
@@ -46,7 +61,8 @@ class ArrayScan(Scan):
 
     def open(self) -> Reader:
         slicers = {name: _slicer(self.arrays[name]) for name in self.request.fields}
-        return DatasetReader(self.request, slicers)
+        starts = [self.arrays[k].indptr for k in slicers if hasattr(self.arrays[k], "tocsr")]
+        return DatasetReader(self.request, slicers, starts)
 
 
 class ArrayShard(Shard):

@@ -17,6 +17,8 @@ from sketchreg.sources.datasets import Gatherer
 
 RAW = "\0raw"  # Ends the name of a column's text, where a batch also holds its numbers.
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_PLAIN_OF_VIEW = {pa.string_view(): pa.string(), pa.binary_view(): pa.binary()}
+_TEXTS = (pa.large_string(), pa.large_binary(), *_PLAIN_OF_VIEW, *_PLAIN_OF_VIEW.values())
 
 
 def _is_number(type_: pa.DataType) -> bool:
@@ -28,6 +30,8 @@ def _is_number(type_: pa.DataType) -> bool:
 def _kind(type_: pa.DataType) -> tuple[Kind, str]:
     """And the unit in which it is a number."""
     types = pa.types
+    if isinstance(type_, pa.BaseExtensionType) and _kind(type_.storage_type)[0] is Kind.TEXT:
+        return Kind.TEXT, ""  # Such as UUID and JSON.
     if _is_number(type_):
         return Kind.NUMBER, ""
     if types.is_date(type_):
@@ -36,9 +40,9 @@ def _kind(type_: pa.DataType) -> tuple[Kind, str]:
         return Kind.TIME, "seconds since 1970-01-01 UTC"
     if types.is_duration(type_) or types.is_time(type_):
         return Kind.TIME, "seconds"
-    texts = (types.is_string, types.is_large_string, types.is_string_view, types.is_binary)
     # A dictionary holds categories, even where its labels are numbers.
-    return (Kind.TEXT if any(t(type_) for t in (*texts, types.is_dictionary)) else Kind.OTHER), ""
+    is_text = type_ in _TEXTS or types.is_fixed_size_binary(type_) or types.is_dictionary(type_)
+    return (Kind.TEXT if is_text else Kind.OTHER), ""
 
 
 def _index_columns(schema: pa.Schema) -> set[str]:
@@ -49,6 +53,15 @@ def _index_columns(schema: pa.Schema) -> set[str]:
         return names | {name for name in listed if isinstance(name, str)}
     except (KeyError, TypeError, ValueError):
         return names
+
+
+def _categories(schema: pa.Schema) -> set[str]:
+    """pandas' categories. Parquet gives back those with numbers for labels as plain numbers."""
+    try:
+        columns = json.loads((schema.metadata or {})[b"pandas"])["columns"]
+        return {each["field_name"] for each in columns if each["pandas_type"] == "categorical"}
+    except (KeyError, TypeError, ValueError):
+        return set()
 
 
 def holds_vectors(type_: pa.DataType) -> bool:
@@ -62,13 +75,16 @@ def describe_schema(
 ) -> dict[str, Field]:
     """`head` gives the first rows of some columns, from which the size of vectors is learnt."""
     indexes, uses = _index_columns(schema), Counter(schema.names)
-    fields = {}
+    fields, categories = {}, _categories(schema)
     for item in schema:
         kind, unit = _kind(item.type)
+        type_name = "Spark vector" if vectors.is_spark_vector(item.type) else str(item.type)
+        if item.name in categories and kind is Kind.NUMBER and type_name != "null":
+            kind, type_name = Kind.TEXT, "category"
         fields[item.name] = Field(
             item.name,
             kind,
-            "Spark vector" if vectors.is_spark_vector(item.type) else str(item.type),
+            type_name,
             is_index=item.name in indexes,
             problem="appears more than once. Rename the copies." * (uses[item.name] > 1),
             stored_type=item.type,
@@ -98,7 +114,24 @@ def decoded(array: pa.Array) -> pa.Array:
     """Dictionary codes differ from one row group to the next; values do not."""
     if pa.types.is_dictionary(array.type):
         return decoded(array.dictionary).take(array.indices)
-    return array.cast(pa.string()) if pa.types.is_string_view(array.type) else array
+    plain = plain_type(array.type)
+    return array if plain == array.type else array.cast(plain)
+
+
+def plain_type(type_: pa.DataType) -> pa.DataType:
+    """The type that `decoded` gives."""
+    if pa.types.is_dictionary(type_):
+        return plain_type(type_.value_type)
+    return next((plain for view, plain in _PLAIN_OF_VIEW.items() if type_ == view), type_)
+
+
+def _nearest_floats(decimals: pa.Array) -> np.ndarray:
+    """Arrow's own cast makes 0.35000000000000003 of 0.35, which a filter would tell apart."""
+    unit = 10.0**decimals.type.scale
+    whole = np.rint(as_floats(decimals.cast(pa.float64(), safe=False)) * unit)
+    if 0 <= decimals.type.scale <= 22 and not (abs(whole) > 1e14).any():
+        return whole / unit  # Both are exact.
+    return as_floats(decimals.cast(pa.string()).cast(pa.float64()))
 
 
 def as_floats(array: pa.Array, out: np.ndarray | None = None) -> np.ndarray:
@@ -111,6 +144,9 @@ def as_floats(array: pa.Array, out: np.ndarray | None = None) -> np.ndarray:
         days = 1 if pa.types.is_date32(array.type) else 86_400_000
         divisor = days if pa.types.is_date(array.type) else _PER_SECOND[array.type.unit]
         array = array.view(pa.int32() if array.type.bit_width == 32 else pa.int64())
+    elif pa.types.is_decimal(array.type):
+        out[:] = _nearest_floats(array)
+        return out
     elif not (pa.types.is_integer(array.type) or pa.types.is_floating(array.type)):
         array = array.cast(pa.float64(), safe=False)
     if array.null_count == len(array):

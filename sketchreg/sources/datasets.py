@@ -9,6 +9,7 @@ import numpy as np
 
 from sketchreg.block import Scratch
 from sketchreg.sources.base import Batch, Column, Field, Kind, Reader, Reading, Request
+from sketchreg.text import from_bytes
 
 RowSlicer = Callable[[int, int], Any]
 
@@ -26,6 +27,11 @@ def describe_array(
 def matrix_row_bytes(request: Request, fields: dict[str, Field]) -> int:
     """A row of a dense matrix is read whole, however few of its columns are used."""
     return 8 * sum(fields[name].width or 1 for name in request.fields if not fields[name].is_sparse)
+
+
+def unmasked(values: Any) -> Any:
+    """With NaN for what is masked. Asking for `np.ma` would import it."""
+    return values.astype(np.float64).filled(np.nan) if hasattr(values, "filled") else values
 
 
 class Gatherer:
@@ -55,7 +61,9 @@ class Gatherer:
 
     def _gather(self, buffer: str, pieces: list[Any], rows: int) -> np.ndarray:
         """The pieces side by side. A lone piece of native floats is not copied."""
-        pieces = [piece.toarray() if hasattr(piece, "toarray") else piece for piece in pieces]
+        pieces = [
+            piece.toarray() if hasattr(piece, "toarray") else unmasked(piece) for piece in pieces
+        ]
         if len(pieces) == 1 and pieces[0].dtype in (np.float64, np.float32):
             return pieces[0]
         by_rows = any(p.shape[1] > 1 and p.strides[0] > p.strides[1] for p in pieces)
@@ -68,12 +76,25 @@ class Gatherer:
 
 
 class DatasetReader(Reader):
-    def __init__(self, request: Request, slicers: dict[str, RowSlicer]) -> None:
+    def __init__(
+        self, request: Request, slicers: dict[str, RowSlicer], row_starts: Sequence[Any] = ()
+    ) -> None:
+        """`row_starts` are the `indptr` of the sparse fields."""
         self.request, self.slicers, self.gatherer = request, slicers, Gatherer(request)
+        self.row_starts = [(each, int(each[-1]) / max(len(each) - 1, 1)) for each in row_starts]
+
+    def _spans(self, low: int, stop: int, n_rows: int) -> Iterator[tuple[int, int]]:
+        """Memory is planned for rows of the mean density, so fuller ones go fewer at a time."""
+        while low < stop:
+            high = min(low + n_rows, stop)
+            for starts, mean in self.row_starts:
+                counts = starts[low + 1 : high + 1] - starts[low]
+                high = low + max(1, int(np.sum(counts <= max(2 * n_rows * mean, 1 << 16))))
+            yield low, high
+            low = high
 
     def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
-        for low in range(start, stop, reading.block_rows):
-            high = min(low + reading.block_rows, stop)
+        for low, high in self._spans(start, stop, reading.block_rows):
             values = {name: read(low, high) for name, read in self.slicers.items()}
             tables = {k: v if v.ndim == 2 else v.reshape(high - low, -1) for k, v in values.items()}
             raw = [_as_arrow(_one(tables[c.field], c.position or 0)) for c in self.request.raw]
@@ -96,24 +117,23 @@ def _runs(columns: Sequence[Column]) -> list[tuple[str, slice]]:
 
 def raw_type(field: Field) -> Any:
     """The Arrow type in which a field is read raw."""
-    import pyarrow as pa
+    from sketchreg.sources.arrow import plain_type
 
     stored = field.stored_type
     if isinstance(stored, np.dtype):
         return _as_arrow(np.empty(0, stored)).type
-    stored = stored.value_type if pa.types.is_dictionary(stored) else stored
-    return pa.string() if pa.types.is_string_view(stored) else stored
+    return plain_type(stored)
 
 
 def _as_arrow(values: np.ndarray) -> Any:
     import pyarrow as pa
 
     if values.dtype.kind not in "biuf":
-        texts = (v.decode(errors="replace") if isinstance(v, bytes) else v for v in values)
+        texts = (from_bytes(v) if isinstance(v, bytes) else v for v in values)
         return pa.array([None if text in (None, "") else str(text) for text in texts], pa.string())
     dtype = (
         np.float64
         if values.dtype.kind == "f" and values.itemsize != 4
         else values.dtype.newbyteorder("=")
     )
-    return pa.array(values.astype(dtype))
+    return pa.array(np.asarray(values).astype(dtype), mask=getattr(values, "mask", None))

@@ -8,11 +8,13 @@ import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from importlib import import_module
+from typing import Any
 
 from sketchreg.errors import DataError, NoRows, OptionError
 from sketchreg.notices import Notices
 from sketchreg.sources import remote
 from sketchreg.sources.base import FormatOptions, Request, Scan, Shard
+from sketchreg.sources.folders import folder_columns
 from sketchreg.sources.locations import is_file, is_url, open_file
 from sketchreg.sources.streams import STDIN, open_bytes
 from sketchreg.storage.temporary import temporary_space
@@ -133,28 +135,36 @@ def _open(
     path: str, options: FormatOptions, notices: Notices, stack: contextlib.ExitStack
 ) -> Shard:
     stream = stack.enter_context(open_bytes(path))
-    head = stream.peek(1 << 18, lambda head: len(head) >= 8)
+    head = stream.peek(1 << 18, lambda head: len(head) >= 12)
     if not head:
         raise DataError(f"{stream.label} is empty.")
     name = _format_of(head)
     if name == "text" and path.lower().endswith((".parquet", ".h5", ".hdf5")) and b"\0" in head:
         raise DataError(f"{path} is damaged: it does not start as its format does. Copy it again.")
+    if head.startswith(b"FEA1") and b"\0" in head:
+        raise DataError(f"{stream.label} is Feather version 1. Write it again as version 2.")
     shard_type = getattr(import_module(f"sketchreg.sources.{name}"), (_SEEKING | _STREAMING)[name])
-    if name in _STREAMING:
+    # An Arrow file should wrap a stream, but those that Polars writes need their footer.
+    needs_footer = head.startswith(b"ARROW1") and head[8:12] != b"\xff" * 4
+    is_in_place = is_file(path) and not stream.compression
+    if name in _STREAMING and (is_in_place or not needs_footer):
         try:
             return shard_type(path, stream, options, notices)
         except NoRows as found:
             stream.close()
             notices.note(str(found))
             return _Blank(stream.label, path if is_file(path) else None)
-    if stream.compression or not is_file(path) or (name == "npy" and is_url(path)):
+    if not is_in_place or (name == "npy" and is_url(path)):
         with temporary_space(options.temp_dir):
             copy = stack.enter_context(
                 tempfile.NamedTemporaryFile(dir=options.temp_dir, prefix="sketchreg-")  # noqa: SIM115
             )
             shutil.copyfileobj(stream, copy, 1 << 20)
             copy.flush()
-        shard = shard_type(copy.name, stream.label, options, notices)
+        if needs_footer:
+            copied = stack.enter_context(open_bytes(copy.name))
+            copied.label = stream.label
+        shard = shard_type(copy.name, copied if needs_footer else stream.label, options, notices)
         shard.is_copy = True
         if is_file(path):
             shard.watch(path)
@@ -180,4 +190,8 @@ def open_files(
         if os.path.realpath(path) in seen:
             notices.warn("repeated-file", f"{path} is given more than once; its rows count again.")
         seen.add(os.path.realpath(path))
-    return [_open(path, options, notices, stack) for path in paths]
+    shards = [_open(path, options, notices, stack) for path in paths]
+    parts: list[Any] = [shard for shard in shards if shard.format == "Parquet"]
+    for part, values in zip(parts, folder_columns([part.label for part in parts])):
+        part.add_constants(values)
+    return shards

@@ -27,8 +27,10 @@ from sketchreg.sources.base import (
 )
 from sketchreg.sources.datasets import DatasetReader, RowSlicer
 from sketchreg.sources.hdf5_checks import check_readable
+from sketchreg.sources.hdf5_coding import check_one_coding
 from sketchreg.sources.hdf5_contents import Contents
-from sketchreg.sources.hdf5_places import Place
+from sketchreg.sources.hdf5_places import Place, item_at
+from sketchreg.sources.hdf5_virtual import check_open_files
 from sketchreg.sources.locations import is_url, open_file
 from sketchreg.storage.roles import ROLES_KEY
 from sketchreg.text import MIB, format_size, listing
@@ -76,7 +78,7 @@ def _decoder(read: RowSlicer, place: Place, file: h5py.File) -> RowSlicer:
     """From a dataset's rows to a field's."""
     labels = None
     if place.labels:
-        stored = file[place.labels][...]
+        stored = item_at(file, place.labels)[...]
         labels = np.array([*(stored["values"] if stored.dtype.names else stored), None], object)
 
     def decode(start: int, stop: int) -> Any:
@@ -87,19 +89,36 @@ def _decoder(read: RowSlicer, place: Place, file: h5py.File) -> RowSlicer:
             values = values[:, place.column : place.column + 1]
         if labels is not None:  # A code of -1 means missing.
             return labels[np.where((values >= 0) & (values < len(labels)), values, -1)]
-        if place.fills or place.mask or (place.scale, place.offset) != (1, 0):
-            missing = (
-                file[place.mask][start:stop, ...][:, None]
-                if place.mask
-                else np.isin(values, place.fills)
-            )
-            if values.dtype.kind in "SO":
-                return np.where(missing, np.array(None), values)
+        if place.is_unsigned:
+            values = values.view(values.dtype.str.replace("i", "u"))
+        missing = np.zeros(values.shape, bool) if place.fills or place.valid else np.False_
+        for fill in place.fills:
+            missing |= values == fill
+        if place.valid:
+            missing |= (values < place.valid[0]) | (values > place.valid[1])
+        if place.mask:
+            missing = item_at(file, place.mask)[start:stop, ...][:, None]
+        if place.is_scaled:
             values = values.astype(np.float64) * place.scale + place.offset
-            values[missing] = np.nan
-        return values
+        if not missing.any():
+            return values
+        if values.dtype.kind in "SO":
+            return np.where(missing, np.array(None), values)
+        return np.ma.MaskedArray(values, missing)  # An identifier must not pass through float.
 
     return decode
+
+
+def _label_bytes(file: h5py.File, place: Place, subject: str) -> int:
+    """A category's labels are held whole, as Python objects."""
+    if not place.labels:
+        return 0
+    try:
+        labels = item_at(file, place.labels)
+    except KeyError:
+        raise DataError(f"{subject} lacks its labels, {place.labels!r}. Write it again.") from None
+    longest = max((len(v) for v in labels[:256] if isinstance(v, bytes)), default=0)
+    return len(labels) * (96 + 2 * max(longest, labels.dtype.itemsize))
 
 
 class Hdf5Reader(DatasetReader):
@@ -112,15 +131,17 @@ class Hdf5Reader(DatasetReader):
             if place.path not in rows:  # Columns of one dataset share each read.
                 rows[place.path] = functools.lru_cache(1)(self._rows(place, scan))
         slicers = {name: _decoder(rows[at.path], at, self.file) for name, at in scan.places.items()}
-        super().__init__(scan.request, slicers)
+        starts = [item_at(self.file, path)["indptr"] for path in scan.sparse_widths]
+        super().__init__(scan.request, slicers, starts)
 
     def _rows(self, place: Place, scan: Hdf5Scan) -> RowSlicer:
-        item = self.file[place.path]
+        opener = functools.partial(item_at, self.file, place.path, place.raw_folder)
+        item = opener()
         if place.path in scan.sparse_widths:
             return hdf5_rows.SparseRows(item, scan.sparse_widths[place.path]).read
         layout = scan.layouts[place.path]
         if layout.offset is None:
-            return hdf5_rows.BandedRows(item, layout, place.transposed).read
+            return hdf5_rows.BandedRows(opener, layout, place.transposed).read
         # Behind an external link, the dataset is in another file.
         path = scan.path if is_url(scan.path) else item.file.filename
         if path not in self.raw_files:
@@ -174,10 +195,13 @@ class Hdf5Shard(Shard):
         assert self.path is not None
         n_rows = common_length(self.label, [self.fields[name] for name in request.fields])
         places = {name: self.places[name] for name in request.fields}
-        layouts, sparse_widths, sparse_bytes = {}, {}, 0
+        layouts: dict[str, hdf5_rows.Layout] = {}
+        sparse_widths, buffers, sparse_bytes = {}, {}, 0
         with _open(self.path, self.label, self.locking) as file:
             for name, place in places.items():
-                item, subject = file[place.path], f"{self.label}: dataset {name!r}"
+                item = item_at(file, place.path, place.raw_folder)
+                subject = f"{self.label}: dataset {name!r}"
+                buffers[name] = _label_bytes(file, place, subject)
                 if self.fields[name].is_sparse:
                     parts = [item[part] for part in hdf5_rows.SPARSE_PARTS if part in item]
                     if len(parts) < 3:
@@ -188,20 +212,16 @@ class Hdf5Shard(Shard):
                     continue
                 else:
                     parts = [item]
-                    layouts[place.path] = hdf5_rows.plan_layout(item, place.transposed)
                 for part in parts:
-                    if is_url(self.path) and (part.is_virtual or part.external):
-                        raise DataError(
-                            f"{subject} lies in other files. Name those, or copy them here."
-                        )
-                    sources = check_readable(part, subject, 0, place.has_fill_value)
-                    for source in () if is_url(self.path) else sources:
-                        self.watch(os.path.abspath(source))
+                    self._check(part, place, subject)
+                if not self.fields[name].is_sparse:
+                    layouts[place.path] = hdf5_rows.plan_layout(item, place.transposed, subject)
+                    buffers[name] += layouts[place.path].buffer_bytes
+                    check_open_files(sum(each.open_files for each in layouts.values()), subject)
         self._explain(places)
         plain = hdf5_rows.Layout(0, 1e9)
         widest = max(layouts.values(), key=lambda layout: layout.row_bytes, default=plain)
-        heaviest = max(places, key=lambda name: layouts.get(places[name].path, plain).buffer_bytes)
-        buffer_bytes = sum(layout.buffer_bytes for layout in layouts.values())
+        heaviest, buffer_bytes = max(buffers, key=lambda name: buffers[name]), sum(buffers.values())
         row_bytes = sparse_bytes + sum(layout.row_bytes for layout in layouts.values())
         return Hdf5Scan(
             n_rows=n_rows,
@@ -209,11 +229,7 @@ class Hdf5Shard(Shard):
             speed=widest.speed,
             buffer_bytes=buffer_bytes + 8 * MIB * bool(sparse_bytes),
             row_bytes=row_bytes,
-            why_buffers=(
-                f"{self.label}: dataset {heaviest!r} ({self.fields[heaviest].storage}) must be "
-                f"read {format_size(buffer_bytes)} at a time; chunks of fewer rows (see h5repack) "
-                "would need less"
-            ),
+            why_buffers=self._why_buffers(heaviest, buffers[heaviest]),
             label=self.label,
             path=self.path,
             locking=self.locking,
@@ -223,13 +239,30 @@ class Hdf5Shard(Shard):
             sparse_widths=sparse_widths,
         )
 
+    def _why_buffers(self, name: str, n_bytes: int) -> str:
+        if self.places[name].labels:
+            return f"{self.label}: the labels of {name!r} take {format_size(n_bytes)}"
+        return (
+            f"{self.label}: dataset {name!r} ({self.fields[name].storage}) must be read "
+            f"{format_size(n_bytes)} at a time; chunks of fewer rows (see h5repack) would need less"
+        )
+
+    def _check(self, dataset: h5py.Dataset, place: Place, subject: str) -> None:
+        is_remote = is_url(self.path or "")
+        if is_remote and (dataset.is_virtual or dataset.external):
+            raise DataError(f"{subject} lies in other files. Name those, or copy them here.")
+        sources = check_readable(dataset, subject, 0, place.may_be_unwritten)
+        check_one_coding(dataset, subject)
+        for source in () if is_remote else sources:
+            self.watch(os.path.abspath(source))
+
     def _explain(self, places: dict[str, Place]) -> None:
         if turned := [name for name, place in places.items() if place.transposed]:
             self.notices.note(f"Reading {listing(turned)} with one observation in each column.")
         numbers = {k: place for k, place in places.items() if self.fields[k].kind is Kind.NUMBER}
-        if coded := [k for k, at in numbers.items() if at.fills or (at.scale, at.offset) != (1, 0)]:
+        if coded := [k for k, at in numbers.items() if at.is_declared]:
             self.notices.warn(
                 "decoded-values",
-                f"{listing(coded)}: fill values are taken as missing, and any scale_factor and "
-                "add_offset are applied.",
+                f"{listing(coded)}: fill values and invalid ones are taken as missing, and any "
+                "scale_factor and add_offset are applied.",
             )

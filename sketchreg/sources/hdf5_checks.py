@@ -4,12 +4,11 @@ import contextlib
 import math
 import os
 from collections import Counter
-from collections.abc import Iterator
 
 import h5py
-from h5py import h5s
 
 from sketchreg.errors import DataError
+from sketchreg.sources import hdf5_virtual
 
 _FILTER_NAMES = {
     1: "gzip",
@@ -43,14 +42,18 @@ def check_readable(
     if dataset.is_virtual:
         if depth > 8:
             raise DataError(f"{subject} is a virtual dataset that maps onto itself.")
-        _check_mapping(dataset, subject)
-        for source in virtual_sources(dataset, subject):
+        filled = []
+        for source, slabs in hdf5_virtual.sources(dataset, subject):
+            filled += slabs
             files += check_readable(source, f"{subject}, in {source.file.filename},", depth + 1)
+        hdf5_virtual.check_covered(dataset, filled, subject)
+    elif dataset.external:
+        files += _check_raw_files(dataset, subject)
     elif dataset.chunks:
         _check_filters(dataset, subject)
         if not may_be_unwritten:
             _check_chunks(dataset, subject)
-    elif not (may_be_unwritten or dataset.external or dataset.id.get_storage_size()):
+    elif not (may_be_unwritten or dataset.id.get_storage_size()):
         raise _unwritten(subject, 0, (dataset.shape or (1,))[0])
     return files
 
@@ -74,10 +77,18 @@ def _check_filters(dataset: h5py.Dataset, subject: str) -> None:
             )
 
 
+def _chunk_grid(dataset: h5py.Dataset) -> list[int]:
+    return [-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks)]
+
+
+def has_every_chunk(dataset: h5py.Dataset) -> bool:
+    return bool(dataset.id.get_num_chunks() >= math.prod(_chunk_grid(dataset)))
+
+
 def _check_chunks(dataset: h5py.Dataset, subject: str) -> None:
-    bands, *across = (-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks))
-    if dataset.id.get_num_chunks() >= bands * math.prod(across):
+    if has_every_chunk(dataset):
         return
+    bands, *across = _chunk_grid(dataset)
     height = dataset.chunks[0]
     written: Counter[int] = Counter()
     dataset.id.chunk_iter(lambda chunk: written.update([chunk.chunk_offset[0] // height]))
@@ -86,72 +97,20 @@ def _check_chunks(dataset: h5py.Dataset, subject: str) -> None:
     raise _unwritten(subject, first * height, min(min(whole, default=bands) * height, len(dataset)))
 
 
-def _check_mapping(dataset: h5py.Dataset, subject: str) -> None:
-    unmapped = dataset.id.get_space()
-    unmapped.select_hyperslab((0,) * dataset.ndim, dataset.shape)
-    for mapping in dataset.virtual_sources():
-        space = mapping.vspace
-        if space.get_select_type() == h5s.SEL_ALL:
-            return
-        if _is_unlimited(space):  # It runs on to the dataset's end.
-            start, stride, counts, blocks = space.get_regular_hyperslab()
-            left = [max(size - first, 1) for size, first in zip(dataset.shape, start)]
-            counts = [
-                -(-n // s) if c == h5s.UNLIMITED else c for c, n, s in zip(counts, left, stride)
-            ]
-            blocks = [n if b == h5s.UNLIMITED else b for b, n in zip(blocks, left)]
-            unmapped.select_hyperslab(start, tuple(counts), stride, tuple(blocks), h5s.SELECT_NOTB)
-        elif space.get_select_type() == h5s.SEL_HYPERSLABS:
-            unmapped.modify_select(space, h5s.SELECT_NOTB)
-        if not unmapped.get_select_npoints():
-            return
-    low, high = unmapped.get_select_bounds()
-    raise DataError(
-        f"{subject} is virtual, and has cells in rows {low[0]:,} to {high[0]:,} that map to no "
-        "source and would read as fill values. Map them, or shrink it."
-    )
-
-
-def _is_unlimited(space: h5s.SpaceID) -> bool:
-    if space.get_select_type() != h5s.SEL_HYPERSLABS or not space.is_regular_hyperslab():
-        return False
-    _, _, counts, blocks = space.get_regular_hyperslab()
-    return h5s.UNLIMITED in (*counts, *blocks)
-
-
-def _is_short(source: h5py.Dataset, taken: h5s.SpaceID, filled: h5s.SpaceID) -> bool:
-    if _is_unlimited(filled):
-        return False
-    if taken.get_select_type() == h5s.SEL_HYPERSLABS:
-        return any(last >= size for last, size in zip(taken.get_select_bounds()[1], source.shape))
-    return bool(source.size < filled.get_select_npoints())
-
-
-def virtual_sources(dataset: h5py.Dataset, subject: str) -> Iterator[h5py.Dataset]:
-    """Each source of a virtual dataset, open until the next is asked for."""
-    folder = os.path.dirname(os.path.abspath(dataset.file.filename))
-    for mapping in dataset.virtual_sources():
-        name = mapping.file_name
-        if "%b" in name + mapping.dset_name:  # A pattern, which ends at the first one missing.
-            continue
-        with contextlib.ExitStack() as stack:
-            file = dataset.file
-            try:
-                if name != ".":
-                    # The places where HDF5 looks, in its order.
-                    beside = os.path.join(folder, os.path.basename(name))
-                    places = [os.path.join(folder, name), name, beside]
-                    found = next(filter(os.path.exists, places))
-                    file = stack.enter_context(h5py.File(found, "r"))
-                source = file[mapping.dset_name]
-            except (StopIteration, OSError, KeyError):
+def _check_raw_files(dataset: h5py.Dataset, subject: str) -> list[str]:
+    """HDF5 reads zeros past the end of a raw file that holds a dataset's values."""
+    folder = os.fsdecode(dataset.id.get_access_plist().get_efile_prefix() or "")
+    paths, left = [], dataset.nbytes
+    for name, offset, size in dataset.external:
+        if left > 0:
+            paths.append(os.path.join(folder, name))
+            if not os.path.isfile(paths[-1]):
                 raise DataError(
-                    f"{subject} is virtual, and its source {mapping.dset_name!r} in {name} is "
-                    "missing or cannot be opened. Restore it."
-                ) from None
-            if _is_short(source, mapping.src_space, mapping.vspace):
-                raise DataError(
-                    f"{subject} is virtual, and its source {mapping.dset_name!r} in {name} is "
-                    "shorter than the rows mapped to it. Restore it."
+                    f"{subject} keeps its values in {paths[-1]}, which is missing. Restore it."
                 )
-            yield source
+            if os.path.getsize(paths[-1]) < offset + min(size, left):
+                raise DataError(
+                    f"{subject} keeps its values in {paths[-1]}, which is cut short. Restore it."
+                )
+        left -= size
+    return paths

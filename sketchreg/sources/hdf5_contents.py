@@ -1,9 +1,7 @@
 """What an HDF5 file holds, allowing for the conventions of the programs that write it."""
 
 import dataclasses
-import datetime
-import math
-import re
+import posixpath
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,27 +9,28 @@ import h5py
 import numpy as np
 
 from sketchreg.sources.base import Field, Kind
+from sketchreg.sources.hdf5_coding import with_coding
 from sketchreg.sources.hdf5_pandas import fixed_frame, table_frame
 from sketchreg.sources.hdf5_places import (
-    SECONDS,
-    SINCE_1970,
     Found,
     Place,
     attribute,
     describe,
     number_attribute,
+    raw_folder_of,
     storage_of,
     text_attribute,
     unreadable,
 )
 from sketchreg.sources.hdf5_rows import geometry
+from sketchreg.text import from_bytes
 
 
 class Contents:
     def __init__(self, file: h5py.File, transpose: bool) -> None:
         self.transpose = transpose
         self.tables: list[str] = []  # The frames and compound datasets, whose columns we unpack.
-        found = list(self._walk(file, "", ()))
+        found = [_as_decoded(*each) for each in self._walk(file, "", ())]
         if len(self.tables) == 1:  # Its columns go by their own names, where nothing clashes.
             prefix, names = self.tables[0] + "/", [field.name for field, _ in found]
             short = [name.removeprefix(prefix) for name in names]
@@ -45,7 +44,9 @@ class Contents:
 
     def _walk(self, group: h5py.Group, prefix: str, parents: tuple[Any, ...]) -> Iterator[Found]:
         for key in group:
-            name = f"{prefix}{key}"
+            name = prefix + (
+                key.decode(errors="surrogateescape") if isinstance(key, bytes) else key
+            )
             if key in ("#refs#", "#subsystem#", "__categories") or name.split("/")[-1][:3] == "_i_":
                 continue  # MATLAB's, AnnData's and PyTables' own bookkeeping.
             try:
@@ -110,16 +111,17 @@ class Contents:
             for member in dtype.names:
                 shape = (len(dataset), *dtype[member].shape)
                 field = describe(f"{name}/{member}", shape, dtype[member].base, storage)
-                yield field, Place(name, member)
+                yield field, Place(name, member, raw_folder=raw_folder_of(dataset))
         else:
             is_column = dataset.shape[1:] == (1,)
             transposed = (bool(matlab) != self.transpose) and dataset.ndim > 1 and not is_column
             shape, dtype = geometry(dataset, transposed)
             storage += ", one observation a column" * transposed
-            field, place = describe(name, shape, dtype, storage), Place(name, transposed=transposed)
+            field = describe(name, shape, dtype, storage)
+            place = Place(name, transposed=transposed, raw_folder=raw_folder_of(dataset))
             if matlab == "char":
                 field = dataclasses.replace(field, type="MATLAB char", is_index=True)
-            yield _with_coding(field, place, dataset)
+            yield _with_conventions(field, place, dataset)
 
 
 def _variable_names(file: h5py.File, width: int | None) -> tuple[str, ...]:
@@ -132,44 +134,24 @@ def _variable_names(file: h5py.File, width: int | None) -> tuple[str, ...]:
     return names if len(set(names)) == width and not "".join(names).isdecimal() else ()
 
 
-def _as_time(field: Field, place: Place, units: str, calendar: str) -> Found:
-    """Times such as `days since 2020-01-01`, whose start differs from file to file."""
-    found = re.fullmatch(r"(\w+?)s? since (.+?)( UTC)?", units.strip())
-    if not found or field.kind is not Kind.NUMBER:
-        return field, place
-    # xarray writes a missing time as the least integer.
-    place = dataclasses.replace(place, fills=(*place.fills, -(2**63)))
-    try:
-        step, start = SECONDS[found[1].lower()], datetime.datetime.fromisoformat(found[2])
-        if calendar not in ("", "standard", "gregorian", "proleptic_gregorian"):
-            raise ValueError(calendar)
-    except (KeyError, ValueError):  # It stays in its own units, which files must then share.
-        return dataclasses.replace(field, kind=Kind.TIME, type="time", unit=units), place
-    origin = start.replace(tzinfo=start.tzinfo or datetime.UTC).timestamp()
-    place = dataclasses.replace(
-        place, scale=place.scale * step, offset=place.offset * step + origin
-    )
-    return dataclasses.replace(field, kind=Kind.TIME, type="time", unit=SINCE_1970), place
-
-
-def _with_coding(field: Field, place: Place, dataset: h5py.Dataset) -> Found:
-    """netCDF's fill values, packing and coordinates, and AnnData's older categories."""
+def _with_conventions(field: Field, place: Place, dataset: h5py.Dataset) -> Found:
+    """netCDF's coordinates and coding, and AnnData's older categories."""
     if isinstance(labels := attribute(dataset, "categories"), h5py.Reference):
         changes = {"kind": Kind.TEXT, "type": "category", "stored_type": np.dtype("O")}
-        place = dataclasses.replace(place, labels=dataset.file[labels].name)
+        # Behind an external link, names are those within the other file.
+        way = posixpath.relpath(dataset.file[labels].name, dataset.name)
+        place = dataclasses.replace(place, labels=posixpath.normpath(f"{place.path}/{way}"))
         return dataclasses.replace(field, **changes), place  # type: ignore[arg-type]
-    fills = number_attribute(dataset, "_FillValue") + number_attribute(dataset, "missing_value")
-    with np.errstate(all="ignore"):  # Compared as stored, whatever the attribute's precision.
-        stored = [dataset.dtype.type(v) if dataset.dtype.kind == "f" else v for v in fills]
-    place = dataclasses.replace(
-        place,
-        fills=tuple(value for value in stored if not math.isnan(value)),
-        scale=float((number_attribute(dataset, "scale_factor") or [1.0])[0]),
-        offset=float((number_attribute(dataset, "add_offset") or [0.0])[0]),
-        has_fill_value="_FillValue" in dataset.attrs,
-    )
     is_coordinate = text_attribute(dataset, "CLASS") == "DIMENSION_SCALE"
     field = dataclasses.replace(field, is_index=field.is_index or is_coordinate)
-    return _as_time(
-        field, place, text_attribute(dataset, "units"), text_attribute(dataset, "calendar")
-    )
+    return with_coding(field, place, dataset)
+
+
+def _as_decoded(field: Field, place: Place) -> Found:
+    """With a name that can be printed, and the type that its values have once decoded."""
+    name, dtype = from_bytes(field.name.encode(errors="surrogateescape")), field.stored_type
+    if place.is_scaled:
+        dtype = np.dtype(float)
+    elif place.is_unsigned:
+        dtype = np.dtype(f"u{dtype.itemsize}")
+    return dataclasses.replace(field, name=name, stored_type=dtype), place

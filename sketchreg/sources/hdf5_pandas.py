@@ -16,6 +16,7 @@ from sketchreg.sources.hdf5_places import (
     text_attribute,
     unreadable,
 )
+from sketchreg.text import from_bytes
 
 
 def _frame_column(name: str, n_rows: int, dtype: np.dtype, kind: str, place: Place) -> Found:
@@ -43,7 +44,7 @@ def _as_index(found: Found) -> Found:
 def _labels(group: h5py.Group, key: str) -> list[str]:
     if key not in group or group[key].dtype.kind not in "Siuf":
         return []
-    return [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in group[key][:]]
+    return [from_bytes(v) if isinstance(v, bytes) else str(v) for v in group[key][:]]
 
 
 def fixed_frame(name: str, group: h5py.Group) -> list[Found]:
@@ -58,13 +59,16 @@ def fixed_frame(name: str, group: h5py.Group) -> list[Found]:
                 problem = "is pickled, which is never run. Save with format='table', or as Parquet."
                 found.append(unreadable(column, "pickled objects", problem))
             else:
-                kind, place = text_attribute(values, "value_type"), Place(values.name, column=j)
+                kind = text_attribute(values, "value_type")
+                place = Place(f"{name}/{block}_values", column=j)
                 found.append(_frame_column(column, len(values), values.dtype, kind, place))
     if "axis1" in group and not any(f.name == f"{name}/index" for f, _ in found):
         index, kind = group["axis1"], text_attribute(group["axis1"], "kind")
         found.append(
             _as_index(
-                _frame_column(f"{name}/index", len(index), index.dtype, kind, Place(index.name))
+                _frame_column(
+                    f"{name}/index", len(index), index.dtype, kind, Place(f"{name}/axis1")
+                )
             )
         )
     return _in_order(found, name, _labels(group, "axis0"))
@@ -74,7 +78,7 @@ def table_frame(name: str, group: h5py.Group) -> list[Found]:
     table, found = group["table"], []
     levels = pickled_names(group, "levels")
     for member in table.dtype.names:
-        dtype, place = table.dtype[member], Place(table.name, member)
+        dtype, place = table.dtype[member], Place(f"{name}/table", member)
         names = [member] if member == "index" else pickled_names(table, f"{member}_kind")
         if len(names) != math.prod(dtype.shape):
             problem = "is a pandas table whose column names are nested. Flatten them."

@@ -1,5 +1,6 @@
 """Where in an HDF5 file a field is, and reading the attributes that say so."""
 
+import os
 import pickletools
 from dataclasses import dataclass
 from typing import Any
@@ -20,18 +21,46 @@ class Place:
     member: str | None = None  # Of a compound row.
     column: int | None = None  # Of a block of columns.
     transposed: bool = False
+    raw_folder: str = ""  # Where the raw files are, if it keeps its values in any.
     fills: tuple[Any, ...] = ()  # Stored values that mean "missing".
+    valid: tuple[Any, ...] | None = None  # The least and greatest that do not.
+    is_unsigned: bool = False  # Though its type is signed.
     scale: float = 1.0
     offset: float = 0.0
     labels: str | None = None  # The dataset that its codes point into.
     mask: str | None = None  # The dataset that is true where a value is missing.
-    has_fill_value: bool = False  # Then what was never written is missing, not a fault.
+    may_be_unwritten: bool = False  # Then what was never written is missing, not a fault.
+    is_declared: bool = False  # Whether its own attributes ask for decoding.
+
+    @property
+    def is_scaled(self) -> bool:
+        return (self.scale, self.offset) != (1, 0)
 
 
 Found = tuple[Field, Place]
 SINCE_1970 = "seconds since 1970-01-01 UTC"
 SECONDS = {"day": 86400.0, "hour": 3600.0, "minute": 60.0, "second": 1.0}
 SECONDS |= {"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}
+
+
+def item_at(file: h5py.Group, path: str, raw_folder: str = "") -> Any:
+    """A path keeps as surrogates the bytes of a name that is not UTF-8."""
+    name = path.encode(errors="surrogateescape")
+    if not raw_folder:
+        return file[name]
+    access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
+    access.set_efile_prefix(os.fsencode(raw_folder))
+    return h5py.Dataset(h5py.h5d.open(file.id, name, dapl=access))
+
+
+def raw_folder_of(dataset: h5py.Dataset) -> str:
+    """Left to itself, HDF5 looks for raw files in whatever folder each process runs in."""
+    names = [name for name, _, _ in dataset.external or () if not os.path.isabs(name)]
+    if not names:
+        return ""
+    own = os.path.dirname(os.path.abspath(dataset.file.filename))
+    is_here = os.path.exists(names[0]) and not os.path.exists(os.path.join(own, names[0]))
+    return os.getcwd() if is_here else own
 
 
 def attribute(item: Any, name: str) -> Any:

@@ -4,10 +4,14 @@ h5py serialises every call, so contiguous data are read with plain system calls 
 are inflated by zlib, both of which let other threads run.
 """
 
+import bisect
+import dataclasses
+import itertools
 import math
 import threading
 import weakref
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -15,7 +19,8 @@ import h5py
 import numpy as np
 
 from sketchreg.block import Order, Scratch
-from sketchreg.sources.hdf5_checks import filters, virtual_sources
+from sketchreg.sources import hdf5_virtual
+from sketchreg.sources.hdf5_checks import filters, has_every_chunk
 from sketchreg.sources.locations import prefetch
 from sketchreg.text import MIB
 
@@ -32,6 +37,8 @@ class Layout:
     band_rows: int = 0  # Otherwise, the rows that are read together: whole chunks.
     own_chunks: bool = False  # Whether we decode the chunks ourselves.
     buffer_bytes: int = 0
+    cuts: tuple[int, ...] = ()  # Of a virtual dataset, as in its survey.
+    open_files: int = 0
 
     @property
     def alignment(self) -> int:
@@ -44,7 +51,20 @@ def geometry(dataset: h5py.Dataset, transposed: bool) -> tuple[tuple[int, ...], 
     return shape[::-1] if transposed else shape, dataset.dtype.base
 
 
-def plan_layout(dataset: h5py.Dataset, transposed: bool = False) -> Layout:
+def plan_layout(dataset: h5py.Dataset, transposed: bool, subject: str) -> Layout:
+    if not dataset.is_virtual:
+        return _layout(dataset, transposed, dataset.chunks)
+    found = hdf5_virtual.survey(dataset, dataset.ndim - 1 if transposed else 0, subject)
+    layout = _layout(dataset, transposed, found.chunks)
+    return dataclasses.replace(
+        layout,
+        buffer_bytes=layout.buffer_bytes + found.open_files * hdf5_virtual.SOURCE_BYTES,
+        cuts=found.cuts,
+        open_files=found.open_files,
+    )
+
+
+def _layout(dataset: h5py.Dataset, transposed: bool, chunks: tuple[int, ...] | None) -> Layout:
     shape, dtype = geometry(dataset, transposed)
     row_bytes = max(1, dtype.itemsize * math.prod(shape[1:]))
     is_simple = dataset.ndim in (1, 2) and not transposed and not dataset.dtype.shape
@@ -53,13 +73,11 @@ def plan_layout(dataset: h5py.Dataset, transposed: bool = False) -> Layout:
         is_simple and dtype.kind in "iuf" and dataset.id.get_type() == h5py.h5t.py_create(dtype)
     )
     offset = None if dataset.is_virtual or not dataset.size else dataset.id.get_offset()
-    if as_stored and offset is not None:
+    # After a user block, HDF5 gives an offset even to data that are not in the file.
+    is_in_file = offset is not None and not dataset.external and dataset.id.get_storage_size()
+    if as_stored and is_in_file:
         return Layout(row_bytes, 15e9, offset=offset)
 
-    shapes = [dataset.chunks]
-    if dataset.is_virtual:
-        shapes = [source.chunks for source in virtual_sources(dataset, dataset.name)]
-    chunks = max(filter(None, shapes), default=None)
     if chunks is None:
         band_rows = max(512 if transposed else 1, 2 * MIB // row_bytes)
         return Layout(row_bytes, 4e9, band_rows=band_rows, buffer_bytes=2 * band_rows * row_bytes)
@@ -71,12 +89,12 @@ def plan_layout(dataset: h5py.Dataset, transposed: bool = False) -> Layout:
     down = max(1, min(2 * MIB // (chunks[0] * row_bytes), 512 // across))
     band_rows = max(1, min(down * chunks[0], shape[0]))
     pipeline = list(filters(dataset))
-    simple = pipeline in ([], [_GZIP], [_SHUFFLE], [_SHUFFLE, _GZIP])
+    simple = pipeline in ([], [_GZIP], [_SHUFFLE], [_SHUFFLE, _GZIP]) and not dataset.is_virtual
     return Layout(
         row_bytes,
         0.4e9 if pipeline else 3e9,
         band_rows=band_rows,
-        own_chunks=as_stored and simple and chunk_bytes >= 32 << 10 and not dataset.is_virtual,
+        own_chunks=as_stored and simple and chunk_bytes >= 32 << 10 and has_every_chunk(dataset),
         buffer_bytes=band_rows * row_bytes + 4 * chunk_bytes + 8192 * across * down,
     )
 
@@ -115,9 +133,17 @@ _bands: weakref.WeakValueDictionary[tuple[object, int], _Band] = weakref.WeakVal
 _bands_lock = threading.Lock()
 
 
+# A virtual dataset closes its sources only when no thread has it open.
+_reopening_lock = threading.Lock()
+
+
 class BandedRows:
-    def __init__(self, dataset: h5py.Dataset, layout: Layout, transposed: bool) -> None:
-        self.dataset, self.layout, self.transposed = dataset, layout, transposed
+    def __init__(
+        self, opener: Callable[[], h5py.Dataset], layout: Layout, transposed: bool
+    ) -> None:
+        self.opener, self.layout, self.transposed = opener, layout, transposed
+        dataset = opener()
+        self.dataset: Any = None if layout.cuts else dataset
         self.key = (dataset.id.fileno, dataset.name, transposed)
         (self.shape, self.dtype), self.chunks = geometry(dataset, transposed), dataset.chunks
         self.width = math.prod(self.shape[1:])
@@ -151,13 +177,16 @@ class BandedRows:
             return self.band.values
 
     def _decode(self, start: int, stop: int) -> np.ndarray:
-        if not self.layout.own_chunks:
-            if self.transposed:
-                values = self.dataset[..., start:stop].T
-            else:
-                values = self.dataset[start:stop] if self.dataset.ndim else self.dataset[...]
-            return values.reshape(stop - start, self.width)
+        cuts = self.layout.cuts
+        if not (self.layout.own_chunks or cuts):
+            return self._slice(self.dataset, start, stop)
         band = np.empty((stop - start, self.width), self.dtype, order=self.order)
+        if cuts:
+            inside = cuts[bisect.bisect_right(cuts, start) : bisect.bisect_left(cuts, stop)]
+            for low, high in itertools.pairwise([start, *inside, stop]):
+                with _reopening_lock:
+                    band[low - start : high - start] = self._slice(self.opener(), low, high)
+            return band
         height, width = self.chunks[0], math.prod(self.chunks[1:])
         for row in range(start, stop, height):
             for column in range(0, self.width, width):
@@ -165,6 +194,13 @@ class BandedRows:
                 place = band[row - start : row - start + height, column : column + width]
                 place[:] = chunk[: place.shape[0], : place.shape[1]]
         return band
+
+    def _slice(self, dataset: h5py.Dataset, start: int, stop: int) -> np.ndarray:
+        if self.transposed:
+            values = dataset[..., start:stop].T
+        else:
+            values = dataset[start:stop] if dataset.ndim else dataset[...]
+        return values.reshape(stop - start, self.width)
 
     def _chunk(self, corner: tuple[int, ...]) -> np.ndarray:
         skipped, stored = self.dataset.id.read_direct_chunk(corner)

@@ -2,65 +2,117 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 import pyarrow as pa
 
 from sketchreg.errors import DataError
 from sketchreg.notices import Notices
 from sketchreg.sources.arrow import decoded, describe_schema
-from sketchreg.sources.base import FormatOptions, Request
+from sketchreg.sources.base import FormatOptions, Request, Scan
 from sketchreg.sources.locations import open_for_arrow
 from sketchreg.sources.once import Records, StreamShard
 from sketchreg.sources.streams import Bytes
 from sketchreg.text import MIB
 
+_MAGIC = b"ARROW1"
 
-def _empty(schema: pa.Schema) -> pa.RecordBatch:
-    return pa.RecordBatch.from_arrays([pa.nulls(0, item.type) for item in schema], schema=schema)
+
+def _checked(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> Records:
+    """At least one batch, so that there is a schema."""
+    is_empty = True
+    for batch in batches:
+        if batch.num_rows:
+            batch.validate(full=True)
+            is_empty = False
+            yield batch
+    if is_empty:
+        yield pa.RecordBatch.from_arrays([pa.nulls(0, f.type) for f in schema], schema=schema)
+
+
+def _row_bytes(type_: pa.DataType) -> int:
+    """Or 0, where that varies."""
+    try:
+        return 0 if pa.types.is_dictionary(type_) else -(-type_.bit_width // 8)
+    except ValueError:
+        return 0
 
 
 class IpcShard(StreamShard):
+    """A record batch is read whole, though from a file only the columns that are used."""
+
     format = "Arrow"
 
     def __init__(self, path: str, stream: Bytes, options: FormatOptions, notices: Notices) -> None:
         super().__init__(path, stream)
-        self.notices, batches = notices, self._read(stream)
+        self.notices, self._piped = notices, None
+        self._has_footer = bool(self.path) and not stream.compression and stream.peek(6) == _MAGIC
+        if self._has_footer:
+            stream.close()
+            with self._reading(), open_for_arrow(self.path or "") as file:
+                self.schema = pa.ipc.open_file(file).schema
+            self.fields = describe_schema(self.schema, self._first)
+            return
+        batches = self._from_stream(stream)
         first = next(batches)
-        self.fields = describe_schema(first.schema, lambda names: first.select(names))
-        self.buffer_bytes = 4 * MIB + 4 * first.nbytes  # A record batch is read whole.
+        self.fields = describe_schema(first.schema, first.select)
+        self.buffer_bytes = 4 * MIB + 4 * first.nbytes
         self._piped = None if self.path else (first, batches)
         if self.path:
             batches.close()
 
-    def _read(self, stream: Bytes) -> Records:
-        """At least one batch, so that there is a schema."""
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
         try:
-            with contextlib.ExitStack() as stack:
-                stack.callback(stream.close)
-                batches: Iterator[pa.RecordBatch]
-                is_file_format = stream.peek(6) == b"ARROW1"
-                if is_file_format and self.path and not stream.compression:
-                    reader = pa.ipc.open_file(stack.enter_context(open_for_arrow(self.path)))
-                    batches = map(reader.get_batch, range(reader.num_record_batches))
-                else:
-                    stream.read(8 * is_file_format)  # The file format wraps a stream.
-                    batches = reader = pa.ipc.open_stream(pa.PythonFile(stream, "r"))
-                batches = (batch for batch in batches if batch.num_rows)
-                for batch in itertools.chain(
-                    [next(batches, None) or _empty(reader.schema)], batches
-                ):
-                    batch.validate(full=True)
-                    yield batch
+            yield
         except (pa.ArrowException, OSError) as error:
             raise DataError(
                 f"{self.label} is damaged or cut short, and cannot be read as Arrow ({error}). "
                 "Copy or write it again."
             ) from error
 
+    def _from_stream(self, stream: Bytes) -> Records:
+        with self._reading(), stream:
+            stream.read(8 * (stream.peek(6) == _MAGIC))  # The file format wraps a stream.
+            reader = pa.ipc.open_stream(pa.PythonFile(stream, "r"))
+            yield from _checked(reader, reader.schema)
+
+    def _from_file(self, names: Collection[str]) -> Records:
+        wanted = [j for j, name in enumerate(self.schema.names) if name in names]
+        with self._reading(), open_for_arrow(self.path or "") as file:
+            reader = pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(included_fields=wanted))
+            batches = map(reader.get_batch, range(reader.num_record_batches))
+            yield from _checked(batches, self.schema)
+
+    def _first(self, names: Collection[str]) -> pa.RecordBatch:
+        with contextlib.closing(self._from_file(names)) as batches:
+            return next(batches)
+
+    def scan(self, request: Request) -> Scan:
+        self.check_fields(request)
+        if self._has_footer:
+            sizes = {name: _row_bytes(self.fields[name].stored_type) for name in request.fields}
+            varying = [name for name, size in sizes.items() if not size]
+            fixed = [name for name, size in sizes.items() if size]
+            row_bytes = float(sum(sizes.values()))
+            if varying:
+                first = self._first(varying)
+                row_bytes += first.nbytes / max(first.num_rows, 1)
+            # The footer does not give the batches' lengths, but any one column does.
+            narrow = sorted(fixed, key=lambda name: sizes[name])[:1] or varying[:1]
+            longest = max(batch.num_rows for batch in self._from_file(narrow))
+            self.buffer_bytes = 4 * MIB + int(3 * longest * row_bytes)
+        scan = super().scan(request)
+        scan.why_buffers = f"{self.label} has long record batches; shorter ones would need less"
+        return scan
+
     def records(self, request: Request, threads: int) -> Records:
         piped, self._piped = self._piped, None
-        with contextlib.closing(piped[1] if piped else self._read(self.take_stream())) as rest:
+        if self._has_footer:
+            rest = self._from_file(set(request.fields))
+        else:
+            rest = piped[1] if piped else self._from_stream(self.take_stream())
+        with contextlib.closing(rest):
             for batch in itertools.chain(piped[:1] if piped else (), rest):
                 columns = [decoded(batch.column(name)) for name in request.fields]
                 yield pa.RecordBatch.from_arrays(columns, request.fields)

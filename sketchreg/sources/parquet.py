@@ -3,12 +3,9 @@
 import contextlib
 import functools
 import itertools
-import os
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
-from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -21,6 +18,7 @@ from sketchreg.sources.base import (
     Batch,
     Field,
     FormatOptions,
+    Kind,
     Reader,
     Reading,
     Request,
@@ -29,7 +27,12 @@ from sketchreg.sources.base import (
 )
 from sketchreg.sources.datasets import matrix_row_bytes
 from sketchreg.sources.locations import is_url, open_for_arrow
-from sketchreg.sources.parquet_memory import footer_bytes, leaf_values, open_column_bytes
+from sketchreg.sources.parquet_memory import (
+    densest_row_values,
+    footer_bytes,
+    open_column_bytes,
+    stored_row_bytes,
+)
 from sketchreg.sources.spool import SPOOL_BYTES, spooled_batches
 from sketchreg.storage.roles import ROLES_KEY
 from sketchreg.text import MIB, count, format_size
@@ -52,9 +55,14 @@ def _reading(label: str) -> Iterator[None]:
 
 
 def _open(path: str) -> pq.ParquetFile:
-    # Without the first two settings pyarrow holds whole row groups, or more.
     file, step = open_for_arrow(path), _REMOTE_STEP if is_url(path) else 64 << 10
-    return pq.ParquetFile(file, pre_buffer=False, buffer_size=step, page_checksum_verification=True)
+    return pq.ParquetFile(
+        file,
+        pre_buffer=False,  # Without this and the next, pyarrow holds whole row groups, or more.
+        buffer_size=step,
+        page_checksum_verification=True,
+        coerce_int96_timestamp_unit="us",  # Nanoseconds would wrap round after the year 2262.
+    )
 
 
 @functools.lru_cache(maxsize=4)
@@ -140,20 +148,20 @@ class ParquetShard(Shard):
                 self.fields = describe_schema(
                     schema, lambda names: next(file.iter_batches(256, None, names))
                 )
-            self.constants = {
-                k: v for k, v in _folder_columns(label).items() if k not in self.fields
-            }
-            if self.constants:  # They are offered, but are features only when asked for by name.
-                folders = describe_schema(pa.schema({k: v.type for k, v in self.constants.items()}))
-                self.fields = self.fields | {
-                    k: replace(f, is_index=True) for k, f in folders.items()
-                }
+            self.constants: dict[str, pa.Scalar] = {}
             self.roles = (schema.metadata or {}).get(ROLES_KEY.encode())
             self.group_rows = [footer.row_group(i).num_rows for i in range(footer.num_row_groups)]
             self.n_rows = sum(self.group_rows)
             self.storage = count(len(self.group_rows), "row group")
             if self.n_rows and footer.num_columns:
                 self.storage += f", {footer.row_group(0).column(0).compression.lower()}"
+
+    def add_constants(self, values: dict[str, Any]) -> None:
+        """They are offered, but are features only when asked for by name."""
+        self.constants = {k: pa.scalar(v) for k, v in values.items() if k not in self.fields}
+        if self.constants:
+            added = describe_schema(pa.schema({k: v.type for k, v in self.constants.items()}))
+            self.fields = self.fields | {k: replace(f, is_index=True) for k, f in added.items()}
 
     def _wanted_groups(self, footer: pq.FileMetaData, request: Request) -> list[bool]:
         """From the folders' values and each row group's statistics."""
@@ -162,19 +170,21 @@ class ParquetShard(Shard):
         leaves = {footer.schema.column(j).path: j for j in range(footer.num_columns)}
 
         def bounds(group: int, name: str) -> tuple[Any, Any] | None:
+            kind = self.fields[name].kind
             if name in self.constants:
                 span = (self.constants[name].as_py(),) * 2
-            elif name in leaves and not self.fields[name].type.startswith(("half", "decimal")):
+            elif name in leaves and kind in (Kind.NUMBER, Kind.TEXT):  # Times are in other units.
+                if self.fields[name].type.startswith(("half", "decimal")):
+                    return None
                 found = footer.row_group(group).column(leaves[name]).statistics
                 span = (found.min, found.max) if found and found.has_min_max else (None, None)
             else:
                 return None
-            # Text is compared in normal form, which only ASCII is sure to be in already.
-            is_sure = all(
-                v.isascii() if isinstance(v, str) else isinstance(v, int | float) and v == v
-                for v in span
-            )
-            return span if is_sure else None
+            if kind is Kind.TEXT:
+                # Text is compared in normal form, which only ASCII is sure to be in already.
+                return span if all(isinstance(v, str) and v.isascii() for v in span) else None
+            is_sure = all(isinstance(v, int | float) and v == v for v in span)
+            return (float(span[0]), float(span[1])) if is_sure else None  # Rounded, as rows are.
 
         return [
             request.could_match(functools.partial(bounds, i)) for i in range(footer.num_row_groups)
@@ -189,8 +199,9 @@ class ParquetShard(Shard):
             columns = [size + 2 * _REMOTE_STEP * is_url(self.path) for size in columns]
             fixed = footer_bytes(file.metadata)
             wanted = self._wanted_groups(file.metadata, request)
-            stored = leaf_values(file.metadata, {column.field for column in request.sparse})
-        row_bytes = matrix_row_bytes(request, self.fields) + 24 * stored // max(starts[-1], 1)
+            stored = densest_row_values(file.metadata, {column.field for column in request.sparse})
+            raw_bytes = stored_row_bytes(file.metadata, {column.field for column in request.raw})
+        row_bytes = matrix_row_bytes(request, self.fields) + int(24 * stored)
         has_vectors = any(column.position is not None for column in request.numeric)
         costliest = max(columns, default=1)
         return ParquetScan(
@@ -204,7 +215,8 @@ class ParquetShard(Shard):
             spooled_bytes=None
             if has_vectors
             else fixed + max(SPOOL_BYTES, costliest) + len(request.raw) * costliest,
-            row_bytes=row_bytes * (1 + has_vectors),  # Lists are decoded with their levels.
+            # Lists are decoded with their levels.
+            row_bytes=row_bytes * (1 + has_vectors) + raw_bytes,
             why_buffers=(
                 f"{self.label} needs {format_size(fixed)} for its footer and "
                 f"{format_size(costliest)} for the pages of one column"
@@ -216,19 +228,6 @@ class ParquetShard(Shard):
             group_starts=starts,
             column_bytes=costliest,
         )
-
-
-def _folder_columns(path: str) -> dict[str, pa.Scalar]:
-    """The values in folder names such as `year=2020`, as Hive and Spark write them."""
-    columns = {}
-    for folder in os.path.dirname(path).split(os.sep):
-        name, equals, text = map(unquote, folder.partition("="))
-        value: int | float | str | None = None if text == "__HIVE_DEFAULT_PARTITION__" else text
-        if re.fullmatch(r"-?[0-9]{1,18}(\.[0-9]+)?", text):
-            value = float(text) if "." in text else int(text)
-        if name and equals:
-            columns[name] = pa.scalar(value)
-    return columns
 
 
 def _partitions(

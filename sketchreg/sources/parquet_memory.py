@@ -53,9 +53,26 @@ def _page_bytes(file: IO[bytes], offset: int) -> int:
     return value >> 1
 
 
-def leaf_values(footer: pq.FileMetaData, names: set[str]) -> int:
-    """How many values the named nested columns hold in all."""
+def densest_row_values(footer: pq.FileMetaData, names: set[str]) -> float:
+    """The values in a row of the named nested columns, in the row group where they are most."""
     leaves = range(footer.num_columns if names else 0)
     inside = [j for j in leaves if footer.schema.column(j).path.split(".")[0] in names]
     groups = (footer.row_group(i) for i in range(footer.num_row_groups))
-    return sum(group.column(j).num_values for group in groups for j in inside) // 2
+    counts = (sum(g.column(j).num_values for j in inside) / max(g.num_rows, 1) for g in groups)
+    return max(counts, default=0) / 2  # Each has an index beside it.
+
+
+def stored_row_bytes(footer: pq.FileMetaData, names: set[str]) -> int:
+    """The mean size of a row of the named text columns, in the row group where it is largest."""
+    leaves = (footer.schema.column(j) for j in range(footer.num_columns if names else 0))
+    inside = [
+        j
+        for j, leaf in enumerate(leaves)
+        if leaf.physical_type == "BYTE_ARRAY" and names & {leaf.path, leaf.path.split(".")[0]}
+    ]
+    groups = (footer.row_group(i) for i in range(footer.num_row_groups if inside else 0))
+    sizes = (
+        sum(group.column(j).total_uncompressed_size for j in inside) // max(group.num_rows, 1)
+        for group in groups
+    )
+    return max(sizes, default=0)

@@ -54,4 +54,6 @@ def as_times(cells: pa.Array, is_date: bool) -> pa.Array:
         return cells.cast(pa.date32())
     zoned = pc.replace_substring_regex(cells, r"^([0-9-]{10})$", r"\1T00:00")
     zoned = pc.replace_substring_regex(zoned, r"([T ][0-9:.]+)$", r"\1Z")
-    return zoned.cast(pa.timestamp("ns", "UTC"))
+    # Nanoseconds would reach only to the year 2262, and float64 cannot tell them apart anyway.
+    zoned = pc.replace_substring_regex(zoned, r"(\.[0-9]{6})[0-9]+", r"\1")
+    return zoned.cast(pa.timestamp("us", "UTC"))

@@ -72,5 +72,5 @@ def to_matrix(array: pa.Array, width: int, floats: ToFloats, keep_sparse: bool) 
         columns[np.repeat(is_sparse, counts)] = listed
     matrix = csr_array((values, columns, starts), (len(array), width))
     if is_null.any():
-        matrix += csr_array(np.where(is_null, np.nan, 0)[:, None] * np.ones(width))
+        matrix += csr_array(np.where(is_null, np.nan, 0)[:, None]) @ csr_array(np.ones((1, width)))
     return matrix if keep_sparse else matrix.toarray()

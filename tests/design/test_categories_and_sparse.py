@@ -1,6 +1,8 @@
 import json
 
+import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
@@ -18,6 +20,7 @@ from tests.helpers import (
     warned,
     with_ones,
     write_csv,
+    write_hdf5,
     write_parquet,
 )
 
@@ -129,3 +132,31 @@ def test_sparse_data_are_never_spread_out(sparse, monkeypatch):
         sketched.method == "sketch"
         and (abs(sketched.leverage - exact) <= 0.5 * exact + 1e-12).all()
     )
+
+
+def uneven_rows(n_light, n_full, d):
+    rng = np.random.default_rng(0)
+    light = scipy.sparse.random_array((n_light, d), density=2 / d, random_state=rng)
+    X = scipy.sparse.vstack([light, rng.standard_normal((n_full, d))], "csr")
+    return X, rng.standard_normal(X.shape[0])
+
+
+def test_full_rows_among_sparse_ones():
+    X, y = uneven_rows(3000, 900, 120)
+    for order in (np.arange(len(y)), np.random.default_rng(0).permutation(len(y))):
+        assert_allclose(sketchreg.solve(X[order], y[order]).coef, lstsq(X.toarray(), y))
+
+
+def test_a_run_of_full_rows_stays_within_memory(tmp_path):
+    X, y = uneven_rows(200_000, 16_000, 500)
+    parts = {f"X/{name}": getattr(X, name) for name in ("data", "indices", "indptr")}
+    with h5py.File(write_hdf5(tmp_path / "a.h5", y=y, **parts), "a") as file:
+        file["X"].attrs.update({"encoding-type": "csr_matrix", "shape": X.shape})
+    assert run_measured("solve", tmp_path / "a.h5", "--memory", "160M")[1] <= 160
+
+
+def test_other_sparse_containers():
+    X, y = uneven_rows(300, 10, 5)
+    frame = pd.DataFrame(X.toarray(), columns=list("pqrst")).astype(pd.SparseDtype(float, 0))
+    for data in (X.todok(), frame):
+        assert_allclose(sketchreg.solve(data, y, intercept=False).coef, lstsq(X.toarray(), y))

@@ -13,7 +13,7 @@ import sketchreg
 from sketchreg import DataError, OptionError
 from sketchreg.engine import cluster, connection, tasks
 from sketchreg.engine.connection import Connection
-from tests.helpers import rows_of, shop, simple, write_csv, write_hdf5, write_parquet
+from tests.helpers import rows_of, shop, simple, warned, write_csv, write_hdf5, write_parquet
 
 pytestmark = pytest.mark.xdist_group("cluster")
 MODEL = {"target": "price", "features": "size,age,time,town"}
@@ -208,3 +208,26 @@ def test_local_starts_and_stops_its_own_workers(tmp_path):
     assert (done.returncode, done.stderr) == (0, "")
     np.testing.assert_allclose(np.load(tmp_path / "x.npy").ravel(), np.linalg.lstsq(A, b)[0])
     assert sorted(os.listdir(tmp_path)) == ["d.h5", "x.npy"]
+
+
+def test_dask_objects_that_cannot_be_used_name_the_fix(processes, data):
+    import dask.array
+    import dask.dataframe
+
+    with pytest.raises(DataError, match="Save it as Parquet"):
+        sketchreg.solve(dask.dataframe.read_parquet(data), "price")
+    rows = dask.array.ones((9, 2))
+    with pytest.raises(DataError, match="compute_chunk_sizes"):
+        sketchreg.solve(rows[rows[:, 0] > 0], np.ones(9))
+    with Client(scheduler_file=processes.file, set_as_default=False) as closed:
+        pass
+    with pytest.raises(OptionError, match="closed"):
+        sketchreg.solve(data, **MODEL, scheduler=closed)
+
+
+def test_sums_that_may_outgrow_memory_on_their_way_warn(processes, tmp_path):
+    A, b = simple(1500, 1000)
+    path = write_hdf5(tmp_path / "a.h5", A=A, b=b)
+    for memory, warns in (("280M", True), ("1G", False)):
+        fit = sketchreg.solve(path, method="gram", memory=memory, scheduler=processes.client)
+        assert bool(warned(fit, "cluster-memory")) == warns

@@ -340,3 +340,14 @@ def test_a_level_is_the_same_in_every_format(tmp_path, values, texts):
     fit = sketchreg.solve({"c": values, "y": [1, 5]}, categorical="c")
     (tmp_path / "new.csv").write_text("\n".join(["c", *texts]))
     assert sketchreg.predict(fit, tmp_path / "new.csv").prediction == pytest.approx([1, 5])
+
+
+def test_a_pandas_frame_behind_a_link(tmp_path):
+    for name, y in (("all.h5", -b), ("feb.h5", b)):
+        parts = {"df/block0_items": np.array([b"x", b"y"]), "df/block0_values": np.c_[A[:, 0], y]}
+        with h5py.File(write_hdf5(tmp_path / name, **parts), "a") as file:
+            file["df"].attrs["pandas_type"] = np.bytes_("frame")
+    with h5py.File(tmp_path / "all.h5", "a") as file:
+        file["feb"] = h5py.ExternalLink("feb.h5", "/df")
+    fit = sketchreg.solve(tmp_path / "all.h5", "feb/y", features="feb/x")
+    assert_allclose(fit.coef, lstsq(with_ones(A[:, 0]), b))

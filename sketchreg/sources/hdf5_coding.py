@@ -1,0 +1,143 @@
+"""What a dataset's stored numbers stand for, by the conventions of netCDF and CF."""
+
+import contextlib
+import dataclasses
+import datetime
+import math
+import re
+from typing import Any
+
+import h5py
+import numpy as np
+
+from sketchreg.errors import DataError
+from sketchreg.sources import hdf5_virtual
+from sketchreg.sources.base import Field, Kind
+from sketchreg.sources.hdf5_places import (
+    SECONDS,
+    SINCE_1970,
+    Found,
+    Place,
+    number_attribute,
+    text_attribute,
+)
+
+_NUMBERS = "_FillValue missing_value scale_factor add_offset valid_range valid_min valid_max"
+# What netCDF stores for a missing value where no _FillValue is named. Bytes have none.
+_DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -(2**31) + 1, "u4": 2**32 - 1}
+_DEFAULT_FILLS |= {"i8": -(2**63) + 2, "u8": 2**64 - 2, "f4": 15 * 2**119, "f8": 15 * 2**119}
+
+
+def _unwritten_value(dataset: h5py.Dataset) -> Any:
+    """What a cell reads as if it was never written; None if that is undefined."""
+    plan = dataset.id.get_create_plist()
+    if dataset.dtype.shape or plan.fill_value_defined() == h5py.h5d.FILL_VALUE_UNDEFINED:
+        return None
+    return None if plan.get_fill_time() == h5py.h5d.FILL_TIME_NEVER else dataset.fillvalue
+
+
+def _own_attributes(dataset: h5py.Dataset) -> dict[str, Any]:
+    """Those that change what its numbers mean."""
+    found: dict[str, Any] = {
+        name: tuple(value for value in number_attribute(dataset, name) if not math.isnan(value))
+        for name in _NUMBERS.split()
+    }
+    found["_Unsigned"] = text_attribute(dataset, "_Unsigned").lower() == "true"
+    if " since " in (units := text_attribute(dataset, "units")):
+        found |= {"units": units.strip(), "calendar": text_attribute(dataset, "calendar").lower()}
+    default = _DEFAULT_FILLS.get(dataset.dtype.str[1:])
+    if default and "_FillValue" not in dataset.attrs:
+        # Older files do not name their library.
+        is_older = "DIMENSION_LIST" in dataset.attrs and _unwritten_value(dataset) == default
+        if is_older or "_NCProperties" in dataset.file.attrs:
+            found["default fill value"] = (dataset.dtype.type(default),)
+    return {name: value for name, value in found.items() if value}
+
+
+def _attributes(dataset: h5py.Dataset, depth: int = 0) -> dict[str, Any]:
+    """A virtual dataset has its sources' too."""
+    found = _own_attributes(dataset)
+    if dataset.is_virtual and depth < 8:
+        each = hdf5_virtual.sources(dataset, "")
+        with contextlib.suppress(DataError, StopIteration), contextlib.closing(each):
+            return _attributes(next(each)[0], depth + 1) | found
+    return found
+
+
+def check_one_coding(dataset: h5py.Dataset, subject: str) -> None:
+    """HDF5 joins a virtual dataset's sources as they are stored, whatever they mean."""
+    own, used = _own_attributes(dataset), _attributes(dataset)
+    for source, _ in hdf5_virtual.sources(dataset, subject) if dataset.is_virtual else ():
+        meant = own | _attributes(source)
+        if differing := [name for name in meant | used if meant.get(name) != used.get(name)]:
+            raise DataError(
+                f"{subject} is virtual, and its source in {source.file.filename} has another "
+                f"{differing[0]} than the rest. Name the source files instead."
+            )
+
+
+def _origin(text: str, calendar: str) -> float:
+    """Seconds since 1970. Raises ValueError."""
+    if calendar not in ("", "standard", "gregorian", "proleptic_gregorian"):
+        raise ValueError(calendar)
+    start, days = datetime.datetime.fromisoformat(text), 0
+    if calendar != "proleptic_gregorian" and start.date() < datetime.date(1582, 10, 15):
+        year = start.year - (start.month <= 2)  # Before that day, the standard calendar is Julian.
+        days = year // 100 - year // 400 - 2
+    return start.replace(tzinfo=start.tzinfo or datetime.UTC).timestamp() + days * SECONDS["day"]
+
+
+def _as_time(field: Field, place: Place, units: str, calendar: str) -> Found:
+    """Times such as `days since 2020-01-01`, whose start differs from file to file."""
+    found = re.fullmatch(r"(\w+?)s? since (.+?)( UTC)?", units)
+    if not found:
+        return field, place
+    # xarray writes a missing time as the least integer.
+    place = dataclasses.replace(place, fills=(*place.fills, -(2**63)))
+    try:
+        step, origin = SECONDS[found[1].lower()], _origin(found[2], calendar)
+    except (KeyError, ValueError):  # It stays in its own units, which files must then share.
+        return dataclasses.replace(field, kind=Kind.TIME, type="time", unit=units), place
+    place = dataclasses.replace(
+        place, scale=place.scale * step, offset=place.offset * step + origin
+    )
+    return dataclasses.replace(field, kind=Kind.TIME, type="time", unit=SINCE_1970), place
+
+
+def with_coding(field: Field, place: Place, dataset: h5py.Dataset) -> Found:
+    if field.kind is not Kind.NUMBER:
+        return field, place
+    found, dtype = _attributes(dataset), dataset.dtype.base
+    is_unsigned = "_Unsigned" in found and dtype.kind == "i"
+
+    def stored(name: str) -> tuple[Any, ...]:
+        """In the type that the values are compared in, whatever the attribute's own."""
+        values = found.get(name, ())
+        if is_unsigned:
+            return tuple(int(v) % 256**dtype.itemsize for v in values if math.isfinite(v))
+        with np.errstate(all="ignore"):
+            return tuple(dtype.type(v) if dtype.kind == "f" else v for v in values)
+
+    ends = stored("valid_range")
+    low, high = stored("valid_min") or [-math.inf], stored("valid_max") or [math.inf]
+    valid = ends if len(ends) == 2 else (low[0], high[0])
+    scale, offset = found.get("scale_factor", [1.0])[0], found.get("add_offset", [0.0])[0]
+    # Limits of packed integers that are given as floats are in unpacked units.
+    limits = (v for name in ("range", "min", "max") for v in found.get(f"valid_{name}", ()))
+    is_packed = dtype.kind != "f" and scale and (scale, offset) != (1, 0)
+    if is_packed and any(isinstance(v, np.floating) for v in limits):
+        valid = tuple(sorted(np.rint((float(v) - offset) / scale) for v in valid))
+    # What was never written reads as HDF5's own fill value, which must then mean "missing".
+    marks = found.get("_FillValue", ()) + found.get("default fill value", ())
+    unwritten = _unwritten_value(dataset) if marks or "_FillValue" in dataset.attrs else None
+    place = dataclasses.replace(
+        place,
+        fills=stored("_FillValue") + stored("missing_value") + stored("default fill value"),
+        valid=None if valid == (-math.inf, math.inf) else valid,
+        is_unsigned=is_unsigned,
+        scale=float(scale),
+        offset=float(offset),
+        may_be_unwritten=bool(unwritten != unwritten or unwritten in marks),
+        is_declared=bool(found.keys() - {"default fill value"}),
+    )
+    return _as_time(field, place, found.get("units", ""), found.get("calendar", ""))
