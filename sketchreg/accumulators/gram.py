@@ -41,16 +41,16 @@ class Gram(Stateful):
         costs = (width - block.sparse.shape[1] + np.diff(block.sparse.indptr)) ** 2.0
         is_light = costs <= min(_PRODUCT_ENTRIES, (width / 4) ** 2)
         mean = float(costs[is_light].mean()) if is_light.any() else math.inf
+        heavy = block
         if self.whitener is None and is_very_sparse(math.sqrt(mean), width):
             light = block if is_light.all() else block.taking(np.flatnonzero(is_light))
             for _, tile in light.tiles(max(64, int(_PRODUCT_ENTRIES / mean))):
                 self._update_sparse(tile)
-        else:
-            is_light[:] = False
-        if not is_light.all():
-            heavy = block.taking(np.flatnonzero(~is_light)) if is_light.any() else block
-            for _, tile in heavy.tiles():
-                self._update_dense(tile)
+            if is_light.all():
+                return
+            heavy = block.taking(np.flatnonzero(~is_light))
+        for _, tile in heavy.tiles():
+            self._update_dense(tile)
 
     def _update_sparse(self, block: Block) -> None:
         """A sparse product sums in one long chain, so it is done in extended precision."""

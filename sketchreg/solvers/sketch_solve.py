@@ -2,7 +2,7 @@
 
 import math
 
-from sketchreg.accumulators.sketches import SparseSign
+from sketchreg.accumulators.sketches import CountSketch, SparseSign
 from sketchreg.passes import Passes
 from sketchreg.solvers.embedding import embed, largest_sketch, plan_sketch, reserve_sketch
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
@@ -26,7 +26,7 @@ def _rows_against_collisions(kind: str, d: int, eps: float) -> int:
     """
     from scipy.special import pdtri
 
-    entries = {"sparse-sign": SparseSign.entries, "countsketch": 1}.get(kind)
+    entries = {"sparse-sign": SparseSign.entries, "countsketch": CountSketch.entries}.get(kind)
     if entries is None:
         return 0
     tolerated = math.floor(entries**2 * min(eps * (2 + eps), 100))

@@ -1,5 +1,6 @@
 """Arrow's types and record batches, as fields and matrices."""
 
+import contextlib
 import dataclasses
 import json
 from collections import Counter
@@ -45,23 +46,19 @@ def _kind(type_: pa.DataType) -> tuple[Kind, str]:
     return (Kind.TEXT if is_text else Kind.OTHER), ""
 
 
-def _index_columns(schema: pa.Schema) -> set[str]:
-    """The columns that pandas stored its index in."""
-    names = {name for name in schema.names if name.startswith("__index_level_")}
-    try:
-        listed = json.loads((schema.metadata or {})[b"pandas"])["index_columns"]
-        return names | {name for name in listed if isinstance(name, str)}
-    except (KeyError, TypeError, ValueError):
-        return names
+def _pandas_roles(schema: pa.Schema) -> tuple[set[str], set[str]]:
+    """The columns that pandas stored its index in, and its categories.
 
-
-def _categories(schema: pa.Schema) -> set[str]:
-    """pandas' categories. Parquet gives back those with numbers for labels as plain numbers."""
-    try:
-        columns = json.loads((schema.metadata or {})[b"pandas"])["columns"]
-        return {each["field_name"] for each in columns if each["pandas_type"] == "categorical"}
-    except (KeyError, TypeError, ValueError):
-        return set()
+    Parquet gives back categories with numbers for labels as plain numbers.
+    """
+    indexes = {name for name in schema.names if name.startswith("__index_level_")}
+    told, categories = {}, set()
+    with contextlib.suppress(KeyError, TypeError, ValueError):
+        told = json.loads((schema.metadata or {})[b"pandas"])
+        indexes |= {name for name in told["index_columns"] if isinstance(name, str)}
+    with contextlib.suppress(KeyError, TypeError):
+        categories = {c["field_name"] for c in told["columns"] if c["pandas_type"] == "categorical"}
+    return indexes, categories
 
 
 def holds_vectors(type_: pa.DataType) -> bool:
@@ -74,8 +71,8 @@ def describe_schema(
     schema: pa.Schema, head: Callable[[list[str]], Any] | None = None
 ) -> dict[str, Field]:
     """`head` gives the first rows of some columns, from which the size of vectors is learnt."""
-    indexes, uses = _index_columns(schema), Counter(schema.names)
-    fields, categories = {}, _categories(schema)
+    indexes, categories = _pandas_roles(schema)
+    fields, uses = {}, Counter(schema.names)
     for item in schema:
         kind, unit = _kind(item.type)
         type_name = "Spark vector" if vectors.is_spark_vector(item.type) else str(item.type)

@@ -196,7 +196,7 @@ class Hdf5Shard(Shard):
         n_rows = common_length(self.label, [self.fields[name] for name in request.fields])
         places = {name: self.places[name] for name in request.fields}
         layouts: dict[str, hdf5_rows.Layout] = {}
-        sparse_widths, buffers, sparse_bytes = {}, {}, 0
+        sparse_widths, buffers, sparse_bytes, open_files = {}, {}, 0, 0
         with _open(self.path, self.label, self.locking) as file:
             for name, place in places.items():
                 item = item_at(file, place.path, place.raw_folder)
@@ -206,18 +206,17 @@ class Hdf5Shard(Shard):
                     parts = [item[part] for part in hdf5_rows.SPARSE_PARTS if part in item]
                     if len(parts) < 3:
                         raise DataError(f"{subject} lacks its indices. Write it again.")
+                    for part in parts:
+                        self._check(part, place, subject)
                     sparse_widths[place.path] = self.fields[name].width or 0
                     sparse_bytes += 24 * len(parts[0]) // max(n_rows, 1) + 8
-                elif place.path in layouts:
-                    continue
-                else:
-                    parts = [item]
-                for part in parts:
-                    self._check(part, place, subject)
-                if not self.fields[name].is_sparse:
-                    layouts[place.path] = hdf5_rows.plan_layout(item, place.transposed, subject)
-                    buffers[name] += layouts[place.path].buffer_bytes
-                    check_open_files(sum(each.open_files for each in layouts.values()), subject)
+                elif place.path not in layouts:  # Columns of one dataset share its buffer.
+                    self._check(item, place, subject)
+                    layout = hdf5_rows.plan_layout(item, place.transposed, subject)
+                    layouts[place.path] = layout
+                    buffers[name] += layout.buffer_bytes
+                    open_files += layout.open_files
+                    check_open_files(open_files, subject)
         self._explain(places)
         plain = hdf5_rows.Layout(0, 1e9)
         widest = max(layouts.values(), key=lambda layout: layout.row_bytes, default=plain)

@@ -40,7 +40,7 @@ def check_readable(
     if not dataset.size:
         return files
     if dataset.is_virtual:
-        if depth > 8:
+        if depth > hdf5_virtual.MOST_DEPTH:
             raise DataError(f"{subject} is a virtual dataset that maps onto itself.")
         filled = []
         for source, slabs in hdf5_virtual.sources(dataset, subject):

@@ -57,7 +57,7 @@ def _own_attributes(dataset: h5py.Dataset) -> dict[str, Any]:
 def _attributes(dataset: h5py.Dataset, depth: int = 0) -> dict[str, Any]:
     """A virtual dataset has its sources' too."""
     found = _own_attributes(dataset)
-    if dataset.is_virtual and depth < 8:
+    if dataset.is_virtual and depth < hdf5_virtual.MOST_DEPTH:
         each = hdf5_virtual.sources(dataset, "")
         with contextlib.suppress(DataError, StopIteration), contextlib.closing(each):
             return _attributes(next(each)[0], depth + 1) | found
@@ -66,8 +66,10 @@ def _attributes(dataset: h5py.Dataset, depth: int = 0) -> dict[str, Any]:
 
 def check_one_coding(dataset: h5py.Dataset, subject: str) -> None:
     """HDF5 joins a virtual dataset's sources as they are stored, whatever they mean."""
+    if not dataset.is_virtual:
+        return
     own, used = _own_attributes(dataset), _attributes(dataset)
-    for source, _ in hdf5_virtual.sources(dataset, subject) if dataset.is_virtual else ():
+    for source, _ in hdf5_virtual.sources(dataset, subject):
         meant = own | _attributes(source)
         if differing := [name for name in meant | used if meant.get(name) != used.get(name)]:
             raise DataError(

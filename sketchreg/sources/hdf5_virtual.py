@@ -14,6 +14,7 @@ from h5py import h5s
 from sketchreg.errors import DataError
 
 SOURCE_BYTES = 640 << 10  # What HDF5 holds for each open source file.
+MOST_DEPTH = 8  # Of virtual datasets within others. Any deeper is taken for a cycle.
 _SOURCES_AT_ONCE = 16
 
 
@@ -159,8 +160,10 @@ def survey(dataset: h5py.Dataset, axis: int, subject: str, depth: int = 0) -> Su
     shapes, spans, files = [], [], set()
     for source, filled in sources(dataset, subject):
         shapes.append(source.chunks)
-        inner = survey(source, 0, subject, depth + 1) if source.is_virtual and depth < 8 else None
-        n_inner = inner.open_files * (len(inner.cuts) + 1) if inner else 0
+        n_inner = 0
+        if source.is_virtual and depth < MOST_DEPTH:
+            inner = survey(source, 0, subject, depth + 1)
+            n_inner = inner.open_files * (len(inner.cuts) + 1)
         files |= {(source.file.filename, source.name * bool(i), i) for i in range(1 + n_inner)}
         if filled and dataset.ndim:
             span = min(s.start[axis] for s in filled), max(s.stop(axis) for s in filled)
