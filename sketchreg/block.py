@@ -126,6 +126,11 @@ class Block:
         Z[:, self.terms.d :] = self.response()
         return self.weighted(Z, power)
 
+    def unshifted(self, order: Order) -> np.ndarray:
+        """As `stacked`, with the values as they were read and no weights."""
+        terms = replace(self.terms, shift=np.zeros(self.terms.width))
+        return replace(self, terms=terms).stacked(order, 0)
+
     def scaled(self, factors: np.ndarray, power: float, dtype: Any) -> np.ndarray:
         """The row-major `stacked(power=power)` of a dense block, with each row times a factor."""
         Z, d = self.scratch.matrix("work", len(self), self.terms.width, "C", dtype), self.terms.d

@@ -19,5 +19,9 @@ class NoRows(DataError):
         self.census = census
 
 
+class TooManyKeys(DataError):
+    """An accumulator met more groups or levels than its memory holds. Its caller counts them."""
+
+
 class OptionError(SketchregError, ValueError):
     """An option, or a combination of them, is at fault. The command exits with 2."""

@@ -107,6 +107,20 @@ def multiply_triangle(Z: np.ndarray, U: np.ndarray) -> np.ndarray:
     return Z
 
 
+def divide_triangle(Z: np.ndarray, R: np.ndarray) -> np.ndarray:
+    """Overwrite Z with Z R^-1, for a column-major upper triangular R.
+
+    Substitution gives the exact result for a Z that is off by rounding. Multiplying by the
+    inverse would not: its errors are larger by the condition number.
+    """
+    assert R.flags.f_contiguous
+    (n, m), (column_major, lead) = Z.shape, _layout(Z)
+    side, transpose, shape = (b"R", b"N", (n, m)) if column_major else (b"L", b"T", (m, n))
+    if n and not _call("dtrsm", side, b"U", transpose, b"N", *shape, 1.0, R, m, Z, lead):
+        Z[:] = linalg().blas.dtrsm(1.0, R, Z, side=1)
+    return Z
+
+
 def fold_rows(R: np.ndarray, Z: np.ndarray, triangular: bool = False) -> None:
     """Overwrite the column-major R with the triangular factor of R stacked on Z. Destroys Z."""
     n, m = Z.shape
@@ -151,5 +165,24 @@ def scatter_rows(Y: np.ndarray, buckets: np.ndarray, factors: np.ndarray, Z: np.
     routine(len(Y), n, Y.shape[1], starts, indices, factors.ravel(), Z.ravel(), Y.reshape(-1))
 
 
+def short_sums(B: np.ndarray, Z: np.ndarray, step: int) -> np.ndarray:
+    """B'Z, summed `step` rows at a time. In one long sum, equal values' errors would pile up."""
+    n_steps = len(Z) // step
+    if len(Z) <= step:
+        return np.dot(B.T, Z)
+    n = n_steps * step
+    heads = B[:n].reshape(n_steps, step, B.shape[1]).transpose(0, 2, 1)
+    tiles = np.matmul(heads, Z[:n].reshape(n_steps, step, Z.shape[1]))
+    return tiles.sum(axis=0) + np.dot(B[n:].T, Z[n:])
+
+
 def squared_row_norms(Z: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", Z, Z)
+
+
+def weighted_medians(M: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of each column. It is always one of the column's values."""
+    order = np.argsort(M, axis=0)
+    below = np.cumsum(weights[order], axis=0)
+    columns = np.arange(M.shape[1])
+    return M[order[np.argmax(below > below[-1] / 2, axis=0), columns], columns]

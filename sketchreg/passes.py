@@ -39,8 +39,11 @@ class Census:
     """What the first pass learns about the rows, whatever else it computes."""
 
     sums: np.ndarray  # Weighted, of the features and targets as read.
-    target_sums: np.ndarray  # Weighted, of the shifted targets...
-    target_squares: np.ndarray  # ...and of their squares.
+    # The targets' weighted means are kept as offsets from a row's values, which loses no digit.
+    target_origins: np.ndarray
+    target_offsets: np.ndarray
+    target_squares: np.ndarray  # Weighted, about the means.
+    least_targets: np.ndarray  # The smallest size of each that is not zero, times its root weight.
     weight: float = 0.0
     n_rows: int = 0  # Complete rows of positive weight.
     n_weightless: int = 0
@@ -49,12 +52,49 @@ class Census:
     dropped_by_column: dict[str, int] = field(default_factory=dict)
     rounded: set[str] = field(default_factory=set)  # Integer columns too large for float64.
     unseen: dict[str, str] = field(default_factory=dict)  # By category, a level the model lacks.
+    inexact: set[str] = field(default_factory=set)  # Narrow floats that are not all whole numbers.
+
+    @classmethod
+    def empty(cls, n_values: int, n_targets: int) -> "Census":
+        origins, offsets, squares = np.zeros((3, n_targets))
+        return cls(np.zeros(n_values), origins, offsets, squares, np.full(n_targets, np.inf))
+
+    @classmethod
+    def of_factor(cls, Z: np.ndarray, terms: Terms, weight: float, n_rows: int) -> "Census":
+        """As much as can be told from a Z with the cross products of [A B]."""
+        census = cls.empty(terms.width - terms.intercept, len(terms.targets))
+        B = Z[:, terms.d :]
+        spread = whole = np.einsum("ij,ij->j", B, B)
+        if terms.intercept:
+            B = B - np.outer(Z[:, 0], Z[:, 0] @ B / (Z[:, 0] @ Z[:, 0]))
+            spread = np.einsum("ij,ij->j", B, B)
+        census.target_squares = np.where(spread > 1e-26 * whole, spread, 0.0)  # Or it is constant.
+        census.weight, census.n_rows = weight, n_rows
+        return census
+
+    def add_targets(
+        self, weight: float, origins: np.ndarray, offsets: np.ndarray, squares: np.ndarray
+    ) -> None:
+        """Take in more rows' weight, means and squares, as in Chan, Golub and LeVeque (1979)."""
+        if not weight:
+            return
+        total = self.weight + weight
+        apart = (origins - self.target_origins) + (offsets - self.target_offsets)
+        self.target_squares += squares + apart**2 * (self.weight / total * weight)
+        if weight > self.weight:
+            self.target_origins = origins.copy()
+            self.target_offsets = offsets - apart * (self.weight / total)
+        else:
+            self.target_offsets += apart * (weight / total)
+        self.weight = total
 
     def merge(self, other: "Census") -> None:
         self.sums += other.sums
-        self.target_sums += other.target_sums
-        self.target_squares += other.target_squares
-        self.weight += other.weight
+        self.add_targets(
+            other.weight, other.target_origins, other.target_offsets, other.target_squares
+        )
+        self.least_targets = np.minimum(self.least_targets, other.least_targets)
+        self.inexact |= other.inexact
         self.n_rows += other.n_rows
         self.n_weightless += other.n_weightless
         self.count_dropped(other.n_dropped, other.dropped_by_column)
@@ -78,6 +118,7 @@ class Passes(Protocol):
     passes: int  # Begun so far.
     n_stored: int  # Rows in the files, complete or not.
     is_once: bool  # Whether there can be only one pass, with `n_stored` unknown.
+    can_repeat: bool  # Whether the rows can be read again: unlike a pipe's, those of text can.
     has_rows: bool  # False for a summary, which can fill only the accumulators that made it.
     row_values: float  # Stored in a row, on average. Less than the terms if they are sparse.
     read_seconds: float  # A pass's reading time, predicted from the storage and never measured.
@@ -88,6 +129,9 @@ class Passes(Protocol):
     @property
     def census(self) -> Census:
         """Known once a pass has finished."""
+
+    def recentre(self, shift: np.ndarray) -> None:
+        """Change `terms.shift`, which must stay zero wherever `terms.is_shifted` is false."""
 
     def room(self) -> int:
         """Bytes left for an accumulator and the solver's own arrays, beside one reader."""

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,13 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class Doubt(NamedTuple):
+    """How far a fit may be from the best one, which decides how many digits its table shows."""
+
+    coef: np.ndarray  # For each coefficient.
+    loss: float  # Relative.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,6 +77,7 @@ class Fit:
     iterations: int
     seconds: float
     warnings: list[str]
+    _doubt: Doubt | None = field(default=None, repr=False)
 
     @property
     def t(self) -> np.ndarray | None:
@@ -81,6 +89,7 @@ class Fit:
     def to_dict(self) -> dict[str, Any]:
         """The JSON object that `sketchreg solve --format json` prints."""
         values = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
+        del values["_doubt"]
         return plain({"format_version": FIT_FORMAT_VERSION, **values})
 
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sketchreg.error_free import Pair, sum_rows, two_product
+
 
 @dataclass(frozen=True, eq=False)
 class Terms:
@@ -17,8 +19,12 @@ class Terms:
     targets: tuple[str, ...]
     intercept: bool
     shift: np.ndarray  # One per column of [A B]. All zero without an intercept.
+    n_sparse: int = 0  # The last terms, which are never shifted.
     n_absorbed: int = 0  # Levels of a fixed effect, whose means are already subtracted.
     absorbed_norms: np.ndarray | float = 0.0  # Of what that took out of each column.
+    # The relative rounding of each term as it was stored, where that is coarser than float64's.
+    roundoff: np.ndarray | float = 0.0
+    written: tuple[int, ...] = ()  # The terms in the order that the user gave, if that differs.
     is_nested: bool = False  # Whether each of those levels lies within one cluster.
 
     @property
@@ -29,6 +35,17 @@ class Terms:
     def width(self) -> int:
         return len(self.names) + len(self.targets)
 
+    @property
+    def is_shifted(self) -> np.ndarray:
+        """For each column of [A B]."""
+        is_shifted = np.full(self.width, self.intercept)
+        is_shifted[0] = is_shifted[self.d - self.n_sparse : self.d] = False
+        return is_shifted
+
+    def named_roundoff(self) -> dict[str, float]:
+        units = np.broadcast_to(self.roundoff, self.d).tolist()
+        return {name: unit for name, unit in zip(self.names, units) if unit}
+
     def directions_to_user(self, V: np.ndarray) -> np.ndarray:
         """Changes of coefficients (columns of V) in the user's coordinates."""
         V = V.copy()
@@ -37,7 +54,19 @@ class Terms:
 
     def to_user(self, X: np.ndarray) -> np.ndarray:
         """Coefficients (a column per target) in the user's coordinates."""
-        X = X.copy()
-        wide = self.shift.astype(np.longdouble)  # The sum cancels; use what precision there is.
-        X[0] = X[0] + wide[self.d :] - wide[: self.d] @ X
-        return X
+        return np.vstack([self._unshifted(X, 1.0)[0], X[1:]])
+
+    def from_user(self, X: np.ndarray) -> np.ndarray:
+        return np.vstack([self._unshifted(X, -1.0)[0], X[1:]])
+
+    def intercept_rounding(self, X: np.ndarray) -> np.ndarray:
+        """How far each intercept of `to_user` is from the exact one. No other entry changes."""
+        return np.abs(self._unshifted(X, 1.0)[1])
+
+    def _unshifted(self, X: np.ndarray, sign: float) -> Pair:
+        if not self.shift.any():
+            return X[0], np.zeros(X.shape[1])
+        shift = sign * self.shift
+        with np.errstate(invalid="ignore", over="ignore"):  # Those of a fit that has no bound.
+            products = two_product(-shift[: self.d, None], X)
+            return sum_rows(np.vstack([X[0], shift[self.d :], *products]))

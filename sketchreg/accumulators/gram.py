@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from sketchreg import kernels
+from sketchreg.blas import linalg
 from sketchreg.block import RUN_ROWS, Block
 from sketchreg.state import Stateful
 
@@ -13,7 +14,7 @@ _PRODUCT_ENTRIES = 3e5  # Of one sparse product, so that it stays within a block
 
 
 class Gram(Stateful):
-    """Z'Z for the weighted rows Z = [A B], or Z = [A B] U for an upper triangular `whitener` U.
+    """Z'Z for the weighted rows Z = [A B], or Z = [A B] R^-1 for an upper triangular `divisor` R.
 
     Runs of rows are added by Kahan's compensated summation, so the rounding error does not grow
     with the number of rows.
@@ -23,8 +24,10 @@ class Gram(Stateful):
 
     takes_sparse = True
 
-    def __init__(self, width: int, whitener: np.ndarray | None = None, power: float = 0.5) -> None:
-        self.whitener, self.power = whitener, power
+    def __init__(self, width: int, divisor: np.ndarray | None = None, power: float = 0.5) -> None:
+        if divisor is not None:
+            linalg()
+        self.divisor, self.power = divisor, power
         self.high, self.low, self.recent = (np.zeros((width, width), order="F") for _ in range(3))
         self.recent_rows = 0
 
@@ -42,7 +45,7 @@ class Gram(Stateful):
         is_light = costs <= min(_PRODUCT_ENTRIES, (width / 4) ** 2)
         mean = float(costs[is_light].mean()) if is_light.any() else math.inf
         heavy = block
-        if self.whitener is None and is_very_sparse(math.sqrt(mean), width):
+        if self.divisor is None and is_very_sparse(math.sqrt(mean), width):
             light = block if is_light.all() else block.taking(np.flatnonzero(is_light))
             for _, tile in light.tiles(max(64, int(_PRODUCT_ENTRIES / mean))):
                 self._update_sparse(tile)
@@ -67,11 +70,11 @@ class Gram(Stateful):
         self.low[at] = total - self.high[at]
 
     def _update_dense(self, block: Block) -> None:
-        if block.is_plain and self.whitener is None and block.targets.shape[1] <= 1:
+        if block.is_plain and self.divisor is None and block.targets.shape[1] <= 1:
             self.add(block.features, block.targets)  # Spares the copy that stacking makes.
             return
         Z = block.stacked(power=self.power)
-        self.add(Z if self.whitener is None else kernels.multiply_triangle(Z, self.whitener))
+        self.add(Z if self.divisor is None else kernels.divide_triangle(Z, self.divisor))
 
     def add(self, Z: np.ndarray, last: np.ndarray | None = None) -> None:
         """Take in the rows of Z, whose last column may be given apart."""
@@ -82,7 +85,7 @@ class Gram(Stateful):
             kernels.add_gram(self.recent[:d, :d], Z[run], overwrite=is_first)
             if last is not None and last.size:
                 b = last[run]
-                column = np.append(_short_sums(b[:, 0], Z[run]), _short_sums(b[:, 0], b))
+                column = np.append(*(kernels.short_sums(b, each, 128) for each in (Z[run], b)))
                 self.recent[:, d] = column if is_first else self.recent[:, d] + column
             self.recent_rows += len(Z[run])
             start = run.stop
@@ -115,13 +118,6 @@ class Gram(Stateful):
         """In its upper triangle."""
         self._settle()
         return self.high
-
-
-def _short_sums(b: np.ndarray, Z: np.ndarray) -> np.ndarray:
-    """b'Z, summed 128 rows at a time. One long sum would round worse than the matrix product."""
-    n = len(b) - len(b) % 128
-    tiles = np.matmul(b[:n].reshape(-1, 1, 128), Z[:n].reshape(n // 128, 128, Z.shape[1]))
-    return tiles.sum(axis=(0, 1)) + b[n:] @ Z[n:]
 
 
 def is_very_sparse(row_values: float, width: int) -> bool:

@@ -1,64 +1,91 @@
-"""A triangular factor for each group of rows."""
+"""An accumulator for each group of rows."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sketchreg.accumulators.qr import StreamingQR
+from sketchreg.accumulators.precise import PreciseResiduals
+from sketchreg.accumulators.qr import CentredQR
 from sketchreg.blas import linalg
 from sketchreg.block import Block
-from sketchreg.errors import DataError
+from sketchreg.errors import TooManyKeys
 from sketchreg.state import Stateful
+
+
+def _by_group(block: Block) -> Iterator[tuple[str, np.ndarray, np.ndarray | None]]:
+    """Each group's label, and its rows of positive weight, unshifted, with their weights."""
+    assert block.groups is not None
+    w = block.weights
+    order = np.arange(len(block)) if w is None else np.flatnonzero(w > 0)
+    order = order[np.argsort(block.groups[order], kind="stable")]
+    codes, starts = np.unique(block.groups[order], return_index=True)
+    Z = block.unshifted("C")
+    for code, rows in zip(codes, np.split(order, starts[1:])):
+        yield block.group_names[code] or "", Z[rows], None if w is None else w[rows]
 
 
 @dataclass
 class Group:
-    qr: StreamingQR
+    qr: CentredQR
     n_rows: int = 0
-    weight: float = 0.0
 
 
 class GroupFactors(Stateful):
-    def __init__(self, column: str, nbytes: int, group_bytes: int) -> None:
+    """Each group has its own shift, so that no group's scale costs another its digits."""
+
+    def __init__(self, is_shifted: np.ndarray, nbytes: int, group_bytes: int) -> None:
         linalg()
-        self.column, self.nbytes, self.most = column, nbytes, nbytes // group_bytes
+        self.is_shifted, self.nbytes, self.most = is_shifted, nbytes, nbytes // group_bytes
         self.groups: dict[str, Group] = {}
 
-    def _group(self, label: str, width: int) -> Group:
+    def _group(self, label: str) -> Group:
         if label not in self.groups:
             if len(self.groups) >= self.most:
-                raise DataError(
-                    f"{self.column!r} has over {max(self.most, 0):,} groups, more than --memory "
-                    "holds fits for. Raise it, or see --absorb."
-                )
-            self.groups[label] = Group(StreamingQR(width))
+                raise TooManyKeys
+            self.groups[label] = Group(CentredQR(self.is_shifted))
         return self.groups[label]
 
     def state(self) -> dict[str, Any]:
-        return {k: [g.qr.width, g.qr.state(), g.n_rows, g.weight] for k, g in self.groups.items()}
+        return {label: [group.qr.state(), group.n_rows] for label, group in self.groups.items()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        for label, (width, factors, n_rows, weight) in state.items():
-            self.groups[label] = Group(StreamingQR(width), n_rows, weight)
+        for label, (factors, n_rows) in state.items():
+            self.groups[label] = Group(CentredQR(self.is_shifted), n_rows)
             self.groups[label].qr.restore(factors)
 
     def update(self, block: Block) -> None:
-        assert block.groups is not None
-        w = np.ones(len(block)) if block.weights is None else block.weights
-        order = np.flatnonzero(w > 0)
-        order = order[np.argsort(block.groups[order], kind="stable")]
-        codes, starts = np.unique(block.groups[order], return_index=True)
-        Z = block.stacked("C")
-        for code, rows in zip(codes, np.split(order, starts[1:])):
-            group = self._group(block.group_names[code] or "", Z.shape[1])
-            group.qr.add(Z[rows])
-            group.n_rows += len(rows)
-            group.weight += float(w[rows].sum())
+        for label, Z, weights in _by_group(block):
+            group = self._group(label)
+            group.qr.add(Z, weights)
+            group.n_rows += len(Z)
 
     def merge(self, other: "GroupFactors") -> None:
         for label, theirs in other.groups.items():
-            mine = self._group(label, theirs.qr.width)
+            mine = self._group(label)
             mine.qr.merge(theirs.qr)
             mine.n_rows += theirs.n_rows
-            mine.weight += theirs.weight
+
+
+class GroupResiduals(Stateful):
+    """`PreciseResiduals` of some groups, each at its own coefficients."""
+
+    STATE = ("parts",)
+
+    def __init__(self, points: dict[str, np.ndarray]) -> None:
+        self.parts = [PreciseResiduals(X) for X in points.values()]
+        self.places = {label: i for i, label in enumerate(points)}
+
+    @property
+    def nbytes(self) -> int:
+        return sum(1000 + 3 * part.gradient.nbytes for part in self.parts) + self.parts[0].nbytes
+
+    def update(self, block: Block) -> None:
+        for label, Z, weights in _by_group(block):
+            if label in self.places:
+                self.parts[self.places[label]].add(Z, weights)
+
+    def merge(self, other: "GroupResiduals") -> None:
+        for mine, theirs in zip(self.parts, other.parts):
+            mine.merge(theirs)

@@ -68,6 +68,60 @@ class StreamingQR(Stateful):
         return np.zeros((self.width, self.width), order="F") if total is None else total
 
 
+class CentredQR(Stateful):
+    """The same factor, with the columns shifted by their weighted means so far.
+
+    A shift that is fixed beforehand comes from the first rows, which may be unlike the rest. Moving
+    it changes only R's first row, that of the intercept.
+    """
+
+    STATE = ("qr", "shift", "weight")
+
+    def __init__(self, is_shifted: np.ndarray) -> None:
+        self.is_shifted, self.qr = is_shifted, StreamingQR(len(is_shifted))
+        self.shift, self.weight = np.zeros(len(is_shifted)), 0.0
+
+    @property
+    def nbytes(self) -> int:
+        return self.qr.nbytes
+
+    def update(self, block: Block) -> None:
+        self.add(block.unshifted("F"), block.weights)
+
+    def add(self, Z: np.ndarray, weights: np.ndarray | None) -> None:
+        """Take in rows that are neither shifted nor weighted, and overwrite them."""
+        w = np.ones(len(Z)) if weights is None else weights
+        if not (weight := float(w.sum())):
+            return
+        self._move_to(self._mean_with(np.dot(w / weight, Z), weight))
+        self.weight += weight
+        Z -= self.shift
+        if weights is not None:
+            Z *= np.sqrt(weights)[:, None]
+        self.qr.add(Z)
+
+    def _mean_with(self, mean: np.ndarray, weight: float) -> np.ndarray:
+        total = self.weight + weight
+        return (self.weight / total * self.shift + weight / total * mean) * self.is_shifted
+
+    def _move_to(self, shift: np.ndarray) -> None:
+        for R in self.qr.factors:
+            if R is not None:
+                R[0] += R[0, 0] * (self.shift - shift)
+        self.shift = shift
+
+    def merge(self, other: "CentredQR") -> None:
+        if other.weight:
+            mean = self._mean_with(other.shift, other.weight)
+            self._move_to(mean)
+            other._move_to(mean)
+            self.weight += other.weight
+            self.qr.merge(other.qr)
+
+    def value(self) -> np.ndarray:
+        return self.qr.value()
+
+
 def _joined(first: np.ndarray | None, second: np.ndarray) -> np.ndarray:
     if first is None:
         return second

@@ -6,13 +6,14 @@ followed by some residuals.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sketchreg import kernels
+from sketchreg.accumulators.precise import precise_product
 from sketchreg.accumulators.reservoir import Smallest
-from sketchreg.block import Block
+from sketchreg.block import Block, Scratch
 from sketchreg.randomness import RowRandom
 from sketchreg.state import Stateful
 
@@ -37,16 +38,44 @@ class Losses(Stateful):
 
     def add(self, Z: np.ndarray) -> None:
         for j, tau in enumerate(self.taus):
-            r = np.dot(Z, self.maps[:, j])
-            self.losses[j] += np.sum(r * (tau - (r < 0)))
+            self.losses[j] += _check_loss(np.dot(Z, self.maps[:, j]), tau)
 
     def merge(self, other: "Losses") -> None:
         self.losses += other.losses
 
 
 @dataclass(frozen=True, eq=False)
+class Winsoriser:
+    """Pulls outlying targets in to `cap` row lengths from the fit at an origin.
+
+    Within `cap` of the origin those residuals keep their signs, so the loss changes only by a
+    constant. Left in, an outlier of 1e20 would round away every other row's part of each sum.
+    """
+
+    origin: np.ndarray  # The map to the residuals there.
+    cap: float
+
+    def apply(
+        self, Z: np.ndarray, lengths: np.ndarray, r: np.ndarray, maps: np.ndarray, tau: float
+    ) -> float:
+        """Change r, which is Z `maps` for points within half the cap. Gives the constant."""
+        rows = np.flatnonzero(np.abs(r[:, 0]) > self.cap / 2 * lengths)
+        at_origin, most = Z[rows] @ self.origin, self.cap * lengths[rows]
+        is_far = np.abs(at_origin) > most
+        rows, near = rows[is_far], np.copysign(most, at_origin)[is_far]
+        r[rows] = near[:, None] + Z[rows] @ (maps - self.origin[:, None])
+        return _check_loss(at_origin[is_far] - near, tau)
+
+
+def _check_loss(r: np.ndarray, tau: float) -> float:
+    return float(np.sum(r * (tau - (r < 0))))
+
+
+@dataclass(frozen=True, eq=False)
 class BandSpec:
-    residual_map: np.ndarray
+    maps: np.ndarray  # To the residuals at the centre, and at a candidate whose loss is wanted.
+    is_precise: bool  # If so, the maps are for unshifted rows, and products are rounded only once.
+    winsoriser: Winsoriser
     tau: float
     dither: float  # Each residual is moved by up to half of this, times the row's length.
     keys: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -60,7 +89,7 @@ class Band(Stateful):
     psi is tau - [dithered residual < 0]. A record is u, the residual, the dithered one and ||u||.
     """
 
-    STATE = ("rows", "gradient", "linear", "dithered_loss")
+    STATE = ("rows", "gradient", "linear", "dithered_loss", "candidate_loss", "far_loss")
 
     EXTRA = 3
 
@@ -69,7 +98,21 @@ class Band(Stateful):
         self.rows = Smallest(spec.capacity, rank + self.EXTRA, spec.threshold)
         self.gradient = np.zeros(rank)  # The sum of psi u.
         self.linear = 0.0  # The sum of psi r.
-        self.dithered_loss = 0.0
+        self.dithered_loss = self.candidate_loss = 0.0
+        self.far_loss = 0.0  # What winsorising takes out of every loss.
+
+    def residuals(self, block: Block, Z: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """At the centre. Z is the block's weighted rows."""
+        spec = self.spec
+        if spec.is_precise:
+            Z = replace(block, scratch=Scratch()).unshifted(block.order)
+            r = block.weighted(precise_product(Z, spec.maps), 1.0)
+            block.weighted(Z, 1.0)
+        else:
+            r = np.dot(spec.maps.T, Z.T).T
+        self.far_loss += spec.winsoriser.apply(Z, lengths, r, spec.maps, spec.tau)
+        self.candidate_loss += _check_loss(r[:, 1], spec.tau)
+        return r[:, 0]
 
     def add(
         self, U: np.ndarray, lengths: np.ndarray, r: np.ndarray, jitter: np.ndarray, u: np.ndarray
@@ -89,6 +132,8 @@ class Band(Stateful):
         self.gradient += other.gradient
         self.linear += other.linear
         self.dithered_loss += other.dithered_loss
+        self.candidate_loss += other.candidate_loss
+        self.far_loss += other.far_loss
 
 
 class Bands(Stateful):
@@ -123,7 +168,7 @@ class Bands(Stateful):
         jitter = lengths * (self.dither.uniform(block.stream, block.rows) - 0.5)
         uniforms = self.draw.uniform(block.stream, block.rows)
         for band in self.bands:
-            band.add(U, lengths, np.dot(Z, band.spec.residual_map), jitter, uniforms)
+            band.add(U, lengths, band.residuals(block, Z, lengths), jitter, uniforms)
         self.losses.add(Z)
 
     def merge(self, other: "Bands") -> None:
@@ -137,12 +182,13 @@ class Cuts(Stateful):
     """At each query point z, the sums of psi [u r] for psi = tau - [r - u'z < 0].
 
     They give a plane, sum(psi r) - sum(psi u)'z, that touches the loss at z and is nowhere above.
+    That loss is less the constant `far_loss`, since r is cut back to `cap` row lengths.
     """
 
-    STATE = ("sums",)
+    STATE = ("sums", "far_loss")
 
-    def __init__(self, maps: np.ndarray, tau: float, queries: np.ndarray) -> None:
-        self.maps, self.tau = maps, tau
+    def __init__(self, maps: np.ndarray, tau: float, queries: np.ndarray, cap: float) -> None:
+        self.maps, self.tau, self.cap, self.far_loss = maps, tau, cap, 0.0
         self.queries = np.vstack([-queries.T, np.ones(len(queries))])
         self.sums = np.zeros(self.queries.shape[::-1])
 
@@ -152,6 +198,10 @@ class Cuts(Stateful):
 
     def update(self, block: Block) -> None:
         M = np.dot(block.stacked(power=1.0), self.maps)
+        most = self.cap * np.sqrt(kernels.squared_row_norms(M[:, :-1]))
+        near = np.clip(M[:, -1], -most, most)
+        self.far_loss += _check_loss(M[:, -1] - near, self.tau)
+        M[:, -1] = near
         for start in range(0, len(M), _TILE_ROWS):
             tile = M[start : start + _TILE_ROWS]
             psi = np.dot(tile, self.queries)
@@ -159,6 +209,7 @@ class Cuts(Stateful):
             self.sums += np.dot(psi.T, tile)
 
     def merge(self, other: "Cuts") -> None:
+        self.far_loss += other.far_loss
         self.sums += other.sums
 
 

@@ -2,25 +2,29 @@
 
 import numpy as np
 
+from sketchreg import kernels
 from sketchreg.block import Block
+from sketchreg.error_free import two_sum
 from sketchreg.state import Stateful
+
+SUM_ROWS = 512  # Summed in plain arithmetic, which bounds the gradient's rounding.
 
 
 class Residuals(Stateful):
     """For r = B - A X: the weighted squares of each column of r, and the gradient A'r."""
 
-    STATE = ("gradient", "squares")
+    STATE = ("gradient", "lost", "squares")
 
     takes_sparse = True
 
     def __init__(self, X: np.ndarray) -> None:
         self.X = X
-        self.gradient = np.zeros(X.shape)
+        self.gradient, self.lost = np.zeros(X.shape), np.zeros(X.shape)
         self.squares = np.zeros(X.shape[1])
 
     @property
     def nbytes(self) -> int:
-        return 2 * self.gradient.nbytes
+        return 6 * self.gradient.nbytes
 
     def update(self, block: Block) -> None:
         dense = block.dense()
@@ -28,12 +32,17 @@ class Residuals(Stateful):
         np.subtract(block.response(), r, out=r)
         weighted = r if block.weights is None else r * block.weights[:, None]
         self.squares += np.einsum("ij,ij->j", weighted, r)
-        self.gradient[: block.n_dense] += np.dot(weighted.T, dense).T
-        if block.sparse is not None:
-            self.gradient[block.n_dense :] += block.sparse.T @ weighted
+        gradient = kernels.short_sums(weighted, dense, SUM_ROWS).T
+        if block.sparse is not None:  # Its product sums a whole block in one chain.
+            gradient = np.vstack([gradient, block.sparse.T @ weighted.astype(np.longdouble)])
+        self._add(gradient.astype(np.float64, copy=False))
+
+    def _add(self, gradient: np.ndarray) -> None:
+        """With compensation, so that the error does not grow with the number of blocks."""
+        self.gradient, self.lost = two_sum(self.gradient, gradient + self.lost)
 
     def merge(self, other: "Residuals") -> None:
-        self.gradient += other.gradient
+        self._add(other.gradient)
         self.squares += other.squares
 
 

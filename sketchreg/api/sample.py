@@ -66,6 +66,7 @@ def sample(
             intercept=selection.intercept,
             collinear=selection.collinear,
             loss=loss,
+            roundoff=run.data.terms.named_roundoff(),
         )
         columns |= {roles.row: drawn.rows, roles.weights: drawn.weights}
         if out is not None:

@@ -198,6 +198,8 @@ def _begin(
     sketches = settings.sketch or settings.sketch_rows or settings.iteration
     least = least_passes(method, settings) + plots_fit
     one_pass = loss == "l2" and method in ("auto", "qr") and not sketches and least == 1
+    if settings.eps == 0 and settings.max_passes is None:
+        one_pass = False  # The last digits take more.
     least += run.data.passes_to_begin(one_pass)
     if settings.max_passes is not None and settings.max_passes < least:
         raise OptionError(

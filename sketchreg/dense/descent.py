@@ -34,14 +34,14 @@ class Batches:
 class SquaresDescent:
     """Minimises ||V z - r||_2, where the eigenvalues of V'V run from `flattest` up to about 1.
 
-    The step falls as 1 / t and the last half of the iterates is averaged; with `is_constant`, as
-    published, it is fixed and the last iterate is taken. A run may span several samples.
+    The step falls as 1 / t and the last half of the iterates is averaged. As published, it is a
+    `constant_step` and the last iterate is taken. A run may span several samples.
     """
 
     z: np.ndarray
     n_steps: int
     flattest: float
-    is_constant: bool
+    constant_step: float | None
     project: Project
     done: int = 0
     total: np.ndarray | float = 0.0
@@ -51,15 +51,29 @@ class SquaresDescent:
         for _, (rows, weights) in zip(range(n_steps), batches):
             batch = V[rows]
             gradient = (weights * (batch @ self.z - r[rows])) @ batch
-            slowing = smoothness if self.is_constant else self.flattest * self.done / 2
-            self.z = self.project(self.z - gradient / (smoothness + slowing))
+            step = 1 / (smoothness + self.flattest * self.done / 2)
+            if self.constant_step is not None:
+                step = min(self.constant_step, 1 / (2 * smoothness))
+            self.z = self.project(self.z - step * gradient)
             self.done += 1
             if self.done > self.n_steps // 2:
                 self.total = self.total + self.z
 
     def result(self) -> np.ndarray:
         averaged = self.done - self.n_steps // 2
-        return self.z if self.is_constant or averaged < 1 else np.asarray(self.total) / averaged
+        return self.z if self.constant_step or averaged < 1 else np.asarray(self.total) / averaged
+
+
+def constant_step(n_steps: int, flattest: float, start_excess: float, final_excess: float) -> float:
+    """The least step that brings the start's error down to `final_excess` in `n_steps`.
+
+    Each step shrinks the squared error by 1 - 2 step `flattest`, and adds noise in proportion to
+    the step. So no larger step can end nearer. The excesses are of the squared loss, as shares.
+    Source: Yang, Chow, Re and Mahoney, JMLR 18 (2018), whose l2 step also follows from eps.
+    """
+    return math.log(max(start_excess / final_excess, math.e)) / (
+        2 * max(flattest, 1e-300) * n_steps
+    )
 
 
 def lewis_factor(V: np.ndarray) -> np.ndarray:

@@ -9,11 +9,19 @@ from sketchreg.blas import linalg
 from sketchreg.errors import DataError
 
 UNIT = 2.0**-53
-# An entry of a compensated Gram matrix is off by at most this, times its two columns' norms.
-# Calibrated, not proved: repeated values round with a bias and reach 67 u; noisy ones reach 5 u.
-GRAM_ROUNDING = 128 * UNIT
-# The backward error of a column in streaming QR or a whitened Gram pass. Seen: up to 8.2 u.
-QR_ROUNDING = 32 * UNIT
+# A sum of m numbers can be off by m u: when one is large and the rest are equal, every addition
+# rounds the same way. BLAS adds at most a few hundred products in one chain, so an entry of a
+# compensated Gram matrix is off by at most this, times its two columns' norms. Seen: 249 u.
+GRAM_ROUNDING = 512 * UNIT
+# The backward error of a column in a step that has no long sum, such as shifting, weighting and
+# solving with a triangle. Seen: up to 8.2 u.
+STEP_ROUNDING = 32 * UNIT
+# The same in streaming QR, whose reflections sum a tile of 2,048 rows in one chain. Seen: 920 u.
+QR_ROUNDING = 1280 * UNIT
+
+
+def qr_rounding(n_rows: int) -> float:
+    return min(QR_ROUNDING, STEP_ROUNDING + n_rows * UNIT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,12 +29,13 @@ class Factor:
     """An upper triangular R with R'R = Z'Z + L'EL, where no entry of E exceeds `gamma`.
 
     `lens` is L, or its diagonal: the map from Z's coordinates to the unit columns whose cross
-    products were summed. Apart from E, R is exact for a Z within `QR_ROUNDING` of the real one.
+    products were summed. Apart from E, R is exact for a Z within `rounding` of the real one.
     """
 
     R: np.ndarray
     gamma: float = 0.0
     lens: np.ndarray | None = None
+    rounding: float = STEP_ROUNDING
 
     @property
     def is_first_gram(self) -> bool:

@@ -9,6 +9,9 @@ from sketchreg.dense.interior import check_loss, interior_point
 # Residuals are dithered by this share of their typical size. That breaks ties, which would
 # otherwise flood any band, and moves the loss only by its square.
 DITHER = 1e-7
+# A residual this many times the typical one is cut back to that. Only its sign affects the fit,
+# and its size would swamp every sum.
+FAR = 1e4
 
 
 def solve_l1(
@@ -107,13 +110,26 @@ def typical_size(values: np.ndarray, above: float = 0.0) -> float:
 
 
 def fit_rows(U: np.ndarray, r: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """Minimise check_loss(r - U x), ties or not.
+    """Minimise check_loss(r - U x), whatever the ties and outliers.
 
     Gives an optimal vertex, the optimum of the dithered problem, and the typical |r| / s there.
     """
+    lengths = column_norms(U.T)
+    cap = FAR * typical_size(r / np.where(lengths > 0, lengths, np.inf))
+    while True:
+        near = np.clip(r, -cap * lengths, cap * lengths)
+        found = _fit_near_rows(U, lengths, near, tau)
+        # A step shorter than the cap changes the sign of no residual that was cut.
+        if np.linalg.norm(found[0]) <= cap / 2 or (near == r)[lengths > 0].all():
+            return found
+        cap *= FAR**2
+
+
+def _fit_near_rows(
+    U: np.ndarray, lengths: np.ndarray, r: np.ndarray, tau: float
+) -> tuple[np.ndarray, np.ndarray, float]:
     n, d = U.shape
-    random, lengths = np.random.default_rng(n), column_norms(U.T)
-    safe = np.where(lengths > 0, lengths, np.inf)
+    random, safe = np.random.default_rng(n), np.where(lengths > 0, lengths, np.inf)
     x, scale = np.zeros(d), typical_size(r / safe)
     if n > 50_000:  # A rough start spares the band its first, slowest rounds.
         chances = np.minimum(lengths * (max(2000, 60 * d) / lengths.sum()), 1.0)

@@ -1,37 +1,36 @@
 """Finding the columns that depend on earlier ones."""
 
+import math
+
 import numpy as np
 
-from sketchreg.blas import linalg
-
-# A singular value of the unit-scaled columns counts as zero below this share of the largest.
+# A combination of columns counts as zero if its length is below this share of its parts' lengths.
 # Exact dependence measures under 1e-15, and NIST's Filip problem, of full rank, 2e-10.
 NULL_TOLERANCE = 1e-13
 
 
-def dependent_columns(M: np.ndarray) -> list[int]:
-    """Columns whose removal leaves M, which is overwritten, of full rank. Its norms are up to 1.
+def dependent_columns(R: np.ndarray) -> list[int]:
+    """The columns of an upper triangle that depend on those kept before them. R is overwritten.
 
-    The latest possible columns are chosen. A small pivot alone would not do: it does not reveal
-    rank, and a null pivot spoils those after it.
+    A small pivot alone would not tell, since rounding is in proportion to the combination that
+    comes nearest to the column. That combination over the pivot is a column of the inverse.
     """
-    _, values, Vt = linalg().svd(M, full_matrices=False, overwrite_a=True, check_finite=False)
-    is_null = values <= NULL_TOLERANCE * values[0]
-    if not is_null.any():
-        return []
-    V, d = Vt[is_null].T, M.shape[1]
-    # Entries of the null vectors below this are noise. The cap ensures that enough rows pass.
-    noise = 100 * values[is_null][0] / values[~is_null][-1]
-    threshold = min(max(1e-8, noise), 0.1 / np.sqrt(d))
-    found: list[int] = []
-    basis = np.zeros((V.shape[1], V.shape[1]))
-    for j in reversed(range(d)):
-        row, Q = V[j], basis[: len(found)]
-        for _ in range(2):
-            row = row - (Q @ row) @ Q
-        if (norm := np.linalg.norm(row)) > threshold:
-            basis[len(found)] = row / norm
+    d, rank, found = R.shape[1], 0, []
+    inverse = np.zeros((d, d))  # Of the kept columns, transposed.
+    for j in range(d):
+        below = R[rank : j + 1, j].copy()
+        pivot = math.copysign(float(np.linalg.norm(below)), -below[0])
+        nearest = R[:rank, j] @ inverse[:rank, :rank]
+        if abs(pivot) <= NULL_TOLERANCE * math.sqrt(1 + nearest @ nearest):
             found.append(j)
-            if len(found) == len(basis):
-                break
+            continue
+        if len(below) == 1:
+            pivot = below[0]
+        else:  # Reflect it onto the diagonal, which the dropped columns have left.
+            below[0] -= pivot
+            below /= np.linalg.norm(below)
+            rest = R[rank : j + 1, j + 1 :]
+            rest -= np.outer(2 * below, below @ rest)
+        inverse[rank, :rank], inverse[rank, rank] = -nearest / pivot, 1 / pivot
+        rank += 1
     return found

@@ -14,8 +14,9 @@ class Reduced:
     """min ||R x - C|| over the independent columns, which leaves the residual norms `rho`.
 
     Everything is in working coordinates. Rank is judged against `rank_scales`: a column's norm,
-    which sets our own rounding, or where it is larger, the share of its unshifted norm that puts
-    the threshold at a few units in the last place, which is the rounding that the data carry.
+    which sets our own rounding, or where it is larger, the multiple of its unshifted norm that puts
+    the threshold at the rounding that the data carry. That is a few units in float64's last place,
+    or one in that of a narrower float.
     """
 
     def __init__(self, factor: Factor, terms: Terms) -> None:
@@ -25,14 +26,21 @@ class Reduced:
         self.norms = column_norms(full)
         top = full[0] + full[0, 0] * terms.shift  # Unshifting changes only this row.
         self.user_norms = np.hypot(np.hypot(top, column_norms(full[1:])), terms.absorbed_norms)
-        self.rank_scales = np.maximum(self.norms, self.user_norms / 200)[:d]
+        carried = np.maximum(1 / 200, 2 * terms.roundoff / NULL_TOLERANCE) * self.user_norms[:d]
+        self.rank_scales = np.maximum(self.norms[:d], carried)
         self._keep(np.flatnonzero(self.norms[:d] > 0))
-        while not self._scaled_condition() < 1e10:
+        if not self._scaled_condition() < 0.5 / NULL_TOLERANCE:
             del self.R, self.inverse
-            dependent = dependent_columns(full[:d, self.kept] / self.rank_scales[self.kept])
-            self._keep(np.delete(self.kept, dependent))
-            if not dependent:
-                break
+            self._keep(self._independent())
+
+    def _independent(self) -> np.ndarray:
+        """Of columns that depend on each other, the last that the user wrote is left out."""
+        order = np.array(self.terms.written or range(self.terms.d))
+        order = order[self.norms[order] > 0]
+        M = self.factor.R[: self.terms.d, order] / self.rank_scales[order]
+        if self.terms.written or len(order) < self.terms.d:
+            M = linalg().qr(M, mode="r", overwrite_a=True)[0]
+        return np.sort(np.delete(order, dependent_columns(np.ascontiguousarray(M))))
 
     def _keep(self, kept: np.ndarray) -> None:
         d, full = self.terms.d, self.factor.R
@@ -58,6 +66,12 @@ class Reduced:
             norms[0] = np.linalg.norm(self.inverse[0] - self.terms.shift[self.kept] @ self.inverse)
         return norms
 
+    def coefficient_spread(self) -> np.ndarray:
+        """How far each coefficient can move while A x moves by 1. A dropped one gets the most."""
+        spread = self.expand(self.inverse_row_norms()) if self.rank else np.zeros(self.terms.d)
+        spread[self.dropped] = spread.max()
+        return spread
+
     @cached_property
     def condition(self) -> float:
         """F = ||D R^-1||_F for the column norms D: how much rounding in A is magnified."""
@@ -77,6 +91,11 @@ class Reduced:
         if self.factor.is_first_gram and self.norms[self.dropped].any():
             return np.inf  # One Gram matrix cannot tell a singular value of 1e-8 from zero.
         return self.factor.gamma * self.gram_condition**2
+
+    @property
+    def whole_distortion(self) -> float:
+        """The same, with the factor's backward error too."""
+        return self.distortion + 2 * self.factor.rounding * self.condition
 
     def expand(self, V: np.ndarray) -> np.ndarray:
         """Rows for the kept columns, with zero rows put in for the dropped ones."""
@@ -112,9 +131,19 @@ class Reduced:
         return 2 * UNIT * (self.norms[: len(X)] @ np.abs(X) + self.norms[len(X) :])
 
     def noise(self, X: np.ndarray) -> np.ndarray:
-        """The same, also allowing for X being printed in the user's coordinates."""
+        """The same for the values as they are stored, whose own rounding looks like a residual."""
         user = self.user_norms[: len(X)] @ np.abs(self.terms.to_user(X)) + self.user_norms[len(X) :]
         return np.maximum(2 * UNIT * user, self.working_noise(X))
+
+    def absorbed_noise(self, X: np.ndarray) -> np.ndarray:
+        """How far the rounding of a fixed effect's means can move each residual."""
+        norms = np.broadcast_to(self.terms.absorbed_norms, self.terms.width)
+        return 4 * UNIT * (norms[: len(X)] @ np.abs(X) + norms[len(X) :])
+
+    @cached_property
+    def user_condition(self) -> float:
+        """As `condition`, for the norms that the columns had before anything was subtracted."""
+        return float(np.linalg.norm(column_norms(self.inverse.T) * self.user_norms[self.kept]))
 
     def wide(self) -> np.ndarray:
         """R with the dropped columns put back, as exact combinations of the kept ones."""

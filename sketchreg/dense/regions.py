@@ -4,12 +4,13 @@ M may lack rank. It is never squared, and no answer is made feasible by clipping
 correlated columns lands far from the optimum.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from sketchreg.blas import linalg
-from sketchreg.dense.factor import column_norms
+from sketchreg.dense.factor import UNIT, column_norms
 
 Inequalities = tuple[np.ndarray, np.ndarray, int]
 
@@ -19,7 +20,7 @@ class Region:
 
     def minimise(self, M: np.ndarray, c: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
         """`near` is the solution of a similar problem, which may speed the search."""
-        return _least_squares(M, c)
+        return least_squares(M, c)
 
     def penalty(self, x: np.ndarray) -> float:
         return 0.0
@@ -31,12 +32,20 @@ class Region:
         """
         return np.zeros(len(x)), 0.0
 
+    def face(self, x: np.ndarray) -> np.ndarray:
+        """Columns that span the directions in which x can move, both ways, on the same terms."""
+        return np.eye(len(x))
+
+    def keeps_face(self, x: np.ndarray, z: np.ndarray) -> bool:
+        """Whether z, which differs from x along its face, has not left it."""
+        return True
+
     def inequalities(self, p: int) -> Inequalities | None:
         """G, h and k such that the region is G [x; t] <= h for some t, the last k as equalities."""
         return None
 
 
-def _least_squares(M: np.ndarray, c: np.ndarray) -> np.ndarray:
+def least_squares(M: np.ndarray, c: np.ndarray) -> np.ndarray:
     if not M.size:
         return np.zeros(M.shape[1])
     D = _divisors(M)
@@ -112,6 +121,18 @@ def _explained(x: np.ndarray, g: np.ndarray, level: np.ndarray | float, nonneg: 
     return np.where(x != 0, -level * np.sign(x), np.clip(g, -level, np.inf if nonneg else level))
 
 
+def _across(normal: np.ndarray) -> np.ndarray:
+    """Directions within the support of `normal` that are at right angles to it."""
+    pivot = int(np.argmax(np.abs(normal)))
+    T = np.eye(len(normal))
+    T[pivot] -= normal / (normal[pivot] or 1.0)
+    return T[:, (normal != 0) & (np.arange(len(normal)) != pivot)]
+
+
+def _has_signs(x: np.ndarray, z: np.ndarray) -> bool:
+    return bool((np.sign(x) == np.sign(z)).all())
+
+
 @dataclass(frozen=True, eq=False)
 class Box(Region):
     low: np.ndarray
@@ -148,7 +169,7 @@ class Box(Region):
         fixed, D = (x <= self.low) | (x >= self.high), column_norms(M)
         for _ in range(6):
             x = x.copy()
-            x[~fixed] += _least_squares(M[:, ~fixed], c - M @ x)
+            x[~fixed] += least_squares(M[:, ~fixed], c - M @ x)
             g = (M @ x - c) @ M
             g[np.abs(g) <= 1e-14 * D * (D @ np.abs(x) + np.linalg.norm(c))] = 0.0
             outside = (x < self.low) | (x > self.high)
@@ -160,6 +181,12 @@ class Box(Region):
 
     def multipliers(self, x: np.ndarray, g: np.ndarray, D: np.ndarray) -> tuple[np.ndarray, float]:
         return np.where(np.where(g > 0, x <= self.low, x >= self.high), g, 0.0), 0.0
+
+    def face(self, x: np.ndarray) -> np.ndarray:
+        return np.eye(len(x))[:, (self.low < x) & (x < self.high)]
+
+    def keeps_face(self, x: np.ndarray, z: np.ndarray) -> bool:
+        return bool(((self.low <= z) & (z <= self.high)).all())
 
     def inequalities(self, p: int) -> Inequalities:
         G, h = np.vstack([-np.eye(p), np.eye(p)]), np.concatenate([-self.low, self.high])
@@ -173,7 +200,13 @@ class Simplex(Region):
 
     def multipliers(self, x: np.ndarray, g: np.ndarray, D: np.ndarray) -> tuple[np.ndarray, float]:
         level = _level(-g[x > 0], D[x > 0])
-        return _explained(x, g, level, True), abs(level * (x.sum() - 1))
+        return _explained(x, g, level, True), abs(level * math.fsum([*x, -1.0]))
+
+    def face(self, x: np.ndarray) -> np.ndarray:
+        return _across(np.sign(x))
+
+    def keeps_face(self, x: np.ndarray, z: np.ndarray) -> bool:
+        return _has_signs(x, z)
 
     def inequalities(self, p: int) -> Inequalities:
         return np.vstack([-np.eye(p), np.ones(p)]), np.eye(p + 1)[p], 1
@@ -187,7 +220,7 @@ class L1Ball(Region):
     def minimise(self, M: np.ndarray, c: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
         was_inside = near is None or np.abs(near).sum() < 0.999 * self.radius
         if was_inside:
-            x = _nnls(M, c) if self.nonneg else _least_squares(M, c)
+            x = _nnls(M, c) if self.nonneg else least_squares(M, c)
             if np.abs(x).sum() <= self.radius:
                 return x
         p, other = M.shape[1], np.zeros((len(M), 1)) if self.nonneg else -M
@@ -197,13 +230,22 @@ class L1Ball(Region):
         return _on_face(M, c, x, total=self.radius) if near is None and is_tight else x
 
     def multipliers(self, x: np.ndarray, g: np.ndarray, D: np.ndarray) -> tuple[np.ndarray, float]:
-        room = self.radius - np.abs(x).sum()
+        room = math.fsum([self.radius, *-np.abs(x)])
         level = max(_level(-(g * np.sign(x))[x != 0], D[x != 0]), 0.0)
         if room > 1e-9 * self.radius:
             level = 0.0
         elif not x.any():
             level = float(np.abs(g).max(initial=0))
         return _explained(x, g, level, self.nonneg), abs(level * room)
+
+    def _is_inside(self, x: np.ndarray) -> bool:
+        return bool(np.abs(x).sum() < (1 - 1e-9) * self.radius)
+
+    def face(self, x: np.ndarray) -> np.ndarray:
+        return np.eye(len(x))[:, x != 0] if self._is_inside(x) else _across(np.sign(x))
+
+    def keeps_face(self, x: np.ndarray, z: np.ndarray) -> bool:
+        return _has_signs(x, z) and self._is_inside(x) == self._is_inside(z)
 
     def inequalities(self, p: int) -> Inequalities:
         one, zero = np.eye(p), np.zeros((1, p))
@@ -234,6 +276,12 @@ class Lasso(Region):
 
     def multipliers(self, x: np.ndarray, g: np.ndarray, D: np.ndarray) -> tuple[np.ndarray, float]:
         return _explained(x, g, self.weight * self.scales, self.nonneg), 0.0
+
+    def face(self, x: np.ndarray) -> np.ndarray:
+        return np.eye(len(x))[:, x != 0]
+
+    def keeps_face(self, x: np.ndarray, z: np.ndarray) -> bool:
+        return _has_signs(x, z)
 
 
 @dataclass(frozen=True)
@@ -266,7 +314,17 @@ class L2Ball(Region):
         calm = x * (np.maximum(D.min(), 1e-140) / np.maximum(D, 1e-140)) ** 2 * (D > 0)
         calm = calm if calm @ x > 0 else x
         ridge = max(-float(calm @ g / (calm @ x)), 0.0)
-        return -ridge * x, abs(ridge * length * (self.radius - length))
+        room = abs(self.radius - length) + 2 * UNIT * length
+        return -ridge * x, ridge * length * room
+
+    def _is_inside(self, x: np.ndarray) -> bool:
+        return bool(np.linalg.norm(x) < (1 - 1e-9) * self.radius)
+
+    def face(self, x: np.ndarray) -> np.ndarray:
+        return np.eye(len(x)) if self._is_inside(x) else _across(x)
+
+    def keeps_face(self, x: np.ndarray, z: np.ndarray) -> bool:
+        return self._is_inside(x) and self._is_inside(z)
 
 
 def minimise(

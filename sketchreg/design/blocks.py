@@ -18,6 +18,7 @@ from sketchreg.design.rows import Deriver, Rows
 from sketchreg.design.screening import LARGEST, Origin, Screen
 from sketchreg.design.selection import Choice, Selection
 from sketchreg.errors import DataError
+from sketchreg.kernels import weighted_medians
 from sketchreg.notices import Notices
 from sketchreg.passes import Census
 from sketchreg.sources.base import Batch
@@ -28,9 +29,10 @@ from sketchreg.text import in_order, listing, suggestion, unique_name
 class Design:
     """The terms run: the intercept, dense columns, sparse columns, and categories' dummies."""
 
+    terms: Terms
+
     def __init__(self, selection: Selection, choice: Choice) -> None:
         self.selection, self.choice, self.screen = selection, choice, Screen(selection, choice)
-        self.shift = np.zeros(len(selection.features) + len(selection.targets))
         self.derived, self._derive = selection.derived, Deriver(selection, choice, self.screen)
         plain = [Dummies((i,)) for i in range(len(selection.categorical))]
         self.dummies = self.derived.dummies if self.derived.formula else plain
@@ -38,14 +40,48 @@ class Design:
         self.set_codings([])
 
     def set_codings(self, codings: Sequence[Coding]) -> None:
-        selection, p = self.selection, len(self.selection.features)
+        selection, dummies = self.selection, self.dummies if codings else []
         self.codings = list(codings)
         names = [column.name for column in (*selection.features, *selection.sparse)]
-        names += [name for term in self.dummies * bool(codings) for name in term.names(codings)]
-        first = [unique_name("intercept", names)] * selection.intercept
-        shift = [np.zeros(len(first)), self.shift[:p], np.zeros(len(names) - p), self.shift[p:]]
+        names += [name for term in dummies for name in term.names(codings)]
+        n_sparse = len(names) - len(selection.features)
+        if selection.intercept:
+            names.insert(0, unique_name("intercept", names))
         targets = tuple(column.name for column in selection.targets)
-        self.terms = Terms((*first, *names), targets, selection.intercept, np.concatenate(shift))
+        shift, roundoff = np.zeros(len(names) + len(targets)), np.zeros(len(names))
+        terms = Terms(
+            tuple(names), targets, selection.intercept, shift, n_sparse, roundoff=roundoff
+        )
+        if codings:
+            shift[terms.is_shifted] = self.terms.shift[self.terms.is_shifted]
+        places = [place for place, _ in self._origins()]
+        order = sorted(range(len(places)), key=places.__getitem__)
+        self.terms = dataclasses.replace(terms, written=() if order == sorted(order) else (*order,))
+
+    def _origins(self) -> list[tuple[int, list[str]]]:
+        """For each term: its place as the user wrote it, and the numeric columns that it is a
+        product of."""
+        selection, derived = self.selection, self.derived
+        origins: list[tuple[int, list[str]]] = [(-1, [])] if selection.intercept else []
+        dummies = self.dummies if self.codings else []
+        if derived.formula:
+            places = iter(derived.places)
+            origins += [(next(places), derived.bare_columns(term)) for term in derived.features]
+            grouped = [(next(places), derived.bare_columns(term.parts)) for term in dummies]
+        else:
+            place = {name: i for i, name in enumerate(selection.written)}
+            origins += [(place[c.name], [c.name]) for c in (*selection.features, *selection.sparse)]
+            grouped = [(place[column.name], []) for column in selection.categorical]
+        for term, origin in zip(dummies, grouped):
+            origins += [origin] * term.width(self.codings)
+        return origins
+
+    def set_roundoff(self, census: Census) -> None:
+        """Once a pass has shown which narrow floats hold more than whole numbers."""
+        stored = self.selection.roundoff
+        if rounded := {name: stored[name] for name in census.inexact} | self.selection.inherited:
+            found = [sum(rounded.get(n, 0.0) for n in names) for _, names in self._origins()]
+            np.copyto(self.terms.roundoff, found)  # type: ignore[arg-type]
 
     def set_means(self, means: LevelMeans) -> None:
         self.means = means
@@ -87,29 +123,27 @@ class Design:
             )
 
     def choose_shift(self, heads: Iterable[tuple[Origin, Iterable[Batch]]]) -> None:
-        """Shift each dense column by its median over the complete rows that begin a partition.
+        """Shift each dense column by its weighted median over the rows that begin a partition.
 
         The median is one of the values, so whole numbers shift exactly and an outlier does no harm.
+        It is only a first guess: solvers move it if these rows prove unlike the rest.
         """
-        seen = np.empty((0, len(self.shift)))
+        is_shifted = self.terms.is_shifted
+        seen, masses = np.empty((0, is_shifted.sum())), np.empty(0)
         for origin, batches in heads:
             for batch in batches:
                 features, targets, weights = self._derive(batch, origin, False).matrices
                 rows = np.hstack([features, targets], dtype=np.float64)
-                usable = (np.abs(rows) < LARGEST).all(axis=1) & (weights > 0).all(axis=1)
-                seen = np.vstack([seen, rows[usable]])
+                w = weights[:, 0] if weights.shape[1] else np.ones(len(rows))
+                usable = (np.abs(rows) < LARGEST).all(axis=1) & (w > 0) & (w < LARGEST)
+                seen, masses = np.vstack([seen, rows[usable]]), np.append(masses, w[usable])
             if len(seen) >= 32:
                 break
         if len(seen):
-            self.shift = np.partition(seen, len(seen) // 2, axis=0)[len(seen) // 2]
-            self.terms.shift[1 : 1 + len(self.selection.features)] = self.shift[
-                : len(self.selection.features)
-            ]
-            self.terms.shift[self.terms.d :] = self.shift[len(self.selection.features) :]
+            self.terms.shift[is_shifted] = weighted_medians(seen, masses)
 
     def new_census(self) -> Census:
-        t = len(self.terms.targets)
-        return Census(np.zeros(self.terms.width - self.terms.intercept), np.zeros(t), np.zeros(t))
+        return Census.empty(self.terms.width - self.terms.intercept, len(self.terms.targets))
 
     def block(self, batch: Batch, origin: Origin, scratch: Scratch, census: Census | None) -> Block:
         """`census` is None where an earlier pass found every row complete."""
@@ -134,6 +168,8 @@ class Design:
         sums = None
         if census is not None:
             census.n_filtered += batch.stop - batch.start - len(found.rows)
+            if selection.roundoff:
+                self._note_inexact(batch, census)
             with np.errstate(all="ignore"):
                 sums = [np.dot(np.ones(len(matrix)), matrix) for matrix in matrices]
                 absent = (
@@ -166,6 +202,19 @@ class Design:
         if census is not None:
             self.screen.tally(block, sums, census)
         return block
+
+    def _note_inexact(self, batch: Batch, census: Census) -> None:
+        selection = self.selection
+        if self.derived.formula:
+            variables = list(self.derived.numbers.values())
+            self.screen.note_inexact(variables, batch.matrices[-1], census)
+            return
+        self.screen.note_inexact(selection.features, batch.matrices[0], census)
+        if selection.sparse and selection.sparse[0].name not in census.inexact:
+            # A sparse matrix is judged as a whole, under the name of its first column.
+            self.screen.note_inexact(selection.sparse[:1], batch.sparse.data[:, None], census)
+            if selection.sparse[0].name in census.inexact:
+                census.inexact |= {c.name for c in selection.sparse} & selection.roundoff.keys()
 
     def _sparse(
         self, found: Rows, labels: list[tuple[list[str | None], np.ndarray]], census: Census | None

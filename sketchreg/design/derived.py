@@ -96,6 +96,12 @@ class Derived:
     targets: list[Factor] = field(default_factory=list)
     categorical: list[Column] = field(default_factory=list)
     dummies: list[Dummies] = field(default_factory=list)
+    places: list[int] = field(default_factory=lambda: list(range(99999)))
+
+    def bare_columns(self, parts: Sequence[Factor | int]) -> list[str]:
+        """The factors of a term that are numeric columns as they stand."""
+        factors = (part for part in parts if isinstance(part, Factor))
+        return [self.numbers[f.name].name for f in factors if f.name in self.numbers]
 
     def _column(self, catalog: Catalog, name: str, option: str) -> Column:
         found = (

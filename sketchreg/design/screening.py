@@ -1,5 +1,6 @@
 """Checks the values in a batch, finds its incomplete rows, and counts both."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -10,6 +11,7 @@ from sketchreg.design.selection import Choice, Selection
 from sketchreg.errors import DataError, NoRows
 from sketchreg.notices import Notices
 from sketchreg.passes import Census
+from sketchreg.sources.base import Column
 from sketchreg.text import count, listing
 
 LARGEST = 1e120  # Sums of squares of anything smaller stay finite.
@@ -107,13 +109,13 @@ class Screen:
         n, w = len(block), np.ones(len(block)) if block.weights is None else block.weights
         if sums is None or block.weights is not None:
             sums = [np.dot(w, block.features), np.dot(w, block.targets)]
-        B = block.response()
         census.sums += np.concatenate(
             [sums[0], [] if block.sparse is None else w @ block.sparse, sums[1]]
         )
-        census.target_sums += np.dot(w, B)
-        census.target_squares += np.dot(w, np.square(B, out=B))
-        census.weight += float(w.sum())
+        if n and block.targets.size:
+            _tally_targets(block, w, census)
+        else:
+            census.weight += float(w.sum())
         positive = n if block.weights is None else int(np.count_nonzero(w))
         census.n_rows += positive
         census.n_weightless += n - positive
@@ -122,6 +124,23 @@ class Screen:
             if columns and n and max(matrix.max(), -matrix.min()) >= 2.0**53:
                 largest = np.abs(matrix[:, columns]).max(axis=0)
                 census.rounded.update(group[j].name for j in np.array(columns)[largest >= 2.0**53])
+
+    def note_inexact(self, columns: Sequence[Column], matrix: np.ndarray, census: Census) -> None:
+        """Find the float32 and float16 columns that were rounded. Small whole numbers were not."""
+        roundoff = self.selection.roundoff
+        for rows in (matrix[:16], matrix):  # The first few rows settle most columns.
+            unsure = [
+                j
+                for j, column in enumerate(columns)
+                if column.name in roundoff and column.name not in census.inexact
+            ]
+            if not unsure:
+                return
+            values = rows if len(unsure) == len(columns) else rows[:, unsure]
+            largest = np.array([1 / roundoff[columns[j].name] for j in unsure])
+            with np.errstate(invalid="ignore"):
+                is_rounded = (np.abs(values - np.rint(values)) > 0) | (np.abs(values) > largest)
+            census.inexact.update(columns[j].name for j in np.array(unsure)[is_rounded.any(axis=0)])
 
     def review(self, census: Census, label: str, notices: Notices) -> None:
         """Say what the first pass found, and refuse data that it leaves unusable."""
@@ -160,3 +179,16 @@ class Screen:
                 f"{listing(sorted(census.rounded))} holds integers beyond 2^53, which are rounded "
                 "to 16 digits. If the last digits matter, subtract an offset first.",
             )
+
+
+def _tally_targets(block: Block, w: np.ndarray, census: Census) -> None:
+    weight, origins = float(w.sum()), block.targets[np.argmax(w)]
+    sizes = block.weighted(np.abs(block.targets), 0.5)
+    least = sizes.min(axis=0)
+    if not least.all():
+        least = np.where(sizes > 0, sizes, np.inf).min(axis=0)
+    census.least_targets = np.minimum(census.least_targets, least)
+    B = np.subtract(block.targets, origins, out=sizes)
+    offsets = np.dot(w, B) / (weight or 1.0)
+    B -= offsets
+    census.add_targets(weight, origins, offsets, np.dot(w, np.square(B, out=B)))

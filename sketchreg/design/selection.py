@@ -48,6 +48,8 @@ class Selection:
     units: dict[str, str]  # Of the columns that hold times.
     wide_integers: frozenset[Column]  # 64-bit ones, which float64 may round.
     numeric_labels: frozenset[Column]  # Categories and ids that are stored as numbers.
+    roundoff: dict[str, float]  # Of the numbers in the model that are stored in narrow floats.
+    written: tuple[str, ...]  # The features and categories, in the order that they were given.
     weights: tuple[Column, ...] = ()  # One or none.
     cluster: tuple[Column, ...] = ()  # Likewise, and so are the next two.
     by: tuple[Column, ...] = ()
@@ -85,7 +87,12 @@ class Selection:
         wide = {f.name for some in described for f in some.values() if f.type.endswith("int64")}
         sparse = [column for column in plain if column.field and fields[column.field].is_sparse]
         modelled = numbers if derived.formula else [*plain, *targets]
+        coarsest: dict[str, float] = {}
+        for stored in (f for some in described for f in some.values() if f.roundoff):
+            coarsest[stored.name] = max(stored.roundoff, coarsest.get(stored.name, 0.0))
         return cls(
+            roundoff={c.name: coarsest[c.field] for c in modelled if c.field in coarsest},
+            written=tuple(column.name for column in features),
             features=tuple(
                 column for column in plain if not (column.field and fields[column.field].is_sparse)
             ),
@@ -114,6 +121,11 @@ class Selection:
         read = ((), ()) if derived.formula else (self.features, self.targets)
         groups = (*read, self.weights, tuple(derived.numbers.values()))
         return Request(groups, raw, self.sparse, derived.could_match if derived.where else None)
+
+    @property
+    def inherited(self) -> dict[str, float]:
+        """The roundoff of the columns that a stored sample was drawn from."""
+        return self.roles.roundoff if self.roles else {}
 
     @property
     def collinear(self) -> str:

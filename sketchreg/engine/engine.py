@@ -6,6 +6,8 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from functools import partial
 from typing import Any, cast
 
+import numpy as np
+
 from sketchreg import kernels
 from sketchreg.block import Block, tile_rows
 from sketchreg.design.absorb import LevelSums
@@ -70,6 +72,7 @@ class Engine:
         if not self.every_partition:
             raise NoRows(f"{self.label} has no rows.")
         self.is_once = any(scan.is_once for _, scan in scans)
+        self.can_repeat = all(shard.is_lasting or not scan.is_once for shard, scan in scans)
         self.partitions = [part for part in self.every_partition if self._is_wanted(part)]
         if not self.partitions:
             raise NoRows(f"No row of {self.label} meets --where.")
@@ -154,6 +157,9 @@ class Engine:
     def describe(self) -> dict[str, Any]:
         return self.design.describe()
 
+    def recentre(self, shift: np.ndarray) -> None:
+        self.terms.shift[:] = shift
+
     def room(self) -> int:
         return self.plan.room()
 
@@ -221,7 +227,7 @@ class Engine:
 
     @contextlib.contextmanager
     def _pass(self, label: str, reading: Reading, n_rows: int) -> Iterator[tuple[Job, Progress]]:
-        assert not (self.is_once and self.passes), "a stream was promised one pass"
+        assert self.can_repeat or not self.passes, "a pipe was promised one pass"
         self.passes, total = self.passes + 1, None if self.is_once else n_rows
         progress = Progress(self.resources.progress, f"Pass {self.passes}, {label}", total)
         kernels.prepare(self.terms.width)
@@ -241,6 +247,7 @@ class Engine:
     def _review(self, census: Census) -> None:
         if self._census is None:
             self.design.screen.review(census, self.label, self.notices)
+            self.design.set_roundoff(census)
             self._census = census
 
     def _choose_shift(self, reading: Reading) -> None:

@@ -1,6 +1,7 @@
 """Results as text for people."""
 
 import math
+import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any
@@ -30,6 +31,19 @@ def number(value: float | None, digits: int = 6) -> str:
     return "-" if value is None or math.isnan(value) else f"{value + 0.0:.{digits}g}"
 
 
+def _sure(value: float | None, digits: int, doubt: float) -> str:
+    """As `number`, but ending at the last place that is worth twice `doubt`."""
+    if value is None or not math.isfinite(value) or not doubt > 0:
+        return number(value, digits)
+    place = math.ceil(math.log10(2 * min(doubt, 1e300)))
+    if not value or not (rounded := round(value, -place)):
+        return f"{0:.{-place}f}" if -6 <= place <= 0 else f"0e{place:+03}"
+    sure = math.floor(math.log10(abs(rounded))) - place + 1
+    if sure >= digits:
+        return number(value, digits)
+    return re.sub(r"\.(?=e|$)", "", f"{rounded:#.{sure}g}")
+
+
 def _bound(value: float) -> str:
     """Two digits, rounded up, so that what is printed is still a bound."""
     text = f"{value:.1e}"
@@ -38,15 +52,20 @@ def _bound(value: float) -> str:
 
 def _coefficients(fit: Fit) -> list[str]:
     columns = {"term": fit.names}
-    columns["estimate"] = ["dropped" if math.isnan(c) else number(c, 8) for c in fit.coef]
+    doubts = fit._doubt.coef.tolist() if fit._doubt else [0.0] * len(fit.names)
+
+    def shown(values: Any, digits: int, doubts: Any = doubts) -> list[str]:
+        return [_sure(float(value), digits, doubt) for value, doubt in zip(values, doubts)]
+
+    columns["estimate"] = ["dropped" if text == "-" else text for text in shown(fit.coef, 8)]
     if fit.std_err is not None:
         assert fit.t is not None and fit.p_value is not None
         assert fit.conf_low is not None and fit.conf_high is not None
         columns["std error"] = [number(value, 5) for value in fit.std_err]
-        columns["t"] = [number(value, 4) for value in fit.t]
+        columns["t"] = shown(fit.t, 4, [e and d / e for d, e in zip(doubts, fit.std_err.tolist())])
         columns["p"] = ["<1e-300" if p < 1e-300 else number(p, 3) for p in fit.p_value]
-        columns["95% low"] = [number(value) for value in fit.conf_low]
-        columns["95% high"] = [number(value) for value in fit.conf_high]
+        columns["95% low"] = shown(fit.conf_low, 6)
+        columns["95% high"] = shown(fit.conf_high, 6)
     return grid([list(columns), *zip(*columns.values())])
 
 
@@ -74,6 +93,11 @@ def format_table(fit: Fit | Sequence[Fit]) -> str:
     """The table that `sketchreg solve` prints, for one fit or several."""
     if not isinstance(fit, Fit):
         return "\n\n".join(format_table(each) for each in fit)
+    share = fit._doubt.loss if fit._doubt else 0.0
+
+    def loss(value: float | None, digits: int) -> str:
+        return _sure(value, digits, share * (value or 0.0))
+
     absorbed = (
         fit.design["absorb"]
         and f"absorbing {fit.design['n_absorbed']:,} levels of {fit.design['absorb']}"
@@ -95,22 +119,22 @@ def format_table(fit: Fit | Sequence[Fit]) -> str:
         facts.append(
             (
                 name,
-                number(fit.r_squared, digits)
+                _sure(fit.r_squared, digits, 2 * share * abs(1 - fit.r_squared))
                 + (" (within)" if absorbed else " (about zero)" * (not fit.intercept)),
             )
         )
     if fit.objective is not None and fit.loss != "l2":
-        facts.append(("l1 norm" if fit.loss == "l1" else "check loss", number(fit.objective, 12)))
+        facts.append(("l1 norm" if fit.loss == "l1" else "check loss", loss(fit.objective, 12)))
     penalties = [
         f"{k} {v:g}" for k, v in (("ridge", fit.ridge), ("lasso", fit.lasso)) if v is not None
     ]
     if penalties:
         facts.append(("penalty", ", ".join(penalties)))
-        facts.append(("penalised loss", number(fit.objective, 10)))
+        facts.append(("penalised loss", loss(fit.objective, 10)))
     if fit.constraints:
         facts.append(("constraints", _constraints(fit.constraints)))
     if fit.residual_norm is not None:
-        facts.append(("residual norm", number(fit.residual_norm, 10)))
+        facts.append(("residual norm", loss(fit.residual_norm, 10)))
     if fit.se_kind:
         basis = (
             f"{fit.n_clusters:,} clusters"

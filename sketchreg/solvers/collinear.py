@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from sketchreg.dense.factor import QR_ROUNDING, column_norms
+from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
 from sketchreg.passes import Passes
 from sketchreg.text import count, listing
+
+_MOST_EXPLAINED = 8  # Dependent columns whose partners are named.
 
 
 def warn_rank_deficient(data: Passes, reduced: Reduced, consequence: str) -> None:
@@ -13,11 +15,29 @@ def warn_rank_deficient(data: Passes, reduced: Reduced, consequence: str) -> Non
     if reduced.rank < terms.d:
         few = f" from only {count(n_rows, 'row')}" if n_rows < terms.d else ""
         names = listing(terms.names[j] for j in reduced.dropped)
+        causes = "" if few else _causes(reduced)
         data.notices.warn(
             "rank-deficient",
             f"{count(terms.d, 'column')}{few} give rank {reduced.rank:,}. Zero, or dependent on "
-            f"earlier columns: {names}. {consequence}",
+            f"earlier columns: {names}{causes}. {consequence}",
         )
+
+
+def _causes(reduced: Reduced) -> str:
+    """What each dropped column is a combination of."""
+    terms, dropped = reduced.terms, reduced.dropped[:_MOST_EXPLAINED]
+    V = reduced.null_space()[:, : len(dropped)]
+    shares = np.abs(terms.directions_to_user(V)) * reduced.user_norms[: terms.d, None]
+    # An entry that rounding could account for is no part of the combination.
+    spread = reduced.expand(reduced.inverse_row_norms()) * reduced.user_norms[: terms.d]
+    slack = column_norms(reduced.factor.R[:, : terms.d] @ V) + 8 * UNIT * shares.sum(axis=0)
+    causes = []
+    for j, share, misfit in zip(dropped, shares.T, slack):
+        is_part = share > np.minimum(misfit * spread, 1e-3 * share[j])
+        if parts := [terms.names[k] for k in np.flatnonzero(is_part) if k != j]:
+            causes.append(f"{terms.names[j]!r} is a combination of {listing(parts, 24)}")
+    rounded = ", to the precision stored" if np.any(terms.roundoff) else ""
+    return f" ({'; '.join(causes)}{rounded})" if causes else ""
 
 
 def describe_rule(rule: str | None) -> str:
@@ -46,4 +66,4 @@ class NullSpace:
         reduced, d = self.reduced, len(X)
         change = self.working @ self.amounts(reduced.terms.to_user(X))
         moved = 2 * column_norms(reduced.factor.R[:d, :d] @ change)
-        return X - change, moved + QR_ROUNDING * (reduced.norms[:d] @ np.abs(change))
+        return X - change, moved + reduced.factor.rounding * (reduced.norms[:d] @ np.abs(change))

@@ -5,12 +5,15 @@ Since ||A x - b||^2 = ||R x - c||^2 + rho^2, the small problem has the same solu
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from sketchreg import kernels
+from sketchreg.accumulators.precise import PreciseResiduals
+from sketchreg.accumulators.together import Together
 from sketchreg.blas import linalg
 from sketchreg.dense import regions
 from sketchreg.dense.factor import UNIT, column_norms
@@ -18,11 +21,12 @@ from sketchreg.dense.reduced import Reduced
 from sketchreg.dense.regions import Lasso, Region
 from sketchreg.dense.ridge import best_ridges
 from sketchreg.passes import Passes
-from sketchreg.solvers import factoring
+from sketchreg.solvers import factoring, optimality
 from sketchreg.solvers.direct import USABLE, bound_rounding
 from sketchreg.solvers.inference import residual_freedom
+from sketchreg.solvers.refinement import move_to, stretch
 from sketchreg.solvers.settings import Settings
-from sketchreg.solvers.solution import DIGITS, Solution, Stop
+from sketchreg.solvers.solution import GRAM_DIGITS, Solution, Stop
 from sketchreg.text import MIB
 
 _DEFAULT_GAP = 1e-10
@@ -37,6 +41,7 @@ class Restriction:
     ridge: float | None = None
     lasso: float | None = None
     standardize: bool = False
+    scales: np.ndarray | float = 1.0  # The penalties are on the coefficients times these.
 
     @property
     def is_penalised(self) -> bool:
@@ -57,7 +62,10 @@ def _with_ridge(reduced: Reduced, ridge: float | None, scales: np.ndarray | floa
     extra, slopes = np.zeros(R.shape, order="F"), np.arange(terms.intercept, terms.d)
     extra[slopes, slopes] = math.sqrt(ridge) * scales
     kernels.fold_rows(R, extra, triangular=True)
-    return Reduced(dataclasses.replace(reduced.factor, R=R), terms)
+    # However the columns were rounded, the ridge decides among them.
+    return Reduced(
+        dataclasses.replace(reduced.factor, R=R), dataclasses.replace(terms, roundoff=0.0)
+    )
 
 
 def _solve_small(reduced: Reduced, region: Region) -> np.ndarray:
@@ -79,30 +87,31 @@ def restrict(free: Solution, restriction: Restriction) -> Solution:
     return dataclasses.replace(free, X=X, is_restricted=True)
 
 
+def _with_scales(data: Passes, plain: Reduced, restriction: Restriction) -> Restriction:
+    """With the scales of a standardised penalty."""
+    if not restriction.standardize:
+        return restriction
+    first, d = int(plain.terms.intercept), plain.terms.d
+    spread = column_norms(plain.factor.R[first:, first:d])
+    varies = np.isin(np.arange(first, d), plain.kept) | (spread > 1e-13 * plain.rank_scales[first:])
+    scales = np.where(varies, spread / math.sqrt(data.census.weight), 1.0)
+    region = restriction.region
+    if isinstance(region, Lasso):
+        region = dataclasses.replace(region, scales=scales)
+    return dataclasses.replace(restriction, region=region, scales=scales)
+
+
 def _solve_one(
     data: Passes, method: str, plain: Reduced, restriction: Restriction, settings: Settings
 ) -> Solution:
-    """Works out the penalty's scales, and any ridge weight that is left to us."""
-    terms, first, scales = plain.terms, int(plain.terms.intercept), np.ones(1)
-    if restriction.standardize:
-        deviations = column_norms(plain.factor.R[first:, first : terms.d]) / math.sqrt(
-            data.census.weight
-        )
-        scales = np.where(
-            np.isin(np.arange(first, terms.d), plain.kept)
-            | (deviations > 1e-13 * plain.rank_scales[first:]),
-            deviations,
-            1.0,
-        )
-    if isinstance(restriction.region, Lasso):
-        region = dataclasses.replace(restriction.region, scales=scales)
-        restriction = dataclasses.replace(restriction, region=region)
+    """Works out any ridge weight that is left to us."""
+    first, scales = int(plain.terms.intercept), restriction.scales
     if restriction.ridge != AUTO:
-        return _certified(method, plain, restriction, scales)
+        return _certified(method, plain, restriction)
     M, spare = plain.wide()[first:, first:] / scales, residual_freedom(data, first, settings)
     ridges = best_ridges(M, plain.C[first:], plain.rho, spare)
     joined, *others = (
-        _certified(method, plain, dataclasses.replace(restriction, ridge=ridge), scales)
+        _certified(method, plain, dataclasses.replace(restriction, ridge=ridge))
         for ridge in np.unique(ridges)
     )
     for other, ridge in zip(others, np.unique(ridges)[1:]):
@@ -113,36 +122,68 @@ def _solve_one(
     return joined
 
 
-def _certified(
-    method: str, plain: Reduced, restriction: Restriction, scales: np.ndarray
-) -> Solution:
-    """For any y, the objective at x is within ||R^-T (g - y)||^2 / 2 + y's slack of the best."""
-    reduced, region = _with_ridge(plain, restriction.ridge, scales), restriction.region
-    X, first = _solve_small(reduced, region), int(plain.terms.intercept)
+def _certified(method: str, plain: Reduced, restriction: Restriction) -> Solution:
+    reduced, region = _with_ridge(plain, restriction.ridge, restriction.scales), restriction.region
+    X = _solve_small(reduced, region)
     solution = Solution(method, plain, X, is_restricted=True, gap_kind="certified")
     if plain.distortion > USABLE:
         return solution
-    M, d = reduced.wide(), len(X)
+    M = reduced.wide()
     misfit = M @ X - reduced.C
-    gradients, slacks = M.T @ misfit, np.zeros(X.shape[1])
-    for i, x in enumerate(X[first:].T):
-        y, slack = region.multipliers(x, gradients[first:, i], reduced.norms[first:d])
-        gradients[first:, i] -= y
-        slacks[i] = slack + 4 * UNIT * np.abs(y) @ np.abs(x)
-    # R says nothing of directions that A ignores. There, allow a move the size of the solution.
-    if len(reduced.dropped):
-        size, norms = reduced.working_noise(X) / (2 * UNIT), reduced.norms[reduced.dropped, None]
-        reach = np.abs(X[reduced.dropped]) + size / np.where(norms > 0, norms, np.inf)
-        slacks += (np.abs(reduced.null_space().T @ gradients) * reach).sum(axis=0)
-    lengths = np.hypot(np.linalg.norm(misfit, axis=0), reduced.rho)
+    lengths = np.hypot(column_norms(misfit), reduced.rho)
     rounding, solution.residual_doubt = bound_rounding(reduced, X, lengths)
-    unexplained = np.linalg.norm(reduced.whiten(gradients), axis=0)
-    solution.error = np.sqrt((1.06 * unexplained + rounding) ** 2 + 2 * slacks)
-    solution.residual = np.hypot(np.linalg.norm(plain.wide() @ X - plain.C, axis=0), plain.rho)
-    if restriction.is_penalised:
-        ridge = (restriction.ridge or 0) * ((X[first:] * scales[:, None]) ** 2).sum(axis=0) / 2
-        solution.penalty = ridge + np.array([region.penalty(x) for x in X[first:].T])
+    unexplained, slacks = np.transpose(
+        [optimality.distance(reduced, region, x, g) for x, g in zip(X.T, misfit.T @ M)]
+    )
+    solution.error = np.sqrt(
+        (stretch(reduced) * (unexplained + 1e-300) + rounding) ** 2 + 2 * slacks
+    )
+    solution.residual = column_norms(plain.factor.R @ np.vstack([-X, np.eye(X.shape[1])]))
+    _add_penalty(solution, restriction)
     return solution
+
+
+def _ridges(solution: Solution, restriction: Restriction) -> np.ndarray:
+    """For each target."""
+    given = np.full(solution.X.shape[1], restriction.ridge or 0.0)
+    return given if solution.ridges is None else solution.ridges
+
+
+def _add_penalty(solution: Solution, restriction: Restriction) -> None:
+    if restriction.is_penalised:
+        slopes = solution.X[int(solution.reduced.terms.intercept) :].T
+        squares = ((slopes * restriction.scales) ** 2).sum(axis=1)
+        others = np.array([restriction.region.penalty(x) for x in slopes])
+        solution.penalty = _ridges(solution, restriction) * squares / 2 + others
+
+
+def _refine(solution: Solution, restriction: Restriction, sums: PreciseResiduals) -> None:
+    """From a measured gradient: a Newton step on each fit's face, and a certificate there."""
+    plain, region, ridges = solution.reduced, restriction.region, _ridges(solution, restriction)
+    terms, first = plain.terms, int(plain.terms.intercept)
+    factors = {ridge: _with_ridge(plain, ridge, restriction.scales) for ridge in set(ridges)}
+    curvature = np.append(np.zeros(first), np.ones(terms.d - first) * restriction.scales**2)
+
+    def pieces(pull: np.ndarray) -> Iterator[tuple[Reduced, np.ndarray, np.ndarray]]:
+        for ridge, x, each in zip(ridges, solution.X.T, pull.T):
+            yield factors[ridge], x, ridge * curvature * x - each
+
+    point = sums.X.copy()
+    for i, (reduced, x, g) in enumerate(pieces(sums.shifted_gradient(terms.shift[: terms.d]))):
+        step = optimality.newton_step(reduced, region, x, g)
+        if region.keeps_face(x[first:], (x + step)[first:]):
+            point[:, i] += terms.directions_to_user(step)
+    pull, slips = move_to(solution, sums, point, [factors[ridge] for ridge in ridges])
+    errors = []
+    for slip, (reduced, x, g) in zip(slips, pieces(pull)):
+        ridge_part = np.abs(ridges.max() * curvature * x)[reduced.kept]
+        slip += 4 * UNIT * np.linalg.norm(ridge_part @ np.abs(reduced.inverse)) + 1e-300
+        steps = None, optimality.newton_step(reduced, region, x, g)
+        found = (optimality.distance(reduced, region, x, g, step) for step in steps)
+        errors.append(min((stretch(reduced) * (a + slip)) ** 2 + 2 * slack for a, slack in found))
+    solution.error = np.sqrt(errors)
+    solution.iterations += 1
+    _add_penalty(solution, restriction)
 
 
 def solve_restricted(
@@ -150,29 +191,48 @@ def solve_restricted(
 ) -> list[Solution]:
     """`gram` or `qr`, refined as for a plain fit until every gap is small enough."""
     factoring.reserve_factor(data)
-    factor = factoring.qr_factor(data) if method == "qr" else factoring.gram_factor(data)
+    factor = (
+        factoring.qr_factor(data)
+        if method == "qr"
+        else factoring.gram_factor(data, settings.max_passes)
+    )
     n_rows = data.census.n_rows
     while True:
         reduced = factoring.reduce(data, factor)
         is_final = factoring.is_as_good_as_qr(reduced)
         is_last = is_final or not settings.allows_pass(data)
-        tolerance = USABLE if settings.eps else DIGITS if settings.eps is None else -1.0
+        tolerance = USABLE if settings.eps else GRAM_DIGITS if settings.eps is None else -1.0
         if reduced.distortion <= tolerance or is_last:
-            solutions = [_solve_one(data, method, reduced, each, settings) for each in restrictions]
+            scaled = [_with_scales(data, reduced, each) for each in restrictions]
+            solutions = [_solve_one(data, method, reduced, each, settings) for each in scaled]
             for solution in solutions:
                 solution.stop = _stop(solution, settings.eps, n_rows, is_final)
             if is_last or all(solution.stop is Stop.REACHED for solution in solutions):
+                _refine_all(data, list(zip(solutions, scaled)), settings)
                 return solutions
             del solutions, solution
         del reduced
         factor = factoring.better_factor(data, factor)
 
 
+def _refine_all(data: Passes, fits: list[tuple[Solution, Restriction]], settings: Settings) -> None:
+    """A pass or two for the fits that rounding leaves short."""
+    for _ in range(2):
+        fits = [fit for fit in fits if fit[0].stop is not Stop.REACHED and fit[0].error is not None]
+        if not (fits and data.can_repeat and settings.allows_pass(data)):
+            return
+        makers = [partial(PreciseResiduals, solution.coefficients()) for solution, _ in fits]
+        found = data.fold(partial(Together, *makers), "refining")
+        for (solution, restriction), sums in zip(fits, found.parts):
+            _refine(solution, restriction, sums)
+            solution.stop = _stop(solution, settings.eps, data.census.n_rows, True)
+
+
 def _stop(solution: Solution, eps: float | None, n_rows: int, is_final: bool) -> Stop:
     if solution.residual is None or solution.error is None:
         return Stop.MAX_PASSES
     size = solution.squares()
-    is_known = solution.residual_doubt <= (1e-5 if eps else DIGITS) * size
+    is_known = solution.residual_doubt <= (1e-5 if eps else GRAM_DIGITS) * size
     is_near = solution.gap() <= (eps or _DEFAULT_GAP)
     is_exact = solution.is_exact(n_rows)
     if eps != 0 and (is_exact | (is_near & is_known)).all():

@@ -5,12 +5,13 @@ from functools import partial
 import numpy as np
 
 from sketchreg.accumulators.residuals import Residuals
-from sketchreg.dense.factor import QR_ROUNDING, UNIT, column_norms
+from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
 from sketchreg.passes import Passes
 from sketchreg.solvers import factoring
+from sketchreg.solvers.refinement import refine, stretch
 from sketchreg.solvers.settings import Settings
-from sketchreg.solvers.solution import DIGITS, GRADIENT_ROUNDING, Solution, Stop
+from sketchreg.solvers.solution import GRADIENT_ROUNDING, GRAM_DIGITS, Solution, Stop
 
 USABLE = 0.1  # Beyond this distortion, first-order error bounds no longer hold.
 _SE_TOLERANCE = 1e-5  # When eps is given, standard errors still get the digits that are printed.
@@ -26,7 +27,7 @@ def solve_qr(data: Passes, settings: Settings) -> Solution:
     solution = from_factor("qr", factoring.reduce(data, factoring.qr_factor(data)))
     solution.announce(data)
     solution.stop = Stop.FLOOR
-    return solution
+    return refine(data, solution, settings)
 
 
 def solve_gram(data: Passes, settings: Settings) -> Solution:
@@ -38,8 +39,8 @@ def solve_gram(data: Passes, settings: Settings) -> Solution:
     Source: shifted CholeskyQR, Fukaya et al., SIAM J. Sci. Comput. 42 (2020).
     """
     factoring.reserve_factor(data)
-    tolerance = USABLE if settings.se == "none" else _SE_TOLERANCE if settings.eps else DIGITS
-    factor, iterations = factoring.gram_factor(data), 0
+    tolerance = USABLE if settings.se == "none" else _SE_TOLERANCE if settings.eps else GRAM_DIGITS
+    factor, iterations = factoring.gram_factor(data, settings.max_passes), 0
     while True:
         solution = from_factor("gram", factoring.reduce(data, factor))
         solution.announce(data)
@@ -49,10 +50,10 @@ def solve_gram(data: Passes, settings: Settings) -> Solution:
         if distortion <= tolerance and not is_final and settings.eps != 0:
             solution = _polish(data, solution, settings)
             if solution.stop is not Stop.STALLED:
-                return solution
+                return refine(data, solution, settings)
         elif is_final:
             solution.stop = Stop.FLOOR
-            return solution
+            return refine(data, solution, settings)
         if not settings.allows_pass(data):
             solution.stop = Stop.MAX_PASSES
             solution.has_covariance = distortion <= _SE_TOLERANCE
@@ -78,23 +79,26 @@ def bound_rounding(
 ) -> tuple[np.ndarray, np.ndarray]:
     """How far the factor's rounding can put R^-T A'(b - A x), and the squared residual, off."""
     scale = reduced.working_noise(X) / (2 * UNIT)
-    error, size = QR_ROUNDING * (reduced.condition * residual + scale), np.zeros(len(scale))
+    error = reduced.factor.rounding * (reduced.condition * residual + scale)
+    size = np.zeros(len(scale))
     lens, gamma = reduced.factor.lens, reduced.factor.gamma
     if lens is not None:
         Z = np.vstack([X, -np.eye(X.shape[1])])
         size = column_norms(lens[:, None] * Z if lens.ndim == 1 else lens @ Z)
-    return error + gamma * reduced.gram_condition * size, gamma * size**2
+    return stretch(reduced) * (
+        error + gamma * reduced.gram_condition * size + 1e-300
+    ), gamma * size**2
 
 
 def _polish(data: Passes, solution: Solution, settings: Settings) -> Solution:
     """Step x += R^-1 R^-T A'(b - A x), which shrinks the error by R's distortion each pass."""
     reduced, n_rows = solution.reduced, data.census.n_rows
-    shrink = 1.25 * reduced.distortion
+    shrink = 1.25 * reduced.whole_distortion
     for _ in range(5):
         assert solution.residual is not None
         sure = solution.residual_doubt <= _SE_TOLERANCE * solution.residual**2
         sure |= solution.is_exact(n_rows)
-        if (solution.meets(settings.eps, n_rows) & sure).all():
+        if (solution.meets(settings.eps, n_rows, GRAM_DIGITS) & sure).all():
             return solution
         if not settings.allows_pass(data):
             break

@@ -121,8 +121,19 @@ def reserve_sketch(data: Passes, plan: Plan, what: str = "", later: int = 0) -> 
 
 def embed(data: Passes, plan: Plan, settings: Settings) -> Embedding:
     """Sketch and factor. Rank that the sketch lacks is checked on the data, in one more pass."""
+    may_recentre = True
     while True:
         embedding = _attempt(data, plan, settings.seed)
+        may_recentre = may_recentre and data.has_rows and settings.allows_pass(data)
+        if (
+            may_recentre
+            and plan.size
+            and factoring.is_off_centre(embedding.reduced.factor.R, data.terms)
+        ):
+            factoring.centre_on_means(data)
+            may_recentre = False
+            del embedding
+            continue
         if plan.size is None or not len(embedding.reduced.dropped):
             return embedding
         is_true = (

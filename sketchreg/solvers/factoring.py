@@ -1,19 +1,21 @@
 """Exact triangular factors of the data, from the quickest to the most careful."""
 
+import math
 from functools import partial
 
 import numpy as np
 
 from sketchreg.accumulators.gram import Gram
-from sketchreg.accumulators.qr import QR_COPIES, StreamingQR
+from sketchreg.accumulators.qr import QR_COPIES, CentredQR, StreamingQR
 from sketchreg.dense import factor as dense
 from sketchreg.dense.factor import Factor
 from sketchreg.dense.reduced import Reduced
 from sketchreg.errors import DataError
 from sketchreg.passes import Passes
+from sketchreg.terms import Terms
 from sketchreg.text import count, listing
 
-PEAK_COPIES = 10  # Of a square matrix, between passes. The SVD of a rank test takes seven.
+PEAK_COPIES = 10  # Of a square matrix, between passes. A test of rank takes seven.
 
 
 def square_bytes(data: Passes) -> int:
@@ -26,12 +28,44 @@ def reserve_factor(data: Passes) -> None:
     data.reserve(what, held=(QR_COPIES - 1) * square, state=3 * square, peak=PEAK_COPIES * square)
 
 
-def gram_factor(data: Passes) -> Factor:
-    return dense.cholesky(data.fold(partial(Gram, data.terms.width), "cross products").value())
+def is_off_centre(Z: np.ndarray, terms: Terms) -> bool:
+    """Whether the shift is so far from a column's mean that it costs digits.
+
+    Z has the cross products of [A B], or nearly.
+    """
+    if not terms.intercept:
+        return False
+    dense.check_finite(Z)
+    along = np.abs(Z[:, 0] @ Z) / np.linalg.norm(Z[:, 0])
+    is_far = along > (1 - 1e-6) * dense.column_norms(Z)  # The mean is 700 deviations away.
+    return bool((is_far & terms.is_shifted).any())
+
+
+def centre_on_means(data: Passes) -> None:
+    means = np.append(0.0, data.census.sums / data.census.weight)
+    data.recentre(means * data.terms.is_shifted)
+
+
+def gram_factor(data: Passes, max_passes: int | None = None) -> Factor:
+    """One pass, and another if the first rows gave a shift that does not suit the rest."""
+    make = partial(Gram, data.terms.width)
+    factor = dense.cholesky(data.fold(make, "cross products").value())
+    if is_off_centre(factor.R, data.terms) and data.passes < (max_passes or math.inf):
+        centre_on_means(data)
+        del factor
+        factor = dense.cholesky(data.fold(make, "cross products").value())
+    return factor
 
 
 def qr_factor(data: Passes, power: float = 0.5) -> Factor:
-    return Factor(data.fold(partial(StreamingQR, data.terms.width, power), "QR").value())
+    """For least squares it moves the shift to the means, so earlier factors are void."""
+    if data.terms.intercept and data.has_rows and power == 0.5:
+        centred = data.fold(partial(CentredQR, data.terms.is_shifted), "QR")
+        data.recentre(centred.shift)
+        R = centred.value()
+    else:
+        R = data.fold(partial(StreamingQR, data.terms.width, power), "QR").value()
+    return Factor(R, rounding=dense.qr_rounding(data.census.n_rows))
 
 
 def better_factor(data: Passes, factor: Factor, power: float = 0.5) -> Factor:
@@ -39,7 +73,7 @@ def better_factor(data: Passes, factor: Factor, power: float = 0.5) -> Factor:
     if not factor.is_first_gram:
         return qr_factor(data, power)
     R1 = dense.whitening(factor)
-    make = partial(Gram, data.terms.width, dense.inverse(R1), power)
+    make = partial(Gram, data.terms.width, R1, power)
     return dense.refined(R1, data.fold(make, "whitened cross products").value())
 
 
@@ -68,7 +102,7 @@ def is_as_good_as_qr(reduced: Reduced) -> bool:
     """Whether the sums have cost no more digits than any stable method loses."""
     if reduced.factor.is_first_gram:
         return False
-    return reduced.distortion <= max(100 * dense.QR_ROUNDING * reduced.condition, 1e-12)
+    return reduced.distortion <= max(400 * dense.STEP_ROUNDING * reduced.condition, 4e-12)
 
 
 def refine(

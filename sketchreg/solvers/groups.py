@@ -1,19 +1,20 @@
 """A least-squares fit for each group, from one shared pass."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
-from sketchreg.accumulators.groups import GroupFactors
-from sketchreg.dense.factor import Factor, column_norms
+from sketchreg.accumulators.groups import Group, GroupFactors, GroupResiduals
+from sketchreg.dense.factor import Factor, qr_rounding
 from sketchreg.dense.reduced import Reduced
 from sketchreg.errors import DataError
 from sketchreg.notices import Notices
 from sketchreg.passes import Census, Passes
 from sketchreg.solvers import factoring
 from sketchreg.solvers.direct import from_factor
+from sketchreg.solvers.refinement import Refinement
 from sketchreg.solvers.report import report
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.solution import Stop
@@ -31,32 +32,27 @@ class _Group:
 
 
 def fit_groups(data: Passes, column: str, settings: Settings) -> list[dict[str, Any]]:
-    """By QR, so that no group, however ill-conditioned, costs the others a second pass."""
+    """By QR, so that a second pass is taken only for a group whose answer is in doubt."""
     terms, square = data.terms, factoring.square_bytes(data)
     factoring.reserve_factor(data)
     budget = (data.room() - factoring.PEAK_COPIES * square) // 3
     # A group's triangles, and its fits on their way out.
     each = 4 * square + len(terms.targets) * (6000 + 400 * terms.d + 14 * square * settings.vcov)
-    groups = data.fold(partial(GroupFactors, column, budget, each), "QR by group").groups
-    fits, small = [], []
-    for label in in_order(groups):
-        group = groups.pop(label)
-        R = group.qr.value()
-        if group.n_rows < np.count_nonzero(column_norms(R)[: terms.d]):
+    groups = data.fold(partial(GroupFactors, terms.is_shifted, budget, each), "QR by group").groups
+    labels, small = in_order(groups), []
+    fits: dict[str, list[dict[str, Any]]] = {}
+    unsettled: dict[str, Refinement] = {}
+    for label in labels:
+        refinement = _solve(groups.pop(label), terms, data.census.least_targets, settings)
+        if refinement is None:
             small.append(label)
-            continue
-        spread = column_norms(R[terms.intercept :, terms.d :]) ** 2
-        spread[spread < (1e-13 * column_norms(R[:, terms.d :])) ** 2] = 0  # A constant target.
-        census = Census(
-            np.zeros(terms.width - terms.intercept), 0 * spread, spread, group.weight, group.n_rows
-        )
-        view = _Group(terms, census, Notices(prefix=f"{column}={label}: "))
-        solution = from_factor("qr", Reduced(Factor(R), terms))
-        solution.stop = Stop.FLOOR
-        for fit in report(cast(Passes, view), solution, settings, f"{column}={label}"):
-            fits.append(
-                fit | {"group": label, "n_rows": group.n_rows, "warnings": view.notices.warnings}
-            )
+        elif refinement.is_done:
+            fits[label] = _report(refinement, column, label, settings)
+        else:
+            unsettled[label] = refinement
+    _refine(data, unsettled, settings)
+    for label, refinement in unsettled.items():
+        fits[label] = _report(refinement, column, label, settings)
     if not fits:
         raise DataError(
             f"Every group of {column!r} has fewer rows than the {count(terms.d, 'term')}."
@@ -66,4 +62,41 @@ def fit_groups(data: Passes, column: str, settings: Settings) -> list[dict[str, 
             "small-group",
             f"no fit for {count(len(small), 'group')} with too few rows: {listing(small)}.",
         )
-    return fits
+    return [fit for label in labels for fit in fits.get(label, ())]
+
+
+def _solve(
+    group: Group, terms: Terms, least_targets: np.ndarray, settings: Settings
+) -> Refinement | None:
+    """None if the group has too few rows."""
+    terms, R = replace(terms, shift=group.qr.shift), group.qr.value()
+    reduced = Reduced(Factor(R, rounding=qr_rounding(group.n_rows)), terms)
+    if group.n_rows < np.count_nonzero(reduced.user_norms[: terms.d]):
+        return None
+    solution = from_factor("qr", reduced)
+    solution.stop = Stop.FLOOR
+    census = Census.of_factor(R, terms, group.qr.weight, group.n_rows)
+    census.least_targets = least_targets
+    return Refinement(solution, settings.eps, census)
+
+
+def _refine(data: Passes, groups: dict[str, Refinement], settings: Settings) -> None:
+    while data.can_repeat and settings.allows_pass(data):
+        points = {k: each.solution.coefficients() for k, each in groups.items() if not each.is_done}
+        if not points:
+            break
+        found = data.fold(partial(GroupResiduals, points), "refining")
+        for label, sums in zip(points, found.parts):
+            groups[label].advance(sums)
+    for each in groups.values():
+        each.finish(data.can_repeat and not each.is_done)
+
+
+def _report(
+    refinement: Refinement, column: str, label: str, settings: Settings
+) -> list[dict[str, Any]]:
+    solution, census = refinement.solution, refinement.census
+    view = _Group(solution.reduced.terms, census, Notices(prefix=f"{column}={label}: "))
+    fits = report(cast(Passes, view), solution, settings, f"{column}={label}")
+    own = {"group": label, "n_rows": census.n_rows, "warnings": view.notices.warnings}
+    return [fit | own for fit in fits]

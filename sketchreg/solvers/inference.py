@@ -105,7 +105,7 @@ def errors(
     df = residual_freedom(data, reduced.rank, settings)
     if solution.residual is None or not solution.has_covariance or settings.se == "none" or df < 1:
         return [{} for _ in data.terms.targets]
-    coefs, root = reduced.terms.to_user(solution.X), _root(reduced, null)
+    coefs, root = solution.coefficients(), _root(reduced, null)
     middles = _robust(data, solution, settings, n) if settings.se in ROBUST else None
     found, unit_errors = [], column_norms(root.T)
     for i, residual in enumerate(solution.residual):

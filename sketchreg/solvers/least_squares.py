@@ -44,6 +44,8 @@ def choose_method(data: Passes, settings: Settings, is_restricted: bool = False)
         return "qr", "there are no more rows than columns"
     if is_restricted:
         return "gram", "its factor gives constrained and penalised fits exactly"
+    if settings.eps == 0:
+        return "gram", "the last digits need an exact factor"
     size = costs.preconditioner_rows(data, settings)
     sketch_is_quicker = (
         size <= min(largest_sketch(data), data.n_stored // 4)

@@ -13,6 +13,7 @@ from sketchreg.solvers.collinear import warn_rank_deficient
 from sketchreg.solvers.embedding import embed, largest_sketch, plan_sketch, reserve_sketch
 from sketchreg.solvers.scoring import Scorer
 from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.solution import GRAM_DIGITS
 
 DEFAULT_EPS = 0.5
 _FAILURE = 1e-3  # The chance, on each side, that any score at all falls outside eps.
@@ -74,7 +75,7 @@ def make_scorer(data: Passes, method: str, eps: float | None, seed: int, top: in
         if eps and method != "exact":
             data.notices.note(f"Scoring exactly: no sketch within eps {eps:g} is cheaper here.")
         factoring.reserve_factor(data)
-        reduced = factoring.refine(data, factoring.gram_factor(data), 1e-8)
+        reduced = factoring.refine(data, factoring.gram_factor(data), GRAM_DIGITS)
         warn_dependent(data, reduced)
         scorer = _scorer(data, reduced.whitener(), True, reduced.rank, "exact")
         return scorer.screening(reduced, top) if top else scorer

@@ -7,15 +7,17 @@ from functools import partial
 import numpy as np
 
 from sketchreg.accumulators.residuals import Residuals
-from sketchreg.dense.factor import column_norms
+from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.passes import Passes
 from sketchreg.solvers import costs
 from sketchreg.solvers.direct import from_factor
 from sketchreg.solvers.embedding import Embedding, embed, plan_sketch, reserve_sketch
+from sketchreg.solvers.refinement import Refinement, is_settled, refine
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.solution import GRADIENT_ROUNDING, Solution, Stop
 
 _MOST_STEPS = 500
+_USUAL_ROUNDING = 16 * UNIT  # Of the gradient. It steers the iteration, and is no bound.
 _ROUNDING = 0.1  # What single precision may add to the sketch's distortion.
 
 
@@ -36,11 +38,21 @@ def solve_precondition(data: Passes, settings: Settings) -> Solution:
         if embedding.plan.size is None:
             solution = from_factor("precondition", embedding.reduced)
             solution.announce(data)
-            return dataclasses.replace(solution, stop=Stop.FLOOR, iterations=steps)
+            solution.stop, solution.iterations = Stop.FLOOR, steps
+            return refine(data, solution, settings)
         if not settings.allows_pass(data):
             return Solution("precondition", embedding.reduced, embedding.X, stop=Stop.MAX_PASSES)
         solution = _Iteration(data, embedding, settings).run()
         steps = solution.iterations = steps + solution.iterations
+        is_finished = solution.stop in (Stop.REACHED, Stop.FLOOR)
+        if is_finished and not is_settled(solution, settings.eps, data.census):
+            if not settings.allows_pass(data, 2):
+                Refinement(solution, settings.eps, data.census).finish(was_cut_short=True)
+                return solution
+            data.notices.note("Rounding leaves the answer in doubt; factoring the data exactly.")
+            plan = dataclasses.replace(plan, size=None)
+            del embedding, solution
+            continue
         if solution.stop is not Stop.STALLED or not settings.allows_pass(data, 2):
             return solution
         data.notices.note(f"The {embedding.plan.kind} sketch distorts too much; taking another.")
@@ -70,10 +82,10 @@ class _Iteration:
         sums = self.data.fold(partial(Residuals, X), "iterating")
         return self.reduced.whiten(sums.gradient), sums.squares
 
-    def _floor(self, solution: Solution) -> np.ndarray:
+    def _floor(self, solution: Solution, rounding: float) -> np.ndarray:
         """The length of h that rounding alone can account for."""
         assert solution.residual is not None
-        sums = GRADIENT_ROUNDING * self.reduced.condition * solution.residual
+        sums = rounding * self.reduced.condition * solution.residual
         return sums + self.reduced.working_noise(solution.X) / self.stretch
 
     def run(self) -> Solution:
@@ -82,8 +94,8 @@ class _Iteration:
         best.gap_kind = "probable"
         idle, is_sound = np.zeros(len(length), int), True
         while True:
-            floor = self._floor(best)
-            best.error = self.stretch * (length + floor)
+            floor = self._floor(best, _USUAL_ROUNDING)
+            best.error = self.stretch * (length + self._floor(best, GRADIENT_ROUNDING))
             best.announce(self.data)
             met = best.meets(self.settings.eps, self.data.census.n_rows)
             at_floor = (length <= floor) & ((idle >= 2) | (length == 0))

@@ -1,14 +1,16 @@
 """From a least-squares solution to the fields of its fits."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from sketchreg.passes import Passes
+from sketchreg.results import Doubt
 from sketchreg.solvers import inference
 from sketchreg.solvers.collinear import NullSpace, describe_rule, warn_rank_deficient
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
-from sketchreg.solvers.solution import Solution
+from sketchreg.solvers.solution import Solution, Stop
 from sketchreg.solvers.verdict import verdict
 
 
@@ -24,8 +26,10 @@ def report(
     if rule == "min-norm" and len(reduced.dropped):
         null = NullSpace(reduced)
         solution.X, moved = null.shorten(solution.X)
+        if solution.measured is not None:
+            solution.measured, moved = None, moved + reduced.working_noise(solution.X)
         solution.error = None if solution.error is None else solution.error + moved
-    coefs, gaps = terms.to_user(solution.X), solution.gap()
+    coefs, gaps = solution.coefficients(), solution.gap()
     df = inference.residual_freedom(data, reduced.rank, settings)
     errors = inference.errors(data, solution, null, settings)
     eps = settings.eps
@@ -58,6 +62,8 @@ def report(
             fit["r_squared"] = r_squared(data, i, residual)
             if not (terms.intercept or terms.n_absorbed or exact[i] or solution.is_restricted):
                 _check_residual_mean(data, i, coef, residual)
+        if (eps or not fit["converged"]) and not exact[i]:
+            fit["_doubt"] = _doubt(solution, i, eps)
         if rule == "drop":
             coef[reduced.dropped] = np.nan
         if exact[i] and errors[i]:  # Rounding over rounding is no test.
@@ -66,12 +72,32 @@ def report(
     return fits
 
 
+def _doubt(solution: Solution, target: int, eps: float | None) -> Doubt:
+    """Coefficient j is within ||row j of R^-1|| ||A (x - x*)|| of the best."""
+    reduced, distance = solution.reduced, float(solution.distance()[target])
+    if solution.error is None:  # The method measures no gap, so it is taken at its word.
+        size = float(np.linalg.norm(reduced.factor.R @ _residual_map(solution, target)))
+        gap = eps if eps and solution.stop is Stop.PLANNED else 1.0
+        distance = size * math.sqrt(gap * (2 + gap))
+    spread = reduced.coefficient_spread()
+    widening = 1.0 if solution.gap_kind == "certified" else 2.0  # R is a sketch's.
+    loss = 0.0
+    if solution.residual is not None and (squares := float(solution.squares()[target])):
+        doubt = np.broadcast_to(solution.residual_doubt, solution.residual.shape)[target]
+        loss = min(float(doubt + distance**2) / squares, 1.0)
+    return Doubt(widening * spread * min(distance, 1e300 / max(spread.max(), 1.0)), loss)
+
+
+def _residual_map(solution: Solution, target: int) -> np.ndarray:
+    return np.append(-solution.X[:, target], np.arange(solution.X.shape[1]) == target)
+
+
 def r_squared(data: Passes, target: int, residual: float) -> float | None:
     """About the mean with an intercept and about zero without, as in R."""
     census = data.census
     total = census.target_squares[target]
-    if data.terms.intercept:
-        total -= census.target_sums[target] ** 2 / census.weight
+    if not data.terms.intercept:
+        total += census.weight * (census.target_origins + census.target_offsets)[target] ** 2
     return float(1 - residual**2 / total) if total > 0 else None
 
 

@@ -5,12 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sketchreg.accumulators.residuals import SUM_ROWS
 from sketchreg.dense.factor import UNIT
 from sketchreg.dense.reduced import Reduced
 from sketchreg.passes import Passes
 
 DIGITS = 1e-8  # The relative error aimed at when no eps is given.
-GRADIENT_ROUNDING = 16 * UNIT  # Of each entry of A'r, relative to the two norms. Calibrated.
+# What a Gram matrix's bound must show for that. It allows for the worst order of the rows, and the
+# errors of ordinary data are a hundred times smaller.
+GRAM_DIGITS = 4e-8
+# Of each entry of A'r, relative to the two norms: the longest chain of additions, and the rest.
+GRADIENT_ROUNDING = (SUM_ROWS + 64) * UNIT
 
 
 class Stop(enum.Enum):
@@ -25,6 +30,7 @@ class Stop(enum.Enum):
     UNFINISHED = "too-few-steps"
     UNCHECKED = "unchecked-rank"
     TOO_SMALL = "too-few-rows-held"
+    NO_DIGITS = "too-few-digits"
 
 
 @dataclass(eq=False)
@@ -36,6 +42,7 @@ class Solution:
     X: np.ndarray
     residual: np.ndarray | None = None  # ||b - A x||
     error: np.ndarray | None = None  # At least ||A (x - x*)||, before x is rounded.
+    measured: np.ndarray | None = None  # The user's coefficients, if `error` is of these very ones.
     residual_doubt: np.ndarray | float = 0.0  # How far off the square of `residual` may be.
     gap_kind: str | None = None
     has_covariance: bool = False
@@ -49,6 +56,23 @@ class Solution:
         """The squared residual, plus twice any penalty."""
         assert self.residual is not None
         return self.residual**2 + (0 if self.penalty is None else 2 * self.penalty)
+
+    def coefficients(self) -> np.ndarray:
+        """In the user's coordinates."""
+        return self.reduced.terms.to_user(self.X) if self.measured is None else self.measured
+
+    def distance(self) -> np.ndarray:
+        """At least ||A (x - x*)|| for `coefficients`, or infinity."""
+        reduced = self.reduced
+        if self.error is None:
+            return np.full(self.X.shape[1], np.inf)
+        distance = self.error
+        if self.measured is None:
+            distance = distance + reduced.norms[0] * reduced.terms.intercept_rounding(self.X)
+        if reduced.terms.n_absorbed:
+            # The means' errors are constant within levels, so they meet only each other.
+            distance = distance + 4 * UNIT * reduced.user_condition * reduced.absorbed_noise(self.X)
+        return distance
 
     def is_exact(self, n_rows: int) -> np.ndarray:
         """Whether the residual is nothing but rounding, so that a ratio to it means nothing."""
@@ -66,30 +90,41 @@ class Solution:
         """A bound on f(x) / f(x*) - 1, from f(x)^2 = f(x*)^2 + error^2. Infinite if none."""
         if self.error is None or self.residual is None:
             return np.full(self.X.shape[1], np.inf)
-        noise = self.reduced.noise(self.X)
-        least = np.sqrt(np.maximum(self.squares() - self.residual_doubt, 0)) - noise
-        bounded = self.error + noise < least
-        share = np.where(bounded, (self.error + noise) / np.where(bounded, least, 1.0), 0.0) ** 2
+        reduced, distance = self.reduced, self.distance()
+        doubt = self.residual_doubt + reduced.absorbed_noise(self.X) ** 2
+        least = np.sqrt(np.maximum(self.squares() - doubt, 0))
+        # The residual's length is no better known than the residual.
+        least -= np.minimum(
+            self.error, reduced.factor.rounding * reduced.working_noise(self.X) / (2 * UNIT)
+        )
+        bounded = distance < least
+        share = np.where(bounded, distance / np.where(bounded, least, 1.0), 0.0) ** 2
         rest = np.sqrt(1 - share)
         return np.where(
             bounded, share / (rest * (1 + rest) if self.penalty is None else rest**2), np.inf
         )
 
-    def meets(self, eps: float | None, n_rows: int) -> np.ndarray:
+    def has_digits(self, tolerance: float, n_rows: int) -> np.ndarray:
+        """Whether each target's coefficients are within a relative `tolerance`.
+
+        A coefficient smaller than its standard error gets its digits relative to that.
+        """
+        assert self.error is not None and self.residual is not None
+        reduced = self.reduced
+        spread = reduced.inverse_row_norms()[:, None]
+        sigma = self.residual / np.sqrt(max(n_rows - reduced.rank, 1))
+        size = np.maximum(np.abs(self.coefficients()[reduced.kept]), spread * sigma)
+        return (spread * self.error <= tolerance * size).all(axis=0)
+
+    def meets(self, eps: float | None, n_rows: int, digits: float = DIGITS) -> np.ndarray:
         """Whether each target's solution is good enough. Only the floor is, for eps 0."""
         assert self.error is not None and self.residual is not None
         if eps == 0:
             return self.error == 0
         if eps is not None:
             return self.is_exact(n_rows) | (self.gap() <= eps)
-        # A coefficient smaller than its standard error gets its digits relative to that.
-        reduced = self.reduced
-        spread = reduced.inverse_row_norms()[:, None]
-        sigma = self.residual / np.sqrt(max(n_rows - reduced.rank, 1))
-        size = np.maximum(np.abs(reduced.terms.to_user(self.X)[reduced.kept]), spread * sigma)
-        has_digits = (spread * self.error <= DIGITS * size).all(axis=0)
-        has_residual = self.residual_doubt <= DIGITS * self.residual**2
-        return self.is_exact(n_rows) | (has_digits & has_residual)
+        has_residual = self.residual_doubt <= digits * self.residual**2
+        return self.is_exact(n_rows) | (self.has_digits(digits, n_rows) & has_residual)
 
     def announce(self, data: Passes) -> None:
         exact = self.is_exact(data.census.n_rows)

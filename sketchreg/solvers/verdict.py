@@ -12,6 +12,8 @@ _WHY_MISSED = {
     Stop.UNFINISHED: "SGD may not have converged. Use another --method, or more --steps",
     Stop.UNCHECKED: "only the data can tell if those columns truly depend on others. Leave them "
     "out, or use an exact summary",
+    Stop.NO_DIGITS: "rounding may have cost a coefficient all its digits. Leave out nearly "
+    "dependent columns, or give a file and allow the passes that refine the fit",
     Stop.TOO_SMALL: "the sketch or sample is too small. Raise --sketch-rows, or leave it out",
 }
 

@@ -16,6 +16,9 @@ from sketchreg.text import MIB, suggestion
 PARTITION_BYTES = 32 * MIB
 
 
+_ROUNDOFF = {"float32": 2.0**-24, "float": 2.0**-24, "float16": 2.0**-11, "halffloat": 2.0**-11}
+
+
 class Kind(enum.Enum):
     NUMBER = "number"
     TEXT = "text"
@@ -39,6 +42,15 @@ class Field:
     is_sparse: bool = False
     unit: str = ""
     column_names: tuple[str, ...] = ()  # A matrix's, where the file gives them.
+
+    @property
+    def roundoff(self) -> float:
+        """The relative rounding of its numbers, if they are floats narrower than float64."""
+        stored = self.stored_type
+        while hasattr(stored, "value_type"):  # Arrow's lists.
+            stored = stored.value_type
+        name = stored.name if isinstance(stored, np.dtype) else str(stored)
+        return _ROUNDOFF.get(name, 0.0) if self.kind is Kind.NUMBER else 0.0
 
     @property
     def rows(self) -> int | None:

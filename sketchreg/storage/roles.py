@@ -22,10 +22,15 @@ class Roles:
     collinear: str
     loss: str
     base: dict[str, str] = dataclasses.field(default_factory=dict)  # Of each category.
+    # Of the features that the data held as float32 or float16. Older samples lack it.
+    roundoff: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def to_json(self) -> str:
         head = {"kind": "sample", "format_version": SAMPLE_FORMAT_VERSION}
-        return json.dumps(head | dataclasses.asdict(self))
+        record = dataclasses.asdict(self)
+        if not self.roundoff:
+            del record["roundoff"]
+        return json.dumps(head | record)
 
 
 def is_summary(text: str | bytes | None) -> bool:
@@ -53,6 +58,8 @@ def read_roles(text: str | bytes | None, label: str) -> Roles | None:
             for n in [*roles.features, *roles.targets, roles.weights, *roles.base.values()]
         ):
             raise TypeError("column names must be text")
+        if not all(0 <= unit < 1 for unit in roles.roundoff.values()):
+            raise ValueError("roundoff must be a fraction")
         if roles.loss not in choices.LOSSES or roles.collinear not in choices.COLLINEAR:
             raise ValueError("unknown choice")
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:

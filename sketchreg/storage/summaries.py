@@ -63,6 +63,8 @@ class Header:
     n_filtered: int
     dropped_by_column: dict[str, int]
     shards: list[ShardRecord]
+    # Of the columns that were stored as float32 or float16. Older summaries lack it.
+    roundoff: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @property
     def width(self) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from sketchreg import choices
 from sketchreg.accumulators.checksums import Checksummed
 from sketchreg.accumulators.l1_sketches import L1_SKETCHES
-from sketchreg.accumulators.qr import StreamingQR
+from sketchreg.accumulators.qr import CentredQR, StreamingQR
 from sketchreg.accumulators.together import Together
 from sketchreg.design.catalog import united_fields
 from sketchreg.engine.engine import Engine
@@ -49,7 +49,7 @@ def _sketch_rows(data: Engine, kind: str, settings: Settings) -> int:
 def _makers(data: Engine, kind: str, size: int | None, seed: int) -> dict[str, Callable[[], Any]]:
     width = data.terms.width
     if size is None:
-        return {"factor": partial(StreamingQR, width)}
+        return {"factor": partial(CentredQR, data.terms.is_shifted)}
     if kind in choices.L2_SKETCHES:
         return {"sketch": Plan(kind, size).maker(width, seed)}
     sketch = partial(L1_SKETCHES[kind], size, width, RowRandom(seed, "l1 sketch"))
@@ -71,8 +71,18 @@ def summarise(
     state = make().nbytes
     what = f"A summary of {size or terms.width:,} by {terms.width:,}"
     data.reserve(what, held=0, state=state, peak=state + factoring.square_bytes(data))
-    found = data.fold(make, "summarising")
-    parts = found.inner.parts if len(makers) > 1 else [found.inner]
+    found, matrices = _fold(data, make, list(makers))
+    if isinstance(found.inner, CentredQR):
+        data.recentre(found.inner.shift)
+    elif factoring.is_off_centre(matrices["sketch"], terms):
+        if not data.can_repeat:
+            raise DataError(
+                f"The first rows of {data.label} are so unlike the rest that a sketch would lose "
+                "its digits. Give a file, or leave out --sketch."
+            )
+        factoring.centre_on_means(data)
+        del found, matrices
+        found, matrices = _fold(data, make, list(makers))
     census = data.census
     header = Header(
         sketch=kind,
@@ -90,8 +100,17 @@ def summarise(
         n_filtered=census.n_filtered,
         dropped_by_column=census.dropped_by_column,
         shards=_shard_records(data, found.shards, settings.seed),
+        roundoff=terms.named_roundoff(),
     )
-    return header, {key: part.value() for key, part in zip(makers, parts)}
+    return header, matrices
+
+
+def _fold(
+    data: Engine, make: Callable[[], Checksummed], keys: list[str]
+) -> tuple[Checksummed, dict[str, np.ndarray]]:
+    found = data.fold(make, "summarising")
+    parts = found.inner.parts if len(keys) > 1 else [found.inner]
+    return found, {key: part.value() for key, part in zip(keys, parts)}
 
 
 def _model(data: Engine, transpose: bool) -> Model:
@@ -142,7 +161,7 @@ def _identity(shard: Shard) -> str:
 
 def empty_header(shards: Sequence[Shard], census: Census | None) -> Header:
     """It has no columns, and merges with any summary."""
-    census = census or Census(*np.zeros((3, 0)))
+    census = census or Census.empty(0, 0)
     return Header(
         sketch=EXACT,
         sketch_rows=None,

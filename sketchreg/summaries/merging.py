@@ -153,6 +153,10 @@ def united(parts: Sequence[Part]) -> Header:
         first,
         levels={k: list(in_order({v for h in filled for v in h.levels[k]})) for k in first.levels},
         columns=columns,
+        roundoff={
+            name: max(header.roundoff.get(name, 0.0) for header in headers)
+            for name in {name for header in headers for name in header.roundoff}
+        },
         shift=[shift.get(name, 0.0) for name in columns],
         sums=[sums[name] for name in columns],
         dropped_by_column=dict(dropped),

@@ -1,6 +1,7 @@
 """A summary in the place of the data, for the solvers that need no more than it holds."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -28,7 +29,7 @@ from sketchreg.text import count, listing
 class StoredPasses:
     """Implements `Passes`: a fold fills its accumulator from the summary, and reads no rows."""
 
-    passes, is_once, has_rows, read_seconds = 0, False, False, 0.0
+    passes, is_once, can_repeat, has_rows, read_seconds = 0, False, False, False, 0.0
 
     def __init__(
         self, files: Sequence[Shard], choice: Choice, resources: Resources, notices: Notices
@@ -65,17 +66,14 @@ class StoredPasses:
             part.file.check_unchanged()
         self.set_aside(sum(matrix.nbytes for matrix in self._matrices.values()))
         Z = next(iter(self._matrices.values()))
-        B = Z[:, terms.d :]
-        self.census = Census(
-            sums[terms.intercept :],
-            target_sums=Z[:, 0] @ B,  # With an intercept, which is when they are used.
-            target_squares=np.einsum("ij,ij->j", B, B),
-            weight=header.weight,
-            n_rows=header.n_rows,
+        self.census = dataclasses.replace(
+            Census.of_factor(Z, terms, header.weight, header.n_rows),
+            sums=sums[terms.intercept :],
             n_dropped=header.n_dropped,
             n_filtered=header.n_filtered,
             dropped_by_column=header.dropped_by_column,
         )
+        np.copyto(terms.roundoff, [header.roundoff.get(name, 0.0) for name in terms.names])  # type: ignore[arg-type]
         self._review()
 
     def _review(self) -> None:
@@ -97,6 +95,9 @@ class StoredPasses:
         fixed = {"weights": model.weights, "where": model.where, "transpose": model.transpose}
         return self.design.describe() | fixed
 
+    def recentre(self, shift: np.ndarray) -> None:
+        raise AssertionError("a summary's shift is fixed")
+
     def room(self) -> int:
         return self.plan.resources.memory - self.plan.fixed
 
@@ -117,8 +118,8 @@ class StoredPasses:
                 continue
             assert isinstance(part, Gram | StreamingQR), "only sums of squares are in a factor"
             rows = self._matrices["factor"].copy("F")
-            whitener = getattr(part, "whitener", None)
-            part.add(rows if whitener is None else kernels.multiply_triangle(rows, whitener))
+            divisor = getattr(part, "divisor", None)
+            part.add(rows if divisor is None else kernels.divide_triangle(rows, divisor))
         return accumulator
 
     def map(self, work: Callable[[Block], T], label: str, n_values: int = 4) -> Iterator[T]:

@@ -9,6 +9,7 @@ import numpy as np
 from sketchreg.accumulators.quantile import Cuts, Losses
 from sketchreg.accumulators.together import Together
 from sketchreg.dense.cutting import CuttingPlanes
+from sketchreg.dense.l1 import FAR
 from sketchreg.passes import Passes
 from sketchreg.randomness import RowRandom
 from sketchreg.solvers.quantile import start as first
@@ -19,6 +20,7 @@ from sketchreg.solvers.solution import Stop
 from sketchreg.text import MIB, count
 
 _SOLVER_BYTES = 40 * MIB  # scipy.optimize and HiGHS.
+_IDLE_ROUNDS = 10  # That gain nothing on either bound, before it gives up.
 
 
 class _Search:
@@ -30,7 +32,9 @@ class _Search:
         # sqrt(n) ||z|| = ||U z||_2 <= ||U z||_1 <= 2 f / min(tau, 1 - tau) between good points.
         steepness = 2.1 / (math.sqrt(frame.n) * min(aim.tau, 1 - aim.tau))
         random = RowRandom(seed, "queries").generator()
-        self.model = CuttingPlanes(frame.rank, radius, steepness, random)
+        self.new_model = partial(CuttingPlanes, frame.rank, steepness=steepness, random=random)
+        self.model, self.cap = self.new_model(radius=radius), max(start.cap, FAR * radius)
+        self.least_excess, self.idle_rounds = math.inf, 0
         self.maps = np.column_stack([frame.whitener, frame.residual_map(self.origin, aim.target)])
 
     def advance(self, cuts: Cuts, eps: float) -> None:
@@ -38,15 +42,26 @@ class _Search:
         model.add(cuts.sums[:, -1], -cuts.sums[:, :-1])
         answer.x, answer.loss = frame.moved(self.origin, model.best), max(model.value, 0.0)
         answer.excess = max(model.value - model.lower, 0.0) + 1e-13 * answer.loss
+        answer.far_loss = cuts.far_loss
         answer.iterations += 1
-        gap = relative_gap(frame, answer)
+        if (distance := float(np.linalg.norm(model.best))) > self.cap / 2:
+            # The cuts are of a loss whose outliers were cut back too far.
+            self.model, self.cap = self.new_model(radius=distance), FAR * distance
+            answer.loss, self.least_excess = None, math.inf
+            return
+        has_gained = answer.excess < self.least_excess * (1 - 1e-9)
+        self.idle_rounds = 0 if has_gained else self.idle_rounds + 1
+        self.least_excess = min(answer.excess, self.least_excess)
+        gap = relative_gap(frame, answer, with_far_rows=False)
         if frame.is_exact_fit(answer):
             answer.stop = Stop.EXACT_FIT
         elif gap is not None and gap <= eps:
             answer.stop = Stop.REACHED
-        elif answer.excess <= 1e-11 * answer.loss + frame.noise(answer.x, answer.aim.target):
+        elif answer.excess <= min(
+            1e-11, eps or 1
+        ) * answer.loss + 2e-13 * answer.loss + frame.noise(answer.x):
             answer.stop = Stop.FLOOR
-        elif answer.iterations >= 100 + 10 * frame.rank:
+        elif self.idle_rounds >= _IDLE_ROUNDS or answer.iterations >= 100 + 10 * frame.rank:
             answer.stop = Stop.STALLED
         else:
             model.choose_queries()
@@ -73,7 +88,7 @@ def solve_cutting_plane(
     while active := [search for search in searches if search.answer.stop is None]:
         if not (frame.is_sound and settings.allows_pass(data)):
             break
-        makers = [partial(Cuts, s.maps, s.answer.aim.tau, s.model.queries) for s in active]
+        makers = [partial(Cuts, s.maps, s.answer.aim.tau, s.model.queries, s.cap) for s in active]
         nulls = [Answer(a.aim, scouts.null_fit(a.aim)) for a in answers]
         losses = partial(Losses, frame.residual_maps(nulls), [null.aim.tau for null in nulls])
         *cuts, measured = data.fold(partial(Together, *makers, losses), "cutting").parts

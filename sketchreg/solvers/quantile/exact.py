@@ -1,16 +1,17 @@
 """The exact quantile regression, with a certificate, in bounded memory."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
-from sketchreg.accumulators.quantile import Band, Bands, BandSpec, Losses
+from sketchreg.accumulators.quantile import Band, Bands, BandSpec, Losses, Winsoriser
 from sketchreg.accumulators.reservoir import HeldRows
-from sketchreg.dense.band import Thinning, backtrack, band_step
+from sketchreg.dense.band import BandStep, Thinning, backtrack, band_step
 from sketchreg.dense.factor import UNIT
-from sketchreg.dense.l1 import DITHER, nearest_vertex, solve_l1
+from sketchreg.dense.l1 import DITHER, FAR, nearest_vertex, solve_l1
 from sketchreg.passes import Passes
 from sketchreg.randomness import RowRandom
 from sketchreg.solvers.quantile import start as first
@@ -23,6 +24,8 @@ from sketchreg.text import count
 TOLERANCE = 1e-11
 ROWS_PER_TERM = 2000  # With 500, outliers of extreme leverage kept some fits from certifying.
 _MOST_ROUNDS = 40
+_IDLE_ROUNDS = 4  # That gain nothing on either bound, before it gives up.
+_PRECISE_ROUNDS = 3
 
 
 def plan_rows(data: Passes, n_aims: int) -> tuple[int, int, int]:
@@ -57,12 +60,23 @@ class _Search:
         self.centre, self.scale = start.centre, start.scale
         self.candidate = start.answer.x  # The point whose loss the next pass measures.
         self.dither = self._usable_dither(DITHER * start.scale)
+        self.step = np.zeros(frame.rank)  # From the best centre to this one.
+        self.precise_rounds = 0
+        self.fallback: Answer | None = None
+        self._begin(start.cap)
+
+    def _begin(self, cap: float) -> None:
+        """Winsorise about the present centre. No earlier loss can be compared with the new ones."""
+        self.origin, self.cap, self.answer.loss = self.centre, cap, None
         self.lower, self.doubt = 0.0, 0.0  # A bound on the best loss, and its rounding.
         self.best: tuple[float, np.ndarray, np.ndarray] | None = None  # Loss, centre, gradient.
-        self.step = np.zeros(frame.rank)  # From the best centre to this one.
+        self.least_shortfall, self.idle_rounds = math.inf, 0
+
+    def _noise(self, x: np.ndarray) -> float:
+        return self.frame.noise(x) / (1000 if self.answer.is_precise else 1)
 
     def _usable_dither(self, wanted: float) -> float:
-        row_noise = self.frame.noise(self.centre, self.aim.target) / self.frame.n
+        row_noise = self._noise(self.centre) / self.frame.n
         return max(wanted, 10 * row_noise / self.scouts.mean_length, 1e-140)
 
     def spec(self, capacity: int) -> BandSpec:
@@ -72,9 +86,21 @@ class _Search:
             capacity, frame.n, scouts.mean_length, max(frame.rank, 1), 2 if is_roomy else 1
         )
         threshold = math.inf if capacity >= frame.n else self._likely_threshold()
-        residual_map = frame.residual_map(self.centre, self.aim.target)
-        keys = self.thinning.keys
-        return BandSpec(residual_map, self.aim.tau, self.dither, keys, capacity, threshold)
+        is_precise, keys = self.answer.is_precise, self.thinning.keys
+        to_map = frame.printed_map if is_precise else frame.residual_map
+        origin, *maps = (
+            to_map(x, self.aim.target) for x in (self.origin, self.centre, self.candidate)
+        )
+        return BandSpec(
+            np.column_stack(maps),
+            is_precise,
+            Winsoriser(origin, self.cap),
+            self.aim.tau,
+            self.dither,
+            keys,
+            capacity,
+            threshold,
+        )
 
     def _likely_threshold(self) -> float:
         """A key that a little over the capacity fall below. It spares copying all the others."""
@@ -90,11 +116,52 @@ class _Search:
         is_sure = 200 + 3 * self.frame.rank < high < len(distances) - 1
         return float(distances[high]) if is_sure else math.inf
 
-    def advance(self, band: Band, longest: float, candidate_loss: float) -> None:
-        self.answer.iterations += 1
-        self._offer(self.candidate, candidate_loss)
-        if self._is_done():
-            return
+    def advance(self, band: Band, longest: float) -> None:
+        answer = self.answer
+        answer.iterations += 1
+        answer.far_loss = band.far_loss
+        self.precise_rounds += answer.is_precise
+        self._offer(self.candidate, band.candidate_loss)
+        answer.stop = self._verdict()
+        if answer.stop is None:
+            self._move(band, longest)
+            answer.stop = self._verdict() or self._stall()
+        if answer.stop is None and (distance := self._distance_gone()) > self.cap / 2:
+            self._begin(FAR * distance)
+        elif answer.stop is Stop.FLOOR and self.eps and not answer.is_precise:
+            self._turn_precise()
+
+    def _distance_gone(self) -> float:
+        moves = np.column_stack([self.centre, self.candidate]) - self.origin[:, None]
+        lengths = np.linalg.norm(self.frame.reduced.wide() @ moves, axis=0)
+        return float(lengths.max()) / math.sqrt(self.frame.n)
+
+    def _turn_precise(self) -> None:
+        """The bound on rounding is all that misses eps, so measure what the rounding really is."""
+        answer, gap = self.answer, relative_gap(self.frame, self.answer)
+        if gap is None or gap > (self.eps or 0) >= 1e-14:
+            self.fallback = dataclasses.replace(answer)
+            answer.is_precise, answer.stop, self.candidate = True, None, answer.x
+            self.dither = self._usable_dither(DITHER * self.scale)
+            self._begin(self.cap)
+
+    def _stall(self) -> Stop | None:
+        shortfall = (self.answer.loss or 0.0) - self.lower
+        has_gained = shortfall < self.least_shortfall * (1 - 1e-9) - self._tolerance()
+        self.idle_rounds = 0 if has_gained else self.idle_rounds + 1
+        self.least_shortfall = min(shortfall, self.least_shortfall)
+        if self.precise_rounds >= _PRECISE_ROUNDS:
+            return Stop.FLOOR
+        is_stuck = self.idle_rounds >= _IDLE_ROUNDS or self.answer.iterations >= _MOST_ROUNDS
+        return Stop.STALLED if is_stuck else None
+
+    def result(self) -> Answer:
+        """If --max-passes stops it just after a fresh beginning, the answer from before that."""
+        answer = self.answer if self.answer.loss is not None else self.fallback or self.answer
+        answer.stop = answer.stop or Stop.MAX_PASSES
+        return answer
+
+    def _move(self, band: Band, longest: float) -> None:
         if self.best and band.dithered_loss > self.best[0] * (1 + 1e-13):
             loss, centre, gradient = self.best
             slopes = -float(gradient @ self.step), -float(band.gradient @ self.step)
@@ -103,8 +170,6 @@ class _Search:
         else:
             self.best = band.dithered_loss, self.centre, band.gradient
             self._solve(band, longest)
-        if not self._is_done() and self.answer.iterations >= _MOST_ROUNDS:
-            self.answer.stop = Stop.STALLED
 
     def _solve(self, band: Band, longest: float) -> None:
         frame, tau, records = self.frame, self.aim.tau, band.rows.value()
@@ -117,18 +182,9 @@ class _Search:
         vertex = solved.x + nearest_vertex(U, lengths, dithered - moved, r - moved)
 
         psi, y = tau - (dithered < 0), solved.y
-        imbalance = float(np.linalg.norm(band.gradient + (y - psi) @ U))
-        # y'r bounds the loss at any point up to the imbalance times that point's distance. When
-        # the imbalance is mere rounding, the optimum is by our own solution. Otherwise we know
-        # only that ||U z||_1 is at least n ||z|| / (the longest row), and at most 2 f / tau.
-        reach = 2 * band.dithered_loss * longest / (frame.n * min(tau, 1 - tau))
-        if solved.is_solved and imbalance <= 1e-8 * frame.n:
-            reach = min(reach, float(np.linalg.norm(vertex)) + self.scale * math.sqrt(frame.rank))
-        doubt = 4 * UNIT * frame.reduced.condition * math.sqrt(frame.n) * reach
-        lower = band.linear + (y - psi) @ r - imbalance * reach
-        if lower - doubt > self.lower - self.doubt:
-            self.lower, self.doubt = lower, doubt
-
+        is_within = np.linalg.norm(vertex) + self._distance_gone() < self.cap
+        if is_within:
+            self._raise_lower(band, U, r, y - psi, solved, vertex, longest)
         # The vertex wins ties, and the dithered optimum stands in where it is spoilt.
         options = []
         for slack, step in ((1e-13 * band.linear, vertex), (0.0, solved.x)):
@@ -139,11 +195,46 @@ class _Search:
         _, loss, step, misfit = min(options, key=lambda option: option[0])
         self.candidate = frame.moved(self.centre, step)
         # A row that is not held has |r| >= threshold ||u||, so a shorter step cannot flip it.
-        if np.linalg.norm(step) + self.dither / 2 < threshold:
+        is_seen = is_within and np.linalg.norm(step) + self.dither / 2 < threshold
+        if is_seen and not self.answer.is_precise:
             self._offer(self.candidate, max(float(loss), 0.0))
         self.step, self.centre = solved.x, frame.moved(self.centre, solved.x)
         if solved.is_solved and misfit > self._tolerance() / 2:  # The dither hid real residuals.
             self.dither, self.best = self._usable_dither(self.dither / 300), None
+
+    def _raise_lower(
+        self,
+        band: Band,
+        U: np.ndarray,
+        r: np.ndarray,
+        change: np.ndarray,
+        solved: BandStep,
+        vertex: np.ndarray,
+        longest: float,
+    ) -> None:
+        """y'r bounds the loss at any point, up to ||U'y|| times that point's distance.
+
+        `change` is y less psi on the held rows.
+        """
+        frame, tau = self.frame, self.aim.tau
+        imbalance = float(np.linalg.norm(band.gradient + change @ U))
+        rounding = UNIT * frame.n * (4 * frame.reduced.condition + 8)  # Of U, and of those sums.
+        # ||U z||_1 is at least n ||z|| / (the longest row), and at most 2 f / tau.
+        reach = 2 * band.dithered_loss * longest / (frame.n * min(tau, 1 - tau))
+        margins = np.minimum(tau - solved.y, solved.y - tau + 1)
+        inner = np.flatnonzero(margins > 1e-6)
+        V = U[inner] * margins[inner, None]
+        room = math.sqrt(max(np.linalg.eigvalsh(V.T @ V).min(initial=np.inf), 0.0))
+        if room > 2 * (imbalance + rounding) + 1e-7 * np.linalg.norm(V):
+            # Those rows' y can take up the imbalance and stay in bounds, at this cost.
+            misfit = margins[inner] * (r[inner] - U[inner] @ vertex)
+            reach = min(reach, float(np.linalg.norm(vertex) + np.linalg.norm(misfit) / room))
+        elif solved.is_solved and imbalance <= 1e-8 * frame.n:
+            # The optimum is flat, and our own solution is on it.
+            reach = min(reach, float(np.linalg.norm(vertex)) + self.scale * math.sqrt(frame.rank))
+        lower, doubt = band.linear + change @ r - imbalance * reach, rounding * reach
+        if lower - doubt > self.lower - self.doubt:
+            self.lower, self.doubt = float(lower), doubt
 
     def _offer(self, x: np.ndarray, loss: float) -> None:
         if self.answer.loss is None or loss <= self.answer.loss * (1 + 1e-14):
@@ -153,22 +244,24 @@ class _Search:
         """Outliers must not loosen it by swelling the loss, nor rounding put it out of reach."""
         frame, loss = self.frame, self.answer.loss or 0.0
         ordinary = 100 * frame.n * self.scale * self.scouts.mean_length
-        rounding = frame.noise(self.answer.x, self.aim.target) + 1e-14 * loss
+        rounding = self._noise(self.answer.x) + 1e-14 * loss
         return min(TOLERANCE, (self.eps or 1) / 4) * min(loss, ordinary) + rounding
 
-    def _is_done(self) -> bool:
-        answer = self.answer
+    def _verdict(self) -> Stop | None:
+        answer, frame = self.answer, self.frame
         assert answer.loss is not None
         shortfall = max(answer.loss - self.lower, 0.0)
         answer.excess = shortfall + self.doubt + 1e-14 * answer.loss
-        gap = relative_gap(self.frame, answer)
-        if self.frame.is_exact_fit(answer):
-            answer.stop = Stop.EXACT_FIT
-        elif self.eps and gap is not None and gap <= self.eps:
-            answer.stop = Stop.REACHED
-        elif shortfall <= self._tolerance():
-            answer.stop = Stop.FLOOR if self.eps else Stop.REACHED
-        return answer.stop is not None
+        gap = relative_gap(frame, answer, with_far_rows=False) or math.inf
+        if frame.is_exact_fit(answer):
+            return Stop.EXACT_FIT
+        if self.eps and gap <= self.eps:
+            return Stop.REACHED
+        if shortfall > self._tolerance():
+            return None
+        if self.eps:
+            return Stop.FLOOR
+        return Stop.NO_DIGITS if gap > 1e-6 and frame.is_blurred(answer) else Stop.REACHED
 
 
 def solve_exact(
@@ -195,9 +288,7 @@ def solve_exact(
         random = RowRandom(settings.seed, "band")
         _run_round(data, frame, active, band_rows, everything, random, round_)
         announce(data, frame, [search.answer for search in searches])
-    for search in searches:
-        search.answer.stop = search.answer.stop or Stop.MAX_PASSES
-    return frame, [search.answer for search in searches], scouts
+    return frame, [search.result() for search in searches], scouts
 
 
 def _run_round(
@@ -209,8 +300,7 @@ def _run_round(
     random: RowRandom,
     round_: int,
 ) -> None:
-    points = [Answer(each.aim, each.candidate) for each in searches]
-    points += [Answer(each.aim, each.scouts.null_fit(each.aim)) for each in searches]
+    points = [Answer(each.aim, each.scouts.null_fit(each.aim)) for each in searches]
     losses = partial(Losses, frame.residual_maps(points), [point.aim.tau for point in points])
     specs = [search.spec(capacity) for search in searches]
     make = partial(Bands, frame.whitener, specs, losses, random, round_)
@@ -221,5 +311,5 @@ def _run_round(
         for block in everything.blocks(frame.terms):
             sums.update(block)
     for i, search in enumerate(searches):
-        search.answer.null_loss = float(sums.losses.losses[len(searches) + i])
-        search.advance(sums.bands.pop(0), sums.longest, float(sums.losses.losses[i]))
+        search.answer.null_loss = float(sums.losses.losses[i])
+        search.advance(sums.bands.pop(0), sums.longest)

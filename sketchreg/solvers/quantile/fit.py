@@ -1,5 +1,6 @@
 """Runs a quantile method, and reports its answers as the fields of fits."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from sketchreg.dense.regions import Region
 from sketchreg.passes import Passes
+from sketchreg.results import Doubt
 from sketchreg.solvers import inference
 from sketchreg.solvers.collinear import NullSpace, describe_rule, warn_rank_deficient
 from sketchreg.solvers.constrained import set_solver_aside
@@ -74,9 +76,20 @@ def fit_quantiles(
         fit = {"fit": label, "target": target, "quantile": tau if quantiles else None}
         fit |= _describe(data, frame, answer, null, rule, label, eps)
         if answer.loss is not None:
-            fit["objective"] = answer.loss * (1 if quantiles else 2)
+            fit["objective"] = (answer.loss + answer.far_loss) * (1 if quantiles else 2)
         fits.append(shared | fit | {"vcov": answer.covariance if settings.vcov else None})
     return fits
+
+
+def _doubt(frame: Frame, answer: Answer, gap: float) -> Doubt:
+    """An estimate, from the curvature that the loss has when residuals are roughly normal."""
+    reduced, tau = frame.reduced, answer.aim.tau
+    loss = answer.loss
+    if loss is None:
+        residual_map = frame.residual_map(answer.x, answer.aim.target)
+        loss = math.sqrt(frame.n) * float(np.linalg.norm(reduced.factor.R @ residual_map)) / 2
+    distance = 2 * loss * math.sqrt(min(gap, 1.0) / frame.n) / (tau * (1 - tau))
+    return Doubt(reduced.coefficient_spread() * distance, gap)
 
 
 def _describe(
@@ -92,7 +105,7 @@ def _describe(
     X = np.repeat(answer.x[:, None], len(terms.targets), axis=1)
     if null is not None:
         X, moved = null.shorten(X)
-        answer.x = X[:, target]
+        answer.x, answer.is_precise = X[:, target], False
         answer.excess += np.sqrt(frame.n) * moved[target]
     coef = terms.to_user(X)[:, target]
     gap = None if exact else relative_gap(frame, answer)
@@ -102,7 +115,9 @@ def _describe(
     if answer.estimate is not None and not exact:
         fit |= {"gap": answer.estimate, "gap_kind": "estimate"}
     if answer.loss is not None and answer.null_loss:
-        fit["r_squared"] = 1 - answer.loss / answer.null_loss
+        fit["r_squared"] = 1 - (answer.loss + answer.far_loss) / answer.null_loss
+    if not exact and (fit["gap"] is None or fit["gap"] > 1e-10):
+        fit["_doubt"] = _doubt(frame, answer, fit["gap"] or eps or 1.0)
     dropped = frame.reduced.dropped if rule == "drop" else np.empty(0, int)
     coef[dropped] = np.nan
     if answer.covariance is not None:

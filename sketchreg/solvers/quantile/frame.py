@@ -1,7 +1,7 @@
 """What all the quantile methods share: whitened coordinates, and the form of an answer."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from sketchreg.accumulators.quantile import Losses
 from sketchreg.accumulators.reservoir import HeldRows
-from sketchreg.dense.factor import Factor
+from sketchreg.dense.factor import UNIT, Factor
 from sketchreg.dense.reduced import Reduced
 from sketchreg.passes import Passes
 from sketchreg.solvers import factoring
@@ -29,7 +29,9 @@ class Aim:
 class Answer:
     aim: Aim
     x: np.ndarray  # In working coordinates.
-    loss: float | None = None  # The sum of check losses at x.
+    loss: float | None = None  # The sum of check losses at x, less `far_loss`.
+    far_loss: float = 0.0  # The constant that winsorising the outliers took out.
+    is_precise: bool = False  # Whether `loss` is that of the printed coefficients, free of noise.
     excess: float = math.inf  # At least the loss minus the best possible.
     estimate: float | None = None  # Of the gap, from a method that has no bound.
     null_loss: float | None = None  # Of the best fit that uses no feature.
@@ -49,6 +51,8 @@ class Frame:
         self.reduced, self.is_sound = reduced, is_sound
         self.terms, self.n = data.terms, data.census.n_rows
         self.rank = self.reduced.rank
+        # For each target, the size of its small values, where a sample has shown it.
+        self.small_targets = np.full(len(self.terms.targets), np.inf)
         self.whitener = np.zeros((self.terms.width, self.rank))
         self.whitener[self.reduced.kept] = self.reduced.inverse * math.sqrt(self.n)
 
@@ -68,21 +72,47 @@ class Frame:
     def residual_maps(self, answers: Sequence[Answer]) -> np.ndarray:
         return np.column_stack([self.residual_map(each.x, each.aim.target) for each in answers])
 
-    def noise(self, x: np.ndarray, target: int, as_printed: bool = False) -> float:
-        """How far rounding can move the l1 norm of the residual."""
-        X = np.repeat(x[:, None], len(self.terms.targets), axis=1)
-        noise = self.reduced.noise(X) if as_printed else self.reduced.working_noise(X)
-        return math.sqrt(self.n) * float(noise[target])
+    def _for_each_target(self, x: np.ndarray) -> np.ndarray:
+        return np.repeat(x[:, None], len(self.terms.targets), axis=1)
+
+    def printed_map(self, x: np.ndarray, target: int) -> np.ndarray:
+        """As `residual_map`, for unshifted rows and the coefficients that x is printed as."""
+        return self.residual_map(self.terms.to_user(self._for_each_target(x))[:, target], target)
+
+    def noise(self, x: np.ndarray) -> float:
+        """How far rounding can move the l1 norm of the residual, besides a few u of that norm.
+
+        A target is its fitted value plus its residual, so an outlier adds nothing here.
+        """
+        return 4 * UNIT * math.sqrt(self.n) * float(self.reduced.norms[: len(x)] @ np.abs(x))
+
+    def printing_error(self, answer: Answer) -> float:
+        """How far rounding the intercept can move the loss."""
+        X, tau = self._for_each_target(answer.x), answer.aim.tau
+        moved = self.terms.intercept_rounding(X)[answer.aim.target] * self.reduced.norms[0]
+        return math.sqrt(self.n) * float(moved) * max(tau, 1 - tau)
+
+    def is_blurred(self, answer: Answer) -> bool:
+        """Whether the rounding of some huge fitted values swamps the ordinary rows."""
+        return self.noise(answer.x) > 1e-4 * self.n * self.small_targets[answer.aim.target]
 
     def is_exact_fit(self, answer: Answer) -> bool:
-        if answer.loss is None:
+        if answer.loss is None or self.is_blurred(answer):
             return False
         target, tau = answer.aim.target, answer.aim.tau
         size = math.sqrt(self.n) * self.reduced.norms[self.terms.d + target]
-        most = answer.loss / max(tau, 1 - tau)
+        most = (answer.loss + answer.far_loss) / min(tau, 1 - tau)
         is_small = most <= 1e-7 * size or self.rank >= self.n
-        noise = max(8 * self.noise(answer.x, target), self.noise(answer.x, target, True) / 2)
-        return is_small and most <= noise
+        as_stored = math.sqrt(self.n) * self.reduced.noise(self._for_each_target(answer.x))[target]
+        return is_small and most <= max(8 * self.noise(answer.x), as_stored)
+
+    def sane_start(
+        self, x: np.ndarray, target: int, times: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """x, or no fit at all if outliers have thrown x off. `times` applies a map to some rows."""
+        starts = [x, np.zeros(len(x))]
+        sizes = [np.median(np.abs(times(self.residual_map(each, target)))) for each in starts]
+        return starts[int(sizes[0] > 100 * sizes[1])]
 
     def project(self, held: HeldRows, maps: np.ndarray) -> np.ndarray:
         """The held rows of [A B], weighted to stand for all rows, times `maps`."""
@@ -96,12 +126,19 @@ def measure_losses(data: Passes, frame: Frame, answers: Sequence[Answer]) -> Non
         answer.loss = float(loss)
 
 
-def relative_gap(frame: Frame, answer: Answer) -> float | None:
-    """A bound on f(x) / f(x*) - 1 that allows for the rounding of x and of every residual."""
+def relative_gap(frame: Frame, answer: Answer, with_far_rows: bool = True) -> float | None:
+    """A bound on f(x) / f(x*) - 1 that allows for the rounding of x and of every residual.
+
+    Solvers stop by the gap without the far rows, or one outlier would excuse any answer.
+    """
     if answer.loss is None or not frame.is_sound:
         return None
-    excess = answer.excess + 2 * frame.noise(answer.x, answer.aim.target, as_printed=True)
-    return excess / (answer.loss - excess) if excess < answer.loss else None
+    noise = frame.noise(answer.x)
+    excess = answer.excess + (
+        noise / 1000 if answer.is_precise else 2 * noise + frame.printing_error(answer)
+    )
+    least = answer.loss + answer.far_loss * with_far_rows - excess
+    return max(excess / least, UNIT) if least > 0 else None
 
 
 def announce(data: Passes, frame: Frame, answers: Sequence[Answer]) -> None:

@@ -7,6 +7,7 @@ from statistics import NormalDist
 import numpy as np
 
 from sketchreg.accumulators.quantile import Densities
+from sketchreg.dense.factor import UNIT
 from sketchreg.passes import Passes
 from sketchreg.solvers.collinear import NullSpace
 from sketchreg.solvers.quantile.frame import Answer, Frame
@@ -36,7 +37,8 @@ def add_kernel_errors(
     widths, usable = [], []
     for answer in answers if frame.n > frame.rank else ():
         r = scouts.residuals(answer.x, answer.aim.target)
-        zero = 100 * frame.noise(answer.x, answer.aim.target) / frame.n
+        small = np.nan_to_num(frame.small_targets[answer.aim.target], posinf=0.0)
+        zero = 100 * (frame.noise(answer.x) / frame.n + UNIT * small)
         width = _bandwidth(answer.aim.tau, frame.n, r, scouts.counts)
         tied = np.abs(r) <= zero
         if width <= zero or (tied.sum() > 2 * frame.rank and scouts.counts @ tied > 0.01 * frame.n):

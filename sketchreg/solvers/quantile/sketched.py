@@ -21,7 +21,7 @@ from sketchreg.errors import OptionError
 from sketchreg.passes import Passes
 from sketchreg.randomness import RowRandom
 from sketchreg.solvers.quantile.frame import Aim, Answer, Frame, measure_losses
-from sketchreg.solvers.quantile.start import fixed_bytes, holding_bytes, solving_bytes
+from sketchreg.solvers.quantile.start import better_shift, fixed_bytes, holding_bytes, solving_bytes
 from sketchreg.solvers.sampling import draw_by
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
 from sketchreg.solvers.solution import Stop
@@ -70,9 +70,10 @@ def condition(
     basis = frame.whitener @ inverse(np.linalg.qr(M @ frame.whitener).R)
     U, X, sizes = M @ basis, frame.reduced.solve(), []
     for target, x in enumerate(X.T):
+        x[:] = frame.sane_start(x, target, M.dot)
         x += basis[:d] @ fit_rows(U, M @ frame.residual_map(x, target), 0.5)[0]
         size_left = np.linalg.norm(M @ frame.residual_map(x, target))
-        sizes.append(max(size_left, 1e3 * frame.noise(x, target), 1e-140))
+        sizes.append(max(size_left, 1e3 * frame.noise(x), 1e-140))
     return Conditioning(frame, basis, X, np.array(sizes))
 
 
@@ -132,11 +133,17 @@ def solve_sample(
     if region is not None:  # HiGHS holds the sample several times over, with its indices.
         data.set_aside(20 * MIB + min(size, data.n_stored) * (300 * data.terms.d + 1500))
     conditioning, held = draw(data, size, settings)
+    if settings.allows_pass(data, 2) and (shift := better_shift(data.terms, held)) is not None:
+        data.recentre(shift)
+        del conditioning, held
+        conditioning, held = draw(data, size, settings)
     frame = conditioning.frame
     data.notices.note(f"Solving on a sample of {count(len(held.rows), 'row')}.")
     U, answers = frame.project(held, frame.whitener), []
     for aim in aims:
-        x = conditioning.X[:, aim.target]
+        x = frame.sane_start(
+            conditioning.X[:, aim.target], aim.target, partial(frame.project, held)
+        )
         step = fit_rows(U, frame.project(held, frame.residual_map(x, aim.target)), aim.tau)[0]
         answers.append(Answer(aim, frame.moved(x, step), stop=conditioning.stop))
     del U

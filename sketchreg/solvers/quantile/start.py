@@ -9,13 +9,15 @@ import numpy as np
 
 from sketchreg.accumulators.reservoir import HeldRows, PrioritySample
 from sketchreg.accumulators.survey import Survey
-from sketchreg.dense.factor import cholesky, column_norms
-from sketchreg.dense.l1 import fit_rows
+from sketchreg.dense.factor import Factor, cholesky, column_norms
+from sketchreg.dense.l1 import FAR, fit_rows, typical_size
+from sketchreg.kernels import weighted_medians
 from sketchreg.passes import Passes
 from sketchreg.randomness import RowRandom
 from sketchreg.solvers import factoring
 from sketchreg.solvers.quantile.frame import Aim, Answer, Frame
 from sketchreg.solvers.settings import Settings
+from sketchreg.terms import Terms
 
 SCOUT_ROWS = 20_000  # Enough to place a band's edge, or a quartile, within a percent or so.
 
@@ -47,6 +49,7 @@ class Start:
     answer: Answer
     centre: np.ndarray  # The optimum of the dithered sample, in working coordinates.
     scale: float  # The typical |r| / ||u||.
+    cap: float  # Beyond this |r| / ||u||, a row is an outlier.
 
 
 class Scouts:
@@ -72,28 +75,61 @@ class Scouts:
         return x
 
 
-def survey(data: Passes, size: int, settings: Settings) -> tuple[Frame, HeldRows]:
-    terms = data.terms
-    random = RowRandom(settings.seed, "survey")
+def _small_size(values: np.ndarray) -> float:
+    """The lowest decile of the magnitudes that are not zero."""
+    sizes = np.abs(values[values != 0])
+    return float(np.quantile(sizes, 0.1, method="lower")) if len(sizes) else np.inf
+
+
+def better_shift(terms: Terms, held: HeldRows) -> np.ndarray | None:
+    """The sample's medians, if the first rows gave a shift that costs the others their digits."""
+    if not terms.intercept:
+        return None
+    step = math.ceil(len(held.rows) / 500)
+    values = held.values[::step][:, terms.is_shifted[1:]]
+    medians, shift = weighted_medians(values, held.weights[::step]), terms.shift.copy()
+    spreads = np.array([_small_size(column) for column in (values - medians).T])
+    if (np.abs(shift[terms.is_shifted] - medians) <= 1e6 * spreads).all():
+        return None
+    shift[terms.is_shifted] = medians
+    return shift
+
+
+def _first_pass(data: Passes, size: int, seed: int) -> tuple[Factor, HeldRows]:
+    terms, random = data.terms, RowRandom(seed, "survey")
     make = partial(Survey, terms.width, size, terms.width - terms.intercept, random)
     seen = data.fold(make, "sampling")
-    factor, held = cholesky(seen.gram.value()), seen.sample.value()
-    del seen
-    return Frame.from_gram(data, factor, settings), held
+    return cholesky(seen.gram.value()), seen.sample.value()
+
+
+def survey(data: Passes, size: int, settings: Settings) -> tuple[Frame, HeldRows]:
+    terms, (factor, held) = data.terms, _first_pass(data, size, settings.seed)
+    if settings.allows_pass(data) and (shift := better_shift(terms, held)) is not None:
+        data.recentre(shift)
+        del factor, held
+        factor, held = _first_pass(data, size, settings.seed)
+    frame = Frame.from_gram(data, factor, settings)
+    step = math.ceil(len(held.rows) / SCOUT_ROWS)
+    targets = held.values[::step, -len(terms.targets) :].T * (held.weights * held.chances)[::step]
+    frame.small_targets = np.array([_small_size(column) for column in targets])
+    return frame, held
 
 
 def starting_fits(frame: Frame, held: HeldRows, aims: Sequence[Aim]) -> list[Start]:
     U, least_squares = frame.project(held, frame.whitener), frame.reduced.solve()
+    few = held.thinned(math.ceil(len(held.rows) / 2000))
+    lengths = column_norms(frame.project(few, frame.whitener).T)
     starts = []
     for aim in aims:
-        x = least_squares[:, aim.target]
-        # Outliers can throw least squares so far that its residuals have lost their digits.
+        x = frame.sane_start(least_squares[:, aim.target], aim.target, partial(frame.project, few))
+        # A start that is far off gives residuals that have lost their digits.
         for _ in range(3):
             r = frame.project(held, frame.residual_map(x, aim.target))
             vertex, centre, scale = fit_rows(U, r, aim.tau)
-            start = Start(Answer(aim, frame.moved(x, vertex)), frame.moved(x, centre), scale)
-            x = start.answer.x
+            x, centre = frame.moved(x, vertex), frame.moved(x, centre)
             if np.linalg.norm(vertex) <= 1e4 * scale:
                 break
-        starts.append(start)
+        b = frame.project(few, frame.residual_map(np.zeros(len(x)), aim.target))
+        cap = FAR * max(scale, typical_size(b / np.where(lengths > 0, lengths, np.inf)), 1e-130)
+        starts.append(Start(Answer(aim, x), centre, scale, cap))
     return starts

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from sketchreg.block import Block
 from sketchreg.dense.descent import Batches, descend_l1, lewis_factor
 from sketchreg.dense.factor import column_norms, inverse
 from sketchreg.dense.interior import check_loss
-from sketchreg.dense.l1 import fit_rows
+from sketchreg.dense.l1 import FAR, fit_rows
 from sketchreg.dense.regions import Region
 from sketchreg.passes import Passes
 from sketchreg.randomness import RowRandom
@@ -20,6 +21,7 @@ from sketchreg.solvers import sampling
 from sketchreg.solvers.embedding import embed
 from sketchreg.solvers.quantile import sketched
 from sketchreg.solvers.quantile.frame import Aim, Answer, Frame, measure_losses
+from sketchreg.solvers.quantile.start import better_shift
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
 from sketchreg.solvers.sgd import setup
 from sketchreg.solvers.sgd.setup import Budget, Coordinates
@@ -31,7 +33,11 @@ _EXTREME = 0.00999  # At quantiles beyond this, the steps have been seen to miss
 
 
 def solve_sgd(
-    data: Passes, aims: Sequence[Aim], settings: Settings, region: Region | None = None
+    data: Passes,
+    aims: Sequence[Aim],
+    settings: Settings,
+    region: Region | None = None,
+    may_recentre: bool = True,
 ) -> tuple[Frame, list[Answer], None]:
     """Sketch; draw rows by leverage; take preconditioned subgradient steps; measure the loss.
 
@@ -47,6 +53,18 @@ def solve_sgd(
     while len(fits) < budget.rounds and (not fits or settings.allows_pass(data)):
         random = RowRandom(settings.seed, f"sgd {data.passes}")
         held = sampling.draw_by(data, score, budget.rows, random)
+        may_recentre = may_recentre and not fits and settings.allows_pass(data, 2)
+        if may_recentre and (shift := better_shift(data.terms, held)) is not None:
+            data.recentre(shift)
+            del held, frame, score
+            return solve_sgd(data, aims, settings, region, may_recentre=False)
+        if not fits:
+            starts = [
+                frame.sane_start(x, aim.target, partial(frame.project, held))
+                if settings.start != "zero"
+                else x
+                for aim, x in zip(aims, starts)
+            ]
         sample = _Sample(frame, held, basis, settings, region)
         del held
         fits.append([sample.fit(aim, x, budget, random) for aim, x in zip(aims, starts)])
@@ -128,18 +146,20 @@ class _Sample:
         to, frame, tau = self.coordinates, self.frame, aim.tau
         z = to.start_at(start)
         r = frame.project(self.held, frame.residual_map(to.origin, aim.target))
+        U = self.V if self.settings.preconditioner in (None, "full") else self._rows(self.lewis)
+        free, _, scale = fit_rows(U, r, tau)
+        # An outlier would set the step's size, so it is pulled in towards the sample's own fit.
+        fitted, most = U @ free, FAR * (scale + np.linalg.norm(free)) * self.masses
+        r = np.where(np.abs(r - fitted) > most, fitted + np.copysign(most, r - fitted), r)
         n_slots = math.ceil(budget.steps * budget.batch / _SWEEPS)
         batches = Batches(self.masses, n_slots, budget.batch, random.generator())
         is_constant = self.settings.schedule == "constant"
         z = descend_l1(self.V, r, tau, z, batches, budget.steps, is_constant, to.project)
         x = to.point(z)
-        U = self.V if self.settings.preconditioner in (None, "full") else self._rows(self.lewis)
-        left = r - self.V @ z
-        step = fit_rows(U, left, tau)[0]
-        loss, best = check_loss(left, tau), check_loss(left - U @ step, tau)
+        loss, best = check_loss(r - self.V @ z, tau), check_loss(r - fitted, tau)
         if to.region is not None:  # Where the constraints barely bind, this beats the steps.
-            rival = to.point(to.W @ (x + self.lewis @ step - to.origin))
+            rival = to.point(to.W @ (self.lewis @ free))
             rival_loss = check_loss(r - self.V @ (to.W @ (rival - to.origin)), tau)
             x, loss = (rival, rival_loss) if rival_loss < loss else (x, loss)
-        noise = 100 * frame.noise(x, aim.target) + 1e-300
+        noise = 100 * frame.noise(x) + 1e-300
         return x, max(loss - best - noise, 0.0) / (best + noise)

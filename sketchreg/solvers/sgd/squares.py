@@ -1,13 +1,14 @@
 """pwSGD for least squares."""
 
 import dataclasses
+import math
 from functools import partial
 
 import numpy as np
 
 from sketchreg.accumulators.residuals import Residuals
 from sketchreg.dense import regions
-from sketchreg.dense.descent import Batches, SquaresDescent
+from sketchreg.dense.descent import Batches, SquaresDescent, constant_step
 from sketchreg.dense.factor import column_norms
 from sketchreg.dense.regions import Region
 from sketchreg.passes import Passes
@@ -31,7 +32,10 @@ def solve_sgd(data: Passes, settings: Settings, region: Region | None = None) ->
     Cost: three passes if 2.5 (d + 10) / eps rows fit in memory. The last bounds the gap.
     """
     eps = settings.eps or APPROXIMATE_EPS
-    budget = setup.plan_budget(data, settings, _DRAWS * (data.terms.d + 10) / eps, sweeps=1)
+    wanted = _DRAWS * (data.terms.d + 10) / eps
+    if settings.schedule == "constant":  # The last iterate is noisier than a mean, by a logarithm.
+        wanted *= max(math.log(1 / eps), 1) if settings.start == "zero" else 2
+    budget = setup.plan_budget(data, settings, wanted, sweeps=1)
     plan = setup.plan_preconditioner(data, settings, budget, 0.5)
     embedding = embed(data, plan, settings.sparing(1))
     setup.announce_budget(data, budget)
@@ -68,15 +72,20 @@ def _descend(
     """Move `solution.X`. False if --max-passes cut the run short."""
     reduced, terms = embedding.reduced, data.terms
     frames, descents = [], []
-    for x in solution.X.T:
+    is_constant, n_steps = settings.schedule == "constant", budget.rounds * budget.steps
+    # Sampling noise keeps the squared loss about this share above the best, whatever the step.
+    final_excess = min((settings.eps or APPROXIMATE_EPS) / 2, terms.d / (n_steps * budget.batch))
+    for x, sketched, rho in zip(solution.X.T, embedding.X.T, reduced.rho):
         frame = Coordinates.choose(reduced, settings.preconditioner, region)
         flattest = 1.0
         if settings.preconditioner not in (None, "full") and reduced.rank:
             flattest = float(np.linalg.svd(reduced.wide() @ frame.T, compute_uv=False)[-1] ** 2)
-        is_constant, n_steps = settings.schedule == "constant", budget.rounds * budget.steps
-        descents.append(
-            SquaresDescent(frame.start_at(x), n_steps, flattest, is_constant, frame.project)
-        )
+        z, step = frame.start_at(x), None
+        if is_constant:
+            far = np.linalg.norm(reduced.wide() @ (frame.origin - sketched))
+            start_excess = (far / max(rho, 1e-16 * far, 1e-300)) ** 2 + 2 * embedding.aspect
+            step = constant_step(n_steps, flattest / _STRETCH, start_excess, final_excess)
+        descents.append(SquaresDescent(z, n_steps, flattest, step, frame.project))
         frames.append(frame)
     origins = np.column_stack([frame.origin for frame in frames])
     # The published form draws by leverage alone.

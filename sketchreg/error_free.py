@@ -1,0 +1,36 @@
+"""Sums and products together with their rounding errors, which doubles hold exactly.
+
+Source: Dekker, Numer. Math. 18 (1971); Knuth, The Art of Computer Programming, vol. 2.
+"""
+
+import numpy as np
+
+Pair = tuple[np.ndarray, np.ndarray]  # A rounded value, and what must be added to make it exact.
+
+
+def two_sum(a: np.ndarray, b: np.ndarray) -> Pair:
+    total = a + b
+    from_b = total - a
+    return total, (a - (total - from_b)) + (b - from_b)
+
+
+def _halves(a: np.ndarray) -> Pair:
+    spread = a * (2.0**27 + 1)
+    head = spread - (spread - a)
+    return head, a - head
+
+
+def two_product(a: np.ndarray, b: np.ndarray) -> Pair:
+    product, (a1, a2), (b1, b2) = a * b, _halves(a), _halves(b)
+    return product, ((a1 * b1 - product) + a1 * b2 + a2 * b1) + a2 * b2
+
+
+def sum_rows(M: np.ndarray) -> Pair:
+    """The sum of M's rows to about 30 digits, in pairs."""
+    lost = np.zeros(M.shape[1:])
+    while len(M) > 1:
+        half = len(M) // 2
+        sums, errors = two_sum(M[:half], M[half : 2 * half])
+        lost += errors.sum(axis=0)
+        M = np.concatenate([sums, M[2 * half :]])
+    return two_sum(M[0], lost)
