@@ -106,8 +106,11 @@ class Band(Stateful):
         spec = self.spec
         if spec.is_precise:
             Z = replace(block, scratch=Scratch()).unshifted(block.order)
-            r = block.weighted(precise_product(Z, spec.maps), 1.0)
-            block.weighted(Z, 1.0)
+            # A product is precise relative to its columns' largest entries, so weigh them first.
+            rest, exponents = np.frexp(np.ones(len(Z)) if block.weights is None else block.weights)
+            Z *= np.ldexp(np.sign(rest), exponents)[:, None]
+            r = precise_product(Z, spec.maps) * rest[:, None]
+            Z *= rest[:, None]
         else:
             r = np.dot(spec.maps.T, Z.T).T
         self.far_loss += spec.winsoriser.apply(Z, lengths, r, spec.maps, spec.tau)

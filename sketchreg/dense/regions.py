@@ -71,8 +71,11 @@ def _nnls(M: np.ndarray, c: np.ndarray) -> np.ndarray:
     return x * size / D
 
 
-def _nearest_in_hull(P: np.ndarray) -> np.ndarray:
-    """The weights of the shortest convex combination of P's columns."""
+def _nearest_in_hull(M: np.ndarray, c: np.ndarray) -> np.ndarray:
+    """The weights of the convex combination of M's columns that is nearest to c."""
+    # From far enough away only c's direction matters, and its length would round M away.
+    farthest, length = 1e5 * column_norms(M).max(), np.linalg.norm(c)
+    P = M - c[:, None] * (farthest / length if 0 < farthest < length else 1.0)
     lengths = column_norms(P)
     if not lengths.all():
         return (np.arange(len(lengths)) == lengths.argmin()) * 1.0
@@ -195,7 +198,7 @@ class Box(Region):
 
 class Simplex(Region):
     def minimise(self, M: np.ndarray, c: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
-        x = _nearest_in_hull(M - c[:, None])
+        x = _nearest_in_hull(M, c)
         return x if near is not None else _on_face(M, c, x, total=1.0)
 
     def multipliers(self, x: np.ndarray, g: np.ndarray, D: np.ndarray) -> tuple[np.ndarray, float]:
@@ -224,7 +227,7 @@ class L1Ball(Region):
             if np.abs(x).sum() <= self.radius:
                 return x
         p, other = M.shape[1], np.zeros((len(M), 1)) if self.nonneg else -M
-        u = _nearest_in_hull(self.radius * np.hstack([M, other]) - c[:, None])
+        u = _nearest_in_hull(self.radius * np.hstack([M, other]), c)
         x = self.radius * (u[:p] if self.nonneg else u[:p] - u[p:])
         is_tight = np.abs(x).sum() > (1 - 1e-9) * self.radius
         return _on_face(M, c, x, total=self.radius) if near is None and is_tight else x

@@ -69,9 +69,17 @@ def qr_factor(data: Passes, power: float = 0.5) -> Factor:
 
 
 def better_factor(data: Passes, factor: Factor, power: float = 0.5) -> Factor:
-    """One more pass: the cross products of the whitened columns, and after that QR."""
+    """One more pass: the cross products of the whitened columns, and after that QR.
+
+    It may move the shift, so anything else that was summed with the old one is void.
+    """
     if not factor.is_first_gram:
         return qr_factor(data, power)
+    if data.terms.intercept and data.has_rows:
+        R = factor.R  # A column that is off centre would be held to too coarse a test of rank.
+        is_far = data.terms.is_shifted & (np.abs(R[0]) > 4 * dense.column_norms(R[1:]))
+        data.recentre(data.terms.shift + R[0] / R[0, 0] * is_far)
+        R[0, is_far] = 0.0
     R1 = dense.whitening(factor)
     make = partial(Gram, data.terms.width, R1, power)
     return dense.refined(R1, data.fold(make, "whitened cross products").value())

@@ -19,7 +19,7 @@ from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.solution import Solution, Stop
 
 # Without eps, QR's answer stands if even its worst case has these digits. It then has eight.
-_SURE_DIGITS = 1e-5
+SURE_DIGITS = 1e-5
 _LEAST_DIGITS = 0.1  # With fewer, nothing is known of a coefficient.
 _MOST_DISTORTION = 0.9
 
@@ -31,7 +31,7 @@ def is_settled(solution: Solution, eps: float | None, census: Census) -> bool:
     if eps == 0:
         return bool((solution.error == 0).all())
     n_rows = census.n_rows
-    is_good = solution.gap() <= eps if eps else solution.has_digits(_SURE_DIGITS, n_rows)
+    is_good = solution.gap() <= eps if eps else solution.has_digits(SURE_DIGITS, n_rows)
     # A few huge rows can hide, in their rounding, a real misfit of all the others.
     noise = solution.reduced.working_noise(solution.X) / np.sqrt(n_rows)
     is_plain = (noise <= 1e-6 * census.least_targets) | (solution.measured is not None)
@@ -76,7 +76,7 @@ def move_to(
 def stretch(reduced: Reduced) -> float:
     """A bound on ||R x|| / ||A x||, or infinity."""
     distortion = reduced.whole_distortion
-    return (1 - distortion) ** -0.5 if distortion < _MOST_DISTORTION else np.inf
+    return 1.01 * (1 - distortion) ** -0.5 if distortion < _MOST_DISTORTION else np.inf
 
 
 class Refinement:
@@ -85,7 +85,8 @@ class Refinement:
     def __init__(self, solution: Solution, eps: float | None, census: Census) -> None:
         self.solution, self.eps, self.census = solution, eps, census
         self.is_done = is_settled(solution, eps, census)
-        self.distance = np.full(solution.X.shape[1], np.inf)  # From the optimum, a round ago.
+        self.size = np.full(solution.X.shape[1], np.inf)  # Of the last step.
+        self.has_ended = np.zeros(len(self.size), bool)
 
     def advance(self, sums: PreciseResiduals) -> None:
         solution, reduced = self.solution, self.solution.reduced
@@ -97,14 +98,14 @@ class Refinement:
         slip += STEP_ROUNDING * reduced.condition * column_norms(h) + 1e-300
         solution.error = stretch(reduced) * (column_norms(reduced.whiten(gradient)) + slip)
         solution.iterations += 1
-        distance, before = column_norms(h), self.distance
-        self.distance = np.minimum(distance, before)
-        left = reduced.whole_distortion * reduced.inverse_row_norms()[:, None] * distance
+        # The loss gains while ||h|| falls, and the digits while the steps shrink.
+        size = column_norms(h) if self.eps else reduced.norms[: len(point)] @ np.abs(point - sums.X)
+        before, self.size = self.size, size
+        left = reduced.whole_distortion * np.outer(reduced.inverse_row_norms(), column_norms(h))
         has_all_digits = (left <= UNIT * np.abs(point[reduced.kept])).all(axis=0)
-        is_stuck = (distance >= before / 2) | (point == sums.X).all(axis=0)
-        self.is_done = (has_all_digits | is_stuck).all() or is_settled(
-            solution, self.eps, self.census
-        )
+        is_stuck = (size >= before / 2) | (point == sums.X).all(axis=0)
+        self.has_ended |= has_all_digits | is_stuck
+        self.is_done = bool(self.has_ended.all()) or is_settled(solution, self.eps, self.census)
 
     def finish(self, was_cut_short: bool) -> None:
         """Say why it stopped. `was_cut_short` if that was --max-passes."""

@@ -9,6 +9,7 @@ from sketchreg.passes import Passes
 from sketchreg.results import Doubt
 from sketchreg.solvers import inference
 from sketchreg.solvers.collinear import NullSpace, describe_rule, warn_rank_deficient
+from sketchreg.solvers.refinement import SURE_DIGITS
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
 from sketchreg.solvers.solution import Solution, Stop
 from sketchreg.solvers.verdict import verdict
@@ -46,6 +47,9 @@ def report(
         "iterations": solution.iterations,
     }
 
+    has_digits = np.zeros(len(exact), bool)
+    if solution.error is not None:
+        has_digits = solution.has_digits(SURE_DIGITS, census.n_rows)
     fits = []
     for i, target in enumerate(terms.targets):
         coef = coefs[:, i].copy()
@@ -62,7 +66,7 @@ def report(
             fit["r_squared"] = r_squared(data, i, residual)
             if not (terms.intercept or terms.n_absorbed or exact[i] or solution.is_restricted):
                 _check_residual_mean(data, i, coef, residual)
-        if (eps or not fit["converged"]) and not exact[i]:
+        if not exact[i] and (eps or not (fit["converged"] and has_digits[i])):
             fit["_doubt"] = _doubt(solution, i, eps)
         if rule == "drop":
             coef[reduced.dropped] = np.nan

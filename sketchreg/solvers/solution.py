@@ -68,7 +68,8 @@ class Solution:
             return np.full(self.X.shape[1], np.inf)
         distance = self.error
         if self.measured is None:
-            distance = distance + reduced.norms[0] * reduced.terms.intercept_rounding(self.X)
+            ones = reduced.norms[0] * (1 if self.gap_kind == "certified" else 3)  # Or a sketch's.
+            distance = distance + ones * reduced.terms.intercept_rounding(self.X)
         if reduced.terms.n_absorbed:
             # The means' errors are constant within levels, so they meet only each other.
             distance = distance + 4 * UNIT * reduced.user_condition * reduced.absorbed_noise(self.X)

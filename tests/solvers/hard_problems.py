@@ -175,7 +175,10 @@ def faults(problem, found):
         truth, is_rounding = _ratio(value, best, 1), value <= 1e-13 * size * np.sqrt(w.sum())
     else:
         levels = problem.groups if problem.kind == "absorb" else None
-        G, first = exact.cross_products(np.column_stack([A[:, kept], b]), w, levels), int(found.intercept)
+        G, first = (
+            exact.cross_products(np.column_stack([A[:, kept], b]), w, levels),
+            int(found.intercept),
+        )
         value = exact.penalised(G, exact.fractions(x), first, **problem.limits)
         best = exact.least_penalised(G, first, **problem.limits)
         if best is None:
@@ -184,7 +187,9 @@ def faults(problem, found):
         is_rounding = value <= (1e-13 * size) ** 2
         if found.converged and not eps and not problem.limits and found.stop_reason != "exact-fit":
             digits = 1e-14 if eps == 0 and levels is None else 1e-6
-            wrong |= set() if _has_digits(G, x, best, len(b), digits) else {"false-praise"}
+            # Sums keep 23 digits, and subtracting a fixed effect's means leaves 16.
+            noise = (1e-21 if levels is None else 1e-14) * np.append(norms[kept], size)
+            wrong |= set() if _has_digits(G, x, best, len(b), digits, noise) else {"false-praise"}
     if found.gap is not None and truth > found.gap:
         wrong.add("optimistic")
     if found.stop_reason == "exact-fit":
@@ -206,15 +211,15 @@ def _is_deficient(problem, A, w, rank):
     return len(values) <= rank or values[rank] <= (1e-6 if is_coarse else 1e-12)
 
 
-def _has_digits(G, x, best, n_rows, tolerance):
+def _has_digits(G, x, best, n_rows, tolerance, noise):
     """A coefficient that is smaller than its standard error is judged against that."""
     d = len(x)
     inverse = exact.solved(G[:d, :d], np.eye(d, dtype=int).astype(object))
     right, variances = inverse @ G[:d, d], inverse.diagonal() * best / max(n_rows - d, 1)
-    # Beyond a condition number of 1e5, even sums of 23 digits do not give 14.
-    tolerance += 1e-19 * math.sqrt(max(G.diagonal()[:d] * inverse.diagonal()))
-    errors = (exact.fractions(x) - right) ** 2
-    return all(e <= tolerance**2 * max(r**2, v) for e, r, v in zip(errors, right, variances))
+    spread = np.sqrt(inverse.diagonal().astype(float))
+    floor = spread * (noise[-1] + noise[:-1] @ spread * math.sqrt(best))
+    sizes = np.maximum(np.abs(right.astype(float)), np.sqrt(variances.astype(float)))
+    return (np.abs((exact.fractions(x) - right).astype(float)) <= tolerance * sizes + floor).all()
 
 
 def trial(seed):

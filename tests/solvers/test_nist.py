@@ -35,3 +35,12 @@ def test_a_real_sketch_does_as_well(name):
     assert fit.converged
     assert fit.passes > 1
     assert digits(fit.coef, facts["estimates"]) >= wanted
+
+
+@pytest.mark.parametrize("method", EXACT_METHODS)
+@pytest.mark.parametrize("name", ["Longley", "Wampler1", "Wampler3", "Wampler4", "Wampler5"])
+def test_eps_0_gives_fourteen_digits(name, method):
+    """The others' decimal inputs are rounded as they are read, which costs more than that."""
+    A, b, facts = load(reference_data("nist"), name)
+    fit = sketchreg.solve(A, b, intercept=True, method=method, eps=0)
+    assert digits(fit.coef, facts["estimates"]) >= 14

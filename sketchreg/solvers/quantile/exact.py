@@ -73,7 +73,7 @@ class _Search:
         self.least_shortfall, self.idle_rounds = math.inf, 0
 
     def _noise(self, x: np.ndarray) -> float:
-        return self.frame.noise(x) / (1000 if self.answer.is_precise else 1)
+        return self.frame.precise_noise(x) if self.answer.is_precise else self.frame.noise(x)
 
     def _usable_dither(self, wanted: float) -> float:
         row_noise = self._noise(self.centre) / self.frame.n

@@ -50,6 +50,7 @@ class Frame:
     def __init__(self, data: Passes, reduced: Reduced, is_sound: bool) -> None:
         self.reduced, self.is_sound = reduced, is_sound
         self.terms, self.n = data.terms, data.census.n_rows
+        self.weight = data.census.weight
         self.rank = self.reduced.rank
         # For each target, the size of its small values, where a sample has shown it.
         self.small_targets = np.full(len(self.terms.targets), np.inf)
@@ -86,6 +87,14 @@ class Frame:
         """
         return 4 * UNIT * math.sqrt(self.n) * float(self.reduced.norms[: len(x)] @ np.abs(x))
 
+    def precise_noise(self, x: np.ndarray) -> float:
+        """The same for precise products, which keep 78 bits of the unshifted values."""
+        size = (
+            self.reduced.user_norms[: len(x)] @ np.abs(x)
+            + self.reduced.norms[0] * np.abs(self.terms.shift[len(x) :]).max()
+        )
+        return 2.0**-70 * math.sqrt(self.n) * float(size)
+
     def printing_error(self, answer: Answer) -> float:
         """How far rounding the intercept can move the loss."""
         X, tau = self._for_each_target(answer.x), answer.aim.tau
@@ -94,7 +103,7 @@ class Frame:
 
     def is_blurred(self, answer: Answer) -> bool:
         """Whether the rounding of some huge fitted values swamps the ordinary rows."""
-        return self.noise(answer.x) > 1e-4 * self.n * self.small_targets[answer.aim.target]
+        return self.noise(answer.x) > 1e-4 * self.weight * self.small_targets[answer.aim.target]
 
     def is_exact_fit(self, answer: Answer) -> bool:
         if answer.loss is None or self.is_blurred(answer):
@@ -133,9 +142,9 @@ def relative_gap(frame: Frame, answer: Answer, with_far_rows: bool = True) -> fl
     """
     if answer.loss is None or not frame.is_sound:
         return None
-    noise = frame.noise(answer.x)
-    excess = answer.excess + (
-        noise / 1000 if answer.is_precise else 2 * noise + frame.printing_error(answer)
+    rounding = 2 * frame.noise(answer.x) + frame.printing_error(answer)
+    excess = 1.01 * (
+        answer.excess + (frame.precise_noise(answer.x) if answer.is_precise else rounding)
     )
     least = answer.loss + answer.far_loss * with_far_rows - excess
     return max(excess / least, UNIT) if least > 0 else None

@@ -38,7 +38,7 @@ def add_kernel_errors(
     for answer in answers if frame.n > frame.rank else ():
         r = scouts.residuals(answer.x, answer.aim.target)
         small = np.nan_to_num(frame.small_targets[answer.aim.target], posinf=0.0)
-        zero = 100 * (frame.noise(answer.x) / frame.n + UNIT * small)
+        zero = 100 * (frame.noise(answer.x) + UNIT * small * frame.weight) / frame.n
         width = _bandwidth(answer.aim.tau, frame.n, r, scouts.counts)
         tied = np.abs(r) <= zero
         if width <= zero or (tied.sum() > 2 * frame.rank and scouts.counts @ tied > 0.01 * frame.n):

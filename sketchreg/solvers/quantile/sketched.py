@@ -64,9 +64,9 @@ def condition(
     data.reserve(what, held=held, state=state, peak=held + rows * solving_bytes(data))
     data.notices.note(f"Sketching with {kind} to {count(size, 'row')}.")
     gram, sketched = data.fold(make, "sketch").parts
+    shift, S = data.terms.shift.copy(), sketched.value()
     frame = Frame.from_gram(data, cholesky(gram.value()), settings.sparing(spare))
-
-    M = np.vstack([sketched.value(), frame.reduced.factor.R])
+    M = np.vstack([S + np.outer(S[:, 0], shift - data.terms.shift), frame.reduced.factor.R])
     basis = frame.whitener @ inverse(np.linalg.qr(M @ frame.whitener).R)
     U, X, sizes = M @ basis, frame.reduced.solve(), []
     for target, x in enumerate(X.T):

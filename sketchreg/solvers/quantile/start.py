@@ -110,7 +110,7 @@ def survey(data: Passes, size: int, settings: Settings) -> tuple[Frame, HeldRows
         factor, held = _first_pass(data, size, settings.seed)
     frame = Frame.from_gram(data, factor, settings)
     step = math.ceil(len(held.rows) / SCOUT_ROWS)
-    targets = held.values[::step, -len(terms.targets) :].T * (held.weights * held.chances)[::step]
+    targets = held.values[::step, -len(terms.targets) :].T
     frame.small_targets = np.array([_small_size(column) for column in targets])
     return frame, held
 

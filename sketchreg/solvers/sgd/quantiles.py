@@ -146,7 +146,8 @@ class _Sample:
         to, frame, tau = self.coordinates, self.frame, aim.tau
         z = to.start_at(start)
         r = frame.project(self.held, frame.residual_map(to.origin, aim.target))
-        U = self.V if self.settings.preconditioner in (None, "full") else self._rows(self.lewis)
+        is_full = self.settings.preconditioner in (None, "full")
+        U, basis = (self.V, to.T) if is_full else (self._rows(self.lewis), self.lewis)
         free, _, scale = fit_rows(U, r, tau)
         # An outlier would set the step's size, so it is pulled in towards the sample's own fit.
         fitted, most = U @ free, FAR * (scale + np.linalg.norm(free)) * self.masses
@@ -158,7 +159,7 @@ class _Sample:
         x = to.point(z)
         loss, best = check_loss(r - self.V @ z, tau), check_loss(r - fitted, tau)
         if to.region is not None:  # Where the constraints barely bind, this beats the steps.
-            rival = to.point(to.W @ (self.lewis @ free))
+            rival = to.point(to.W @ (basis @ free))
             rival_loss = check_loss(r - self.V @ (to.W @ (rival - to.origin)), tau)
             x, loss = (rival, rival_loss) if rival_loss < loss else (x, loss)
         noise = 100 * frame.noise(x) + 1e-300
