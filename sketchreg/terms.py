@@ -39,7 +39,7 @@ class Terms:
     def is_shifted(self) -> np.ndarray:
         """For each column of [A B]."""
         is_shifted = np.full(self.width, self.intercept)
-        is_shifted[0] = is_shifted[self.d - self.n_sparse : self.d] = False
+        is_shifted[:1] = is_shifted[self.d - self.n_sparse : self.d] = False
         return is_shifted
 
     def named_roundoff(self) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """Values as text: sizes, lists of names, stored bytes, and what is safe for a terminal."""
 
 import difflib
+import functools
 import math
 import re
 from collections.abc import Collection, Iterable
@@ -65,12 +66,26 @@ def in_order(labels: Iterable[str]) -> tuple[str, ...]:
     return tuple(sorted(labels, key=float) if all(map(number.fullmatch, labels)) else labels)
 
 
-def from_bytes(data: bytes) -> str:
-    """As UTF-8, or else as Latin-1, so that names which differ stay different."""
+def is_encoding(name: str) -> bool:
+    """Whether Python knows it, and it turns bytes into text."""
     try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("latin-1")
+        "a".encode(name)
+    except (LookupError, ValueError, TypeError):
+        return False
+    return True
+
+
+def from_bytes(data: bytes) -> str:
+    """One name or label. Each is decoded alone, so that no other's bytes can change it."""
+    return data.decode() if data.isascii() else _decoded(data)
+
+
+@functools.lru_cache(maxsize=1024)
+def _decoded(data: bytes) -> str:
+    from bs4.dammit import UnicodeDammit
+
+    # Latin-1 has a character for every byte, so that ids which differ stay different.
+    return str(UnicodeDammit(data, ["utf-8", "windows-1252", "latin-1"]).unicode_markup)
 
 
 def python_values(array: Any) -> list[Any]:

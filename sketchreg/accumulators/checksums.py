@@ -13,7 +13,8 @@ from sketchreg.state import Stateful
 class Checksummed(Stateful):
     """Runs another accumulator, and sums a hash of each row's number and values.
 
-    The sum is the same however the rows are cut up, and whatever the order of the columns.
+    The sum is the same however the rows are cut up, and whatever the order of the columns. A second
+    sum leaves out the row numbers, and so is the same whatever the order of the rows.
     """
 
     STATE = ("inner", "shards")
@@ -21,14 +22,14 @@ class Checksummed(Stateful):
 
     def __init__(self, make: Callable[[], Any], n_stored_sparse: int) -> None:
         self.inner, self.n_stored_sparse = make(), n_stored_sparse
-        self.shards: dict[str, list[int]] = {}  # By stream: the checksum, and the rows.
+        self.shards: dict[str, list[int]] = {}  # By stream: the two sums, and the rows.
 
     @property
     def nbytes(self) -> int:
         return int(self.inner.nbytes)
 
     def update(self, block: Block) -> None:
-        words = _scrambled(block.rows.astype(np.uint64))
+        words = np.zeros(len(block), np.uint64)
         weights = [] if block.weights is None else [block.weights[:, None]]
         for matrix in (block.features, block.targets, *weights):
             words += matrix.view(np.uint64).sum(axis=1)
@@ -39,19 +40,21 @@ class Checksummed(Stateful):
             entries = _scrambled(stored.data.view(np.uint64) + stored.col.astype(np.uint64))
             np.add.at(words, stored.row, entries)
         n_rows = len(block) if block.weights is None else int(np.count_nonzero(block.weights))
-        self._add(f"{block.stream:016x}", int(_scrambled(words).sum()), n_rows)
+        numbered = words + _scrambled(block.rows.astype(np.uint64))
+        sums = (int(_scrambled(each).sum()) for each in (numbered, words))
+        self._add(f"{block.stream:016x}", [*sums, n_rows])
         is_whole = getattr(self.inner, "takes_sparse", False)
         for _, tile in [(None, block)] if is_whole else block.tiles():
             self.inner.update(tile)
 
-    def _add(self, stream: str, checksum: int, n_rows: int) -> None:
-        before = self.shards.get(stream, [0, 0])
-        self.shards[stream] = [(before[0] + checksum) % 2**64, before[1] + n_rows]
+    def _add(self, stream: str, sums: list[int]) -> None:
+        before = self.shards.get(stream, [0, 0, 0])
+        self.shards[stream] = [(a + b) % 2**64 for a, b in zip(before, sums)]
 
     def merge(self, other: "Checksummed") -> None:
         self.inner.merge(other.inner)
         for stream, sums in other.shards.items():
-            self._add(stream, *sums)
+            self._add(stream, sums)
 
 
 def _hashed(label: str) -> int:

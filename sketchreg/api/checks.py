@@ -44,7 +44,7 @@ def is_names(value: Any) -> bool:
 def words(names: Names) -> list[str]:
     if names is None:
         return []
-    return [str(names)] if isinstance(names, str | numbers.Integral) else [*map(str, names)]  # type: ignore[arg-type]
+    return [str(names)] if isinstance(names, str | numbers.Real) else [*map(str, names)]  # type: ignore[arg-type]
 
 
 def number_list(option: str, value: Numbers) -> list[float]:

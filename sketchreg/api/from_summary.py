@@ -34,6 +34,7 @@ def _check_needs_no_rows(label: str, asked: Mapping[str, Any]) -> None:
 def _check_as_made(header: Header, label: str, asked: Mapping[str, Any]) -> None:
     made_with: dict[str, Any] = {"where": header.model.where, "weights": header.model.weights}
     made_with |= {"sketch": header.sketch, "sketch_rows": header.sketch_rows}
+    made_with |= {"na": None, "no_default_na": False}
     for name, value in made_with.items():
         if asked.get(name) not in (None, value):
             raise OptionError(

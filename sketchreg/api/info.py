@@ -1,5 +1,7 @@
 """`sketchreg.info`."""
 
+import contextlib
+import dataclasses
 from typing import Any, Unpack
 
 from sketchreg.api import checks
@@ -7,10 +9,11 @@ from sketchreg.api.run import DataOptions, check_names, open_data
 from sketchreg.design.assign import select
 from sketchreg.design.blocks import Design
 from sketchreg.design.catalog import united_fields
-from sketchreg.engine.engine import Engine
+from sketchreg.engine.engine import Engine, WouldRead
 from sketchreg.errors import DataError
 from sketchreg.notices import Notices
-from sketchreg.solvers.least_squares import choose_method
+from sketchreg.solvers.least_squares import choose_method, fit_least_squares
+from sketchreg.solvers.quantile.fit import fit_quantiles
 from sketchreg.solvers.settings import Settings
 from sketchreg.sources.base import Shard
 from sketchreg.summaries import merging
@@ -39,17 +42,37 @@ def info(
                 return described | {"summary": merging.describe(merging.united(parts))}
             selection = select(shards, choice, notices)
             passes = Engine(shards, Design(selection, choice), opened.resources, notices)
+            method, reason = _rehearse(passes, Settings(eps))
         except DataError as error:
             return described | {"problem": str(error)}
-    method, reason = choose_method(passes, Settings(eps))
-    if selection.categorical:
-        method, reason = "gram", "unless the categories have thousands of levels"
     plan = {
-        "n_rows": None if passes.is_once else passes.n_stored,
+        "n_rows": None if passes.is_once else passes.n_total,
         "targets": list(passes.terms.targets),
     }
     plan |= selection.describe() | {"intercept": selection.intercept}
     return described | {"solve": plan | {"method": method, "reason": reason}}
+
+
+def _rehearse(data: Engine, settings: Settings) -> tuple[str, str]:
+    """The method and the reason for it. Raises what `solve` would before it reads any row."""
+    roles, data.is_rehearsal = data.design.selection.roles, True
+    is_l2 = not roles or roles.loss == "l2"
+    settings = dataclasses.replace(settings, se="none") if roles else settings
+    one_pass = is_l2 and settings.eps != 0
+    method, reason = choose_method(data, settings)
+    if not is_l2:
+        method, reason = "exact", "this sample was drawn for l1 loss"
+    elif data.design.selection.categorical:
+        method, reason = "gram", "unless the categories have thousands of levels"
+    elif data.is_once and not one_pass:
+        method, reason = "gram", "the last digits take several passes"
+    with contextlib.suppress(WouldRead):
+        data.begin(one_pass)
+        if is_l2:
+            fit_least_squares(data, method, [], settings)
+        else:
+            fit_quantiles(data, method, [], None, settings)
+    return method, reason
 
 
 def _describe(shards: list[Shard]) -> dict[str, Any]:

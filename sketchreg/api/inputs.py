@@ -1,7 +1,6 @@
 """From whatever the library is handed to shards."""
 
 import contextlib
-import dataclasses
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -33,9 +32,12 @@ def open_inputs(
 ) -> Inputs:
     """`by_value` holds a target or weights that are given as arrays, by role."""
     inputs = _open(data, by_value, options, notices, stack)
-    is_for_text = dataclasses.replace(options, transpose=False, temp_dir=None) != FormatOptions()
-    if is_for_text and not any(shard.format == "CSV" for shard in inputs.shards):
-        raise OptionError("--sep, --decimal, --no-header, --skip-rows and --na are only for text.")
+    for_text = ("sep", "decimal", "header", "skip_rows", "encoding", "quote")
+    is_given = any(getattr(options, name) is not None for name in for_text)
+    if is_given and all(s.format != "CSV" for s in inputs.shards):
+        raise OptionError(
+            "--sep, --decimal, --no-header, --skip-rows, --encoding and --quote are only for text."
+        )
     if options.transpose and all(shard.is_table for shard in inputs.shards):
         raise OptionError("--transpose is only for a matrix in HDF5, NumPy or memory.")
     return inputs

@@ -119,7 +119,10 @@ def check_restricted(
             "coefficients with --l1-ball or --l2-ball instead."
         )
     allowed = ["auto", "gram", "qr", "sketch", "sample", *["sgd"] * (not penalties)]
+    obstacle = given[0]
     if restrictions.standardize or AUTO in restrictions.ridges:
+        if method in allowed:
+            obstacle = "--standardize" if restrictions.standardize else "--ridge auto"
         allowed = ["auto", "gram", "qr"]
     if loss != "l2":
         allowed = ["auto", *["sample"] * (restrictions.l2_ball is None), "sgd"]
@@ -127,7 +130,7 @@ def check_restricted(
     if method not in allowed or (method == "auto" and sketches):
         named = "precondition" if method == "auto" else method
         raise OptionError(
-            f"--method {named} does not take {given[0]}. Use one of {', '.join(allowed[1:])}."
+            f"--method {named} does not take {obstacle}. Use one of {', '.join(allowed[1:])}."
         )
     if loss != "l2" and settings.eps == 0:
         raise OptionError(f"With this loss, {given[0]} is solved approximately. Try --eps 1e-3.")

@@ -153,16 +153,18 @@ def predict(
     check_names(options, ReadOptions)
     checks.whole("--head", head)
     stored, kept = _load(model), checks.words(keep)
+    marks = [*stored.na, *checks.words(options.get("na"))]
     out = RowOutput(output_path(output), head, keeps=bool(kept), holds_all=not metrics)
     if isinstance(out.output, str) and isinstance(model, str | os.PathLike):
         check_output(out.output, [os.fspath(model)])
     with open_run(
         data,
         None,
-        {"transpose": stored.transpose, **options},
+        {"transpose": stored.transpose, "no_default_na": stored.no_default_na, **options}
+        | {"na": marks},
         outputs=[out.output],
         writes_arrow=out.uses_arrow,
-        choose=lambda shards, choice, notices: select_for_model(shards, stored, choice),
+        choose=lambda shards, choice, notices: select_for_model(shards, stored, choice, notices),
         keep=kept,
         is_target_optional=True,
     ) as run:

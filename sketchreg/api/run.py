@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import string
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from sketchreg.design.assign import select
 from sketchreg.design.blocks import Design
 from sketchreg.design.expressions import Expression
 from sketchreg.design.formulas import parse_formula
+from sketchreg.design.marks import Marks
 from sketchreg.design.selection import Choice, Selection
 from sketchreg.engine.checkpoint import Checkpoint
 from sketchreg.engine.engine import Engine
@@ -27,6 +29,7 @@ from sketchreg.passes import Passes
 from sketchreg.sources.base import FormatOptions, Shard
 from sketchreg.storage.atomic import check_output, remove_leftovers
 from sketchreg.storage.roles import is_summary
+from sketchreg.text import is_encoding
 
 
 class ReadOptions(TypedDict, total=False):
@@ -41,6 +44,9 @@ class ReadOptions(TypedDict, total=False):
     header: bool | None
     skip_rows: int | None
     na: str | Sequence[str] | None
+    no_default_na: bool
+    encoding: str | None
+    quote: str | None
     memory: int | str | None
     threads: int | None
     temp_dir: checks.Path | None
@@ -116,10 +122,29 @@ def _format_options(options: ReadOptions, temp_dir: str | None) -> FormatOptions
         raise OptionError(f"--sep {sep!r} is not one punctuation character, `tab` or `space`.")
     checks.one_of("--decimal", decimal, (".", ","))
     checks.whole("--skip-rows", options.get("skip_rows"), 0)
-    na = tuple(word.strip() for word in checks.words(options.get("na")))
-    header, skip_rows = options.get("header"), options.get("skip_rows")
+    quote, encoding = options.get("quote"), options.get("encoding")
+    if quote not in (None, "none") and (
+        not isinstance(quote, str)
+        or len(quote) != 1
+        or quote not in string.punctuation
+        or quote in (sep or ",;|")
+    ):
+        raise OptionError(
+            f"--quote {quote!r} is not `none`, or punctuation other than the separator."
+        )
+    if encoding is not None and not is_encoding(encoding):
+        raise OptionError(f"--encoding {encoding!r} is not known. Try utf-8, cp1252 or shift-jis.")
     return FormatOptions(
-        options.get("transpose", False), sep, decimal, header, skip_rows, na, temp_dir
+        transpose=options.get("transpose", False),
+        sep=sep,
+        decimal=decimal,
+        header=options.get("header"),
+        skip_rows=options.get("skip_rows"),
+        na=tuple(word.strip() for word in checks.words(options.get("na"))),
+        temp_dir=temp_dir,
+        default_na=not options.get("no_default_na"),
+        encoding=encoding,
+        quote="" if quote == "none" else quote,
     )
 
 
@@ -130,6 +155,11 @@ def _parse_base(base: Any) -> dict[str, str]:
         if "=" not in item:
             raise OptionError(f"--base {item!r} is not COLUMN=LEVEL.")
     return dict(item.split("=", 1) for item in checks.words(base))
+
+
+def _has_decimal_comma(shards: Sequence[Shard]) -> bool:
+    fields = (f for shard in shards if shard.format == "CSV" for f in shard.fields.values())
+    return any(field.spelling and field.spelling.decimal == "," for field in fields)
 
 
 @dataclass
@@ -186,6 +216,7 @@ def open_data(
             intercept=options.get("intercept"),
             missing=missing,
             max_dropped=options.get("max_dropped"),
+            marks=Marks(formats.na, _has_decimal_comma(inputs.shards), formats.default_na),
             **roles,
         )
         if options.get("scheduler") is None and not all(s.is_lasting for s in inputs.shards):

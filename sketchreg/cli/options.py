@@ -163,8 +163,17 @@ formats = together(
         "--na",
         multiple=True,
         metavar="TEXT",
-        help="Another mark of a missing value. Repeatable.",
+        help="Another mark of a missing value, in any format. Repeatable.",
     ),
+    option(
+        TEXT,
+        "--no-default-na",
+        is_flag=True,
+        default=None,
+        help="Only empty cells and --na marks are missing, not NA, NULL and the like.",
+    ),
+    option(TEXT, "--encoding", metavar="NAME", help="Such as shift-jis. Default: detected."),
+    option(TEXT, "--quote", metavar="CHAR", help='What encloses a cell, or none. Default: ".'),
 )
 
 keep = option(

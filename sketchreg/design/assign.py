@@ -55,7 +55,9 @@ def shared_roles(catalog: Catalog, choice: Choice) -> dict[str, Any]:
     roles = ("weights", "cluster", "by", "absorb")
     derived = Derived()
     derived.add_filter(catalog, choice.where)
-    return {"derived": derived} | {r: _one(catalog, getattr(choice, r), f"--{r}") for r in roles}
+    return {"derived": derived, "marks": choice.marks} | {
+        r: _one(catalog, getattr(choice, r), f"--{r}") for r in roles
+    }
 
 
 def _catalog_for(shards: Sequence[Shard], expressions: Sequence[str]) -> Catalog:
@@ -220,6 +222,8 @@ def _default_features(
     target = catalog.fields[targets[0].field] if targets else None
     if target is None or target.shape is None:
         return free
+    if target.dimension:
+        free = [c for c in free if catalog.fields[c.field].dimension in ("", target.dimension)]
     # Datasets beside the target make a table. One of a very different length is taken for
     # something else, such as settings.
     group = targets[0].field.rpartition("/")[0]

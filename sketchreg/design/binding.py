@@ -1,68 +1,128 @@
 """Fits an expression's tree to the types and units of the columns that it names."""
 
-import datetime
+import operator
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-Node = tuple[Any, ...]
+from sketchreg import times
+from sketchreg.design.evaluation import Node
+from sketchreg.sources.base import Field, Kind
+
 _DAY = 86400.0
 
 
-@dataclass(frozen=True)
 class Binder:
-    texts: set[str]
-    units: Mapping[str, str]
-    singles: set[str]  # The columns stored as float32.
+    """Its methods raise ValueError, with words for the user."""
 
-    def bound(self, node: Node) -> Node:
-        """Raises ValueError, with words for the user."""
-        if self._is_text(node):
-            hint = ". A column of mostly digits in a text file is read as numbers"
-            raise ValueError(f"uses the text {node[1]!r} as a number" + hint * (node[0] == "text"))
-        if node[0] == "compare":
-            if all(map(self._is_text, node[2:])):
-                return node
-            node = *node[:2], self._as_stored(node[2], node[3]), self._as_stored(node[3], node[2])
-        node = tuple(self.bound(part) if isinstance(part, tuple) else part for part in node)
-        if (
-            self._is_additive(node)
-            and len(set(days := [self._in_days(p) for p in node[2:]]) - {None}) > 1
-        ):
-            sides = (
-                ("apply", np.multiply, part, ("number", _DAY)) if is_days else part
-                for part, is_days in zip(node[2:], days)
-            )
-            return *node[:2], *sides
-        return node
+    def __init__(self, fields: Mapping[str, Field]) -> None:
+        self.fields = fields  # By variable. The row number has none.
+        self.numbers: list[str] = []  # The variables that are read as numbers, and as labels.
+        self.labels: list[str] = []
+
+    def _field(self, node: Node) -> Field | None:
+        return self.fields.get(node[1]) if node[0] == "column" else None
 
     def _is_text(self, node: Node) -> bool:
-        return bool(node[0] == "text" or (node[0] == "column" and node[1] in self.texts))
+        if node[0] == "coalesce":
+            return any(map(self._is_text, node[1:])) and self._unit(node) is None
+        field = self._field(node)
+        return node[0] == "text" or (field is not None and field.kind is Kind.TEXT)
+
+    def _may_be_text(self, node: Node) -> bool:
+        """Digits in a text file are numbers, unless they are tested against text."""
+        if node[0] == "coalesce":
+            return all(map(self._may_be_text, node[1:]))
+        field = self._field(node)
+        return self._is_text(node) or (field is not None and field.reads_both)
+
+    def _text(self, node: Node) -> Node:
+        if node[0] == "coalesce":
+            return node[0], *map(self._text, node[1:])
+        if node[0] not in ("text", "column"):
+            raise ValueError("gives coalesce() both text and numbers")
+        if node[0] == "text":
+            return node
+        self.labels += [node[1]] * (node[1] not in self.labels)
+        return "labels", node[1]
+
+    def number(self, node: Node) -> Node:
+        field = self._field(node)
+        if node[0] == "text" or (field and field.kind is Kind.TEXT and not field.reads_both):
+            raise ValueError(f"uses the text {node[1]!r} as a number")
+        if node[0] == "column":
+            self.numbers += [node[1]] * (node[1] not in self.numbers)
+            return node
+        if node[0] == "isna":
+            field = self._field(node[1])
+            is_text = self._is_text(node[1]) or (field and field.kind is Kind.OTHER)
+            return node[0], self._text(node[1]) if is_text else self.number(node[1])
+        if node[0] == "compare":
+            sides = node[2:]
+            is_equality = node[1] in (operator.eq, operator.ne)
+            is_text = any(map(self._is_text, sides)) and all(map(self._may_be_text, sides))
+            if all(map(self._is_text, sides)) or (is_text and is_equality):
+                return *node[:2], *map(self._text, sides)
+        if node[0] == "coalesce":
+            return node[0], *self._in_one_unit(node[1:])
+        if self._is_additive(node):
+            sides = node[2:]
+            if node[0] == "compare":
+                sides = self._as_stored(*sides), self._as_stored(*sides[::-1])
+            return *node[:2], *self._in_one_unit(sides)
+        return tuple(self.number(part) if isinstance(part, tuple) else part for part in node)
 
     @staticmethod
     def _is_additive(node: Node) -> bool:
         return node[0] == "compare" or (node[0] == "apply" and node[1] in (np.add, np.subtract))
 
-    def _in_days(self, node: Node) -> bool | None:
-        """True for a time in days, False for one in seconds, and None for a plain number."""
-        if node[0] == "column" and node[1] in self.units:
-            return self.units[node[1]].startswith("days")
-        if node[0] == "apply" and self._is_additive(node):
-            found = {self._in_days(part) for part in node[2:]} - {None}
-            return all(found) if found else None
+    def _unit(self, node: Node) -> str | None:
+        """None for a plain number. Where dates meet times in seconds, they take their unit."""
+        if field := self._field(node):
+            return field.unit or None
+        if node[0] == "coalesce" or (node[0] == "apply" and self._is_additive(node)):
+            units = [
+                unit for part in node[1:] if isinstance(part, tuple) and (unit := self._unit(part))
+            ]
+            if len(set(units)) > 1:
+                return times.INSTANT if {times.DATE, times.INSTANT} & set(units) else units[0]
+            is_span = len(units) == 2 and node[1] is np.subtract and units[0] == times.INSTANT
+            return times.DURATION if is_span else next(iter(units), None)
         return None
 
+    def _in_one_unit(self, parts: Node) -> list[Node]:
+        """A date that meets a timestamp or a duration is midnight UTC, in seconds."""
+        units = [self._unit(part) for part in parts]
+        known = list(dict.fromkeys(filter(None, units)))
+        if len(known) > 1 and not set(known) <= {times.DATE, times.INSTANT, times.DURATION}:
+            raise ValueError(f"mixes times in {known[0]} and in {known[1]}")
+        unit = known[0] if len(known) == 1 else times.INSTANT if known else None
+        bound = [self.number(_as_time(p[1], unit) if p[0] == "text" and unit else p) for p in parts]
+        return [
+            ("apply", np.multiply, part, ("number", _DAY)) if own == times.DATE != unit else part
+            for part, own in zip(bound, units)
+        ]
+
     def _as_stored(self, node: Node, other: Node) -> Node:
-        """A constant as the column that it is compared with would hold it."""
-        if node[0] == "number" and other[0] == "column" and other[1] in self.singles:
-            return ("number", float(np.float32(node[1]))) if abs(node[1]) < 1e38 else node
-        if node[0] != "text" or (is_days := self._in_days(other)) is None:
+        """A constant as the narrow float that it is compared with would hold it."""
+        field = self._field(other[1] if other[0] == "coalesce" else other)
+        if node[0] != "number" or not (field and field.roundoff) or abs(node[1]) > 1e38:
             return node
-        try:
-            time = datetime.datetime.fromisoformat(node[1])
-        except ValueError:
-            raise ValueError(f"has {node[1]!r}, which is not a date like 2024-01-31") from None
-        seconds = time.replace(tzinfo=time.tzinfo or datetime.UTC).timestamp()
-        return "number", seconds / (_DAY if is_days else 1)
+        with np.errstate(over="ignore"):
+            rounded = float((np.float32 if field.roundoff < 1e-6 else np.float16)(node[1]))
+        return ("number", rounded) if np.isfinite(rounded) else node
+
+
+def _as_time(text: str, unit: str) -> Node:
+    if unit not in (times.DATE, times.INSTANT, times.DURATION):
+        raise ValueError(
+            f"has {text!r}, but the times are in {unit} of no real calendar. Give a number"
+        )
+    if unit == times.DURATION:
+        count, example = times.parse_duration(text), "a duration like 12:30:00 or 2 days"
+        count = times.parse_duration(text + ":00") if count is None else count
+    else:
+        count, example = times.parse_instant(text), "a date like 2024-01-31"
+    if count is None:
+        raise ValueError(f"has {text!r}, which is not {example}")
+    return "number", times.seconds(count, "ns") / (_DAY if unit == times.DATE else 1)

@@ -17,6 +17,7 @@ from sketchreg.design.labels import Coding
 from sketchreg.design.rows import Deriver, Rows
 from sketchreg.design.screening import LARGEST, Origin, Screen
 from sketchreg.design.selection import Choice, Selection
+from sketchreg.design.spellings import VALUE, Matcher
 from sketchreg.errors import DataError
 from sketchreg.kernels import weighted_medians
 from sketchreg.notices import Notices
@@ -89,19 +90,26 @@ class Design:
         self.terms = dataclasses.replace(self.terms, n_absorbed=len(means.keys), **absorbed)  # type: ignore[arg-type]
 
     def set_levels(self, found: Sequence[set[str]], most_terms: int, notices: Notices) -> None:
-        """With no intercept, the first category keeps every level, as in R."""
-        codings = []
-        for i, (column, seen) in enumerate(zip(self.selection.categorical, found)):
+        """With no intercept, one category keeps every level: the first that was given no base."""
+        selection, codings = self.selection, []
+        whole = None
+        if not (selection.intercept or selection.absorb or self.derived.formula):
+            names = [column.name for column in selection.categorical]
+            whole = next((name for name in names if name not in selection.base), names[0])
+        for column, seen in zip(selection.categorical, found):
             levels, name = in_order(seen), column.name
-            has_constant = self.selection.intercept or self.selection.absorb or self.derived.formula
-            default = levels[0] if has_constant or i else None
-            base = (
-                None if self.selection.keeps_every_level else self.selection.base.get(name, default)
-            )
-            if base is not None and base not in seen:
-                raise DataError(
-                    f"--base: {name!r} has no level {base!r}. {suggestion(base, levels)}"
-                )
+            base: str | None = None if selection.keeps_every_level else levels[0]
+            if base is not None and name in selection.base:
+                is_value = selection.labellers[column].reading == VALUE
+                base = Matcher(levels, is_value)(selection.base[name])
+                if base not in seen:
+                    raise DataError(
+                        f"--base: {name!r} has no level {base!r}. {suggestion(base, levels)}"
+                    )
+            if name == whole:
+                if base is not None and name in selection.base:
+                    notices.note(f"With no intercept, {name!r} needs every level, and so no base.")
+                base = None
             codings.append(Coding(name, levels, base))
             notices.note(
                 f"{name!r} has {len(levels):,} levels"
@@ -151,18 +159,16 @@ class Design:
         kept = {c.name: next(stored) if c.field else origin.label for c in selection.keep}
         found = self._derive(batch, origin)
         matrices = [_widen(matrix, scratch, f"wide {i}") for i, matrix in enumerate(found.matrices)]
-        raw, at, numeric = iter(found.raw), (origin.label, found.rows), selection.numeric_labels
-        labels = [categories.distinct(next(raw), c in numeric) for c in selection.categorical]
+        raw, at, labellers = iter(found.raw), (origin.label, found.rows), selection.labellers
+        labels = [labellers[column].distinct(next(raw)) for column in selection.categorical]
         sparse, absent = self._sparse(found, labels, census)
         by_row = {"rows": found.rows, "sparse": sparse}
         group_names: list[str | None] = []
         for role, columns in (("clusters", selection.cluster), ("levels", selection.absorb)):
             for column in columns:
-                by_row[role], absent[column.name] = categories.cluster_keys(
-                    next(raw), column in numeric
-                )
+                by_row[role], absent[column.name] = labellers[column].keys(next(raw))
         for column in selection.by:
-            group_names, by_row["groups"] = categories.distinct(next(raw), column in numeric)
+            group_names, by_row["groups"] = labellers[column].distinct(next(raw))
             absent[column.name] = np.array([name is None for name in group_names])[by_row["groups"]]
 
         sums = None
@@ -245,6 +251,8 @@ class Design:
         return self.selection.describe() | {
             "categories": levels,
             "n_absorbed": self.terms.n_absorbed,
+            "na": list(self.choice.marks.texts),
+            "no_default_na": not self.choice.marks.has_defaults,
         }
 
 

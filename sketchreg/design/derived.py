@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg.design import labels
 from sketchreg.design.catalog import Catalog
-from sketchreg.design.expressions import Bounds, Expression, Labels, Values
+from sketchreg.design.evaluation import LARGEST_EXACT, Bounds, Values, is_missing
+from sketchreg.design.expressions import Expression
 from sketchreg.design.formulas import Factor, Formula
 from sketchreg.design.labels import Coding
 from sketchreg.errors import DataError
@@ -87,16 +87,16 @@ class Derived:
 
     numbers: dict[str, Column] = field(default_factory=dict)  # The variables, by how they are read.
     texts: dict[str, Column] = field(default_factory=dict)
-    units: dict[str, str] = field(default_factory=dict)
+    integers: dict[str, Column] = field(default_factory=dict)  # Numbers that float64 may round.
     where: Expression | None = None
     formula: Formula | None = None
     levelled: Sequence[str] = ()  # The columns that are categories without C().
-    singles: set[str] = field(default_factory=set)  # The variables stored as float32.
     features: list[tuple[Factor, ...]] = field(default_factory=list)
     targets: list[Factor] = field(default_factory=list)
     categorical: list[Column] = field(default_factory=list)
     dummies: list[Dummies] = field(default_factory=list)
-    places: list[int] = field(default_factory=lambda: list(range(99999)))
+    fills: dict[str, str] = field(default_factory=dict)  # By category, a missing value's label.
+    places: list[int] = field(default_factory=list)  # As written: of the features, then dummies.
 
     def bare_columns(self, parts: Sequence[Factor | int]) -> list[str]:
         """The factors of a term that are numeric columns as they stand."""
@@ -115,14 +115,14 @@ class Derived:
         return found[0]
 
     def _bind(self, catalog: Catalog, expression: Expression) -> None:
-        for name in expression.variables:
-            if name != ROW or name in catalog.by_name:
-                column = self._column(catalog, name, expression.option)
-                stored = catalog.fields[column.field]
-                (self.texts if stored.kind is Kind.TEXT else self.numbers)[name] = column
-                self.units |= {name: stored.unit} if stored.unit else {}
-                self.singles |= {name} if stored.type in ("float", "float32") else set()
-        expression.bind(set(self.texts), self.units, self.singles)
+        names = (name for name in expression.variables if name != ROW or name in catalog.by_name)
+        columns = {name: self._column(catalog, name, expression.option) for name in names}
+        binder = expression.bind({name: catalog.fields[c.field] for name, c in columns.items()})
+        self.texts |= {name: columns[name] for name in binder.labels}
+        for name in filter(columns.__contains__, binder.numbers):
+            self.numbers[name] = columns[name]
+            if expression.needs_integers and catalog.fields[columns[name].field].may_be_wide:
+                self.integers[name] = columns[name]
 
     def add_filter(self, catalog: Catalog, where: Expression | None) -> None:
         self.where = where
@@ -134,31 +134,28 @@ class Derived:
     ) -> None:
         """`levelled` are columns to take as categories even without C()."""
         self.formula = formula
-        texts = {
-            name for name, c in catalog.by_name.items() if catalog.fields[c.field].kind is Kind.TEXT
-        }
         factors = {text: Factor.parse(text) for term in formula.terms for text in term}
-        bare = (factor for factor in factors.values() if not factor.is_marked)
-        self.levelled = [factor.name for factor in bare if factor.is_category({*texts, *levelled})]
-        positions: dict[str, int] = {}
-        for factor in factors.values():
-            if not factor.is_category({*texts, *levelled}):
+        positions: dict[str, int] = {}  # Of the categories, by name.
+        is_category = {text: self._is_category(catalog, f, levelled) for text, f in factors.items()}
+        self.levelled = [f.name for t, f in factors.items() if is_category[t] and not f.is_marked]
+        for text, factor in factors.items():
+            if not is_category[text]:
                 self._bind(catalog, factor.expression)
             elif positions.setdefault(factor.name, len(positions)) == len(self.categorical):
-                column = self._column(catalog, factor.name, "--formula")
+                column = self._column(catalog, factor.column or "", "--formula")
                 self.categorical.append(column._replace(name=factor.name))
+                self.fills |= {} if factor.fill is None else {factor.name: factor.fill}
         # As in R, a category drops its base level only where the term without it is there too.
         present = {frozenset(term) for term in formula.terms}
         present |= {frozenset()} if formula.intercept else set()
-        for term in formula.terms:
-            levels = {
-                t: positions[factors[t].name]
-                for t in term
-                if factors[t].is_category({*texts, *levelled})
-            }
+        later = []
+        for term, place in zip(formula.terms, formula.places or itertools.count()):
+            levels = {text: positions[factors[text].name] for text in term if is_category[text]}
             if not levels:
                 self.features.append(tuple(factors[text] for text in term))
+                self.places.append(place)
                 continue
+            later.append(place)
             full = frozenset(
                 i for text, i in levels.items() if frozenset(term) - {text} not in present
             )
@@ -166,9 +163,19 @@ class Derived:
                 Dummies(tuple(levels.get(text, factors[text]) for text in term), full)
             )
             present |= {frozenset()} if len(term) == 1 else set()
+        self.places += later
         for text in targets:
             self.targets.append(Factor.parse(text))
             self._bind(catalog, self.targets[-1].expression)
+
+    def _is_category(self, catalog: Catalog, factor: Factor, levelled: Sequence[str]) -> bool:
+        if factor.is_marked or factor.name in levelled or factor.column is None:
+            return factor.column is not None
+        if factor.column == ROW and ROW not in catalog.by_name:
+            return False
+        column = self._column(catalog, factor.column, "--formula")
+        is_named = factor.column in levelled or column.name in levelled
+        return is_named or catalog.fields[column.field].kind is Kind.TEXT
 
     @property
     def factors(self) -> list[Factor]:
@@ -184,12 +191,19 @@ class Derived:
     def target_columns(self) -> list[Column]:
         return [Column(factor.name, "") for factor in self.targets]
 
-    def values(
-        self, matrix: np.ndarray, texts: Sequence[Any], row_numbers: np.ndarray
-    ) -> dict[str, Any]:
-        found: dict[str, Any] = {ROW: row_numbers * 1.0}
+    def number_values(
+        self, matrix: np.ndarray, integers: Sequence[Any], row_numbers: np.ndarray
+    ) -> dict[Any, Any]:
+        """`integers` are the Arrow arrays of `self.integers`."""
+        found: dict[Any, Any] = {ROW: row_numbers * 1.0}
         found |= dict(zip(self.numbers, np.asarray(matrix, np.float64).T))
-        return found | {k: Labels(*labels.distinct(v, False)) for k, v in zip(self.texts, texts)}
+        for name, stored in zip(self.integers, integers):
+            if (is_wide := np.abs(found[name]) >= LARGEST_EXACT).any():
+                pairs = zip(found[name].tolist(), stored.to_pylist(), is_wide.tolist())
+                found[name] = np.array(
+                    [_whole(*each[:2]) if each[2] else each[0] for each in pairs], object
+                )
+        return found
 
     def could_match(self, of_field: Bounds, rows: tuple[int, int] | None = None) -> bool:
         """Whether any row can pass the filter, given the range of some fields or of the rows."""
@@ -210,10 +224,20 @@ class Derived:
         self, values: Values, n_rows: int, is_target_optional: bool
     ) -> tuple[dict[Factor, np.ndarray], dict[str, np.ndarray]]:
         """Every numeric factor, and the rows that each of their variables lacks."""
-        factors, absent = self.factors, {}
+        factors, absent = self.factors, dict[str, np.ndarray]()
+        found = {factor: factor.expression(values, n_rows) for factor in dict.fromkeys(factors)}
         for factor in factors[: len(factors) - len(self.targets) * is_target_optional]:
-            for name in factor.expression.variables:
-                found = values[name]
-                is_text = isinstance(found, Labels)
-                absent[name] = found.codes == len(found.names) - 1 if is_text else np.isnan(found)
-        return {f: f.expression(values, n_rows) for f in dict.fromkeys(factors)}, absent
+            for key in factor.expression.inputs:
+                lacks = is_missing(values[key])
+                if factor.expression.fills:  # A row that it makes whole lacks nothing.
+                    lacks = lacks & np.isnan(found[factor])
+                name = key if isinstance(key, str) else key[1]
+                absent[name] = lacks | absent.get(name, False)
+        return found, absent
+
+
+def _whole(rounded: float, stored: Any) -> int | float:
+    try:
+        return int(stored) if isinstance(stored, str) or stored == int(stored) else rounded
+    except (ValueError, OverflowError):
+        return rounded

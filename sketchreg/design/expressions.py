@@ -1,21 +1,30 @@
 """Arithmetic and conditions on columns, for formulas and filters.
 
 Python's parser gives the tree, and we walk it ourselves over an allow-list. Nothing is ever given
-to `eval`, because `predict` reads expressions from files. A condition is 1, 0, or NaN if unknown.
+to `eval`, because `predict` reads expressions from files.
 """
 
 import ast
-import functools
 import operator
 import re
+import unicodedata
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from sketchreg.design.binding import Binder
+from sketchreg.design.evaluation import (
+    LARGEST_EXACT,
+    Bounds,
+    Values,
+    as_numbers,
+    evaluate,
+    outcomes,
+)
 from sketchreg.errors import OptionError
+from sketchreg.sources.base import Field
 
 MOST_BRACKETS, MOST_DEPTH, MOST_CHARACTERS = 20, 100, 100_000
 _FUNCTIONS = {name: getattr(np, name) for name in ("log", "log1p", "exp", "sqrt", "abs")}
@@ -38,18 +47,8 @@ _COMPARISONS: dict[type, Any] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+_OWN_FUNCTIONS = ("isna", "coalesce")
 _QUOTED = re.compile(r"""('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")|`([^`]*)`|(\^)""")
-
-
-class Labels(NamedTuple):
-    """A text column: its distinct values, None among them, and each row's position in those."""
-
-    names: list[str | None]
-    codes: np.ndarray
-
-
-Values = Mapping[str, Any]
-Bounds = Callable[[str], tuple[Any, Any] | None]
 
 
 def check_size(text: str, option: str) -> None:
@@ -61,6 +60,32 @@ def check_size(text: str, option: str) -> None:
             f"{option} is too long or too deeply nested: the limits are {MOST_BRACKETS} levels of "
             f"brackets and {MOST_CHARACTERS:,} characters."
         )
+
+
+def as_python(text: str, power: str = "**") -> tuple[str, dict[str, str]]:
+    """With R's ^ as `power`, and an alias for each name that Python could not read or would change.
+
+    Also what each alias stands for, as it was written.
+    """
+    aliases: dict[str, str] = {}
+
+    def replace(match: re.Match[str]) -> str:
+        if match[1] or match[3]:
+            return match[1] or power
+        if match[2] is None and match[0].isascii():
+            return match[0]
+        aliases[alias := f"_quoted_{len(aliases)}_"] = match[0]
+        return f" {alias} "
+
+    return re.sub(rf"{_QUOTED.pattern}|(?<![\w.])[^\W\d][\w.]*", replace, text).strip(), aliases
+
+
+def parse(source: str) -> ast.expr | None:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(source, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return None
 
 
 def _dotted(node: ast.AST) -> str | None:
@@ -79,26 +104,19 @@ class Expression:
         check_size(text, option)
         self.text, self.option = text, option
         self.variables: list[str] = []
-        self._quoted: dict[str, str] = {}
+        self.inputs: list[Any] = []  # Once it is bound, their keys among the values.
+        self.fills = False  # Whether it calls isna or coalesce.
+        self.needs_integers = False  # Whether rounding a large integer could change it wholly.
         if date := re.search(r"\b(19|20)[0-9]{2}-[01][0-9]-[0-3][0-9]\b", _QUOTED.sub("", text)):
             raise self._error(f"would subtract in {date[0]}. Put a date in quotes")
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                tree = ast.parse(_QUOTED.sub(self._unquote, text).strip(), mode="eval").body
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
-            raise self._error(
-                "cannot be read. Use == to compare, and backticks for odd names"
-            ) from None
+        source, self._aliases = as_python(text)
+        if "#" in _QUOTED.sub("", text) or (tree := parse(source)) is None:
+            raise self._error("cannot be read. Use == to compare, and backticks for odd names")
         self.tree = self._convert(tree, 0)
+        self.needs_integers |= len(self.variables) > 1
 
     def _error(self, fault: str) -> OptionError:
         return OptionError(f"{self.option} {self.text[:80]!r} {fault}.")
-
-    def _unquote(self, match: re.Match[str]) -> str:
-        if match[2] is None:
-            return match[1] or "**"  # R writes powers with ^.
-        self._quoted[alias := f"_quoted_{len(self._quoted)}_"] = match[2]
-        return f" {alias} "
 
     def _convert(self, node: ast.AST, depth: int) -> tuple[Any, ...]:
         if depth > MOST_DEPTH:
@@ -108,26 +126,28 @@ class Expression:
             return self._convert(child, depth + 1)
 
         if name := _dotted(node):
-            name = self._quoted.get(name, name)
+            name = self._aliases[name].strip("`") if name in self._aliases else name
             self.variables += [name] * (name not in self.variables)
             return "column", name
         if isinstance(node, ast.Constant) and isinstance(node.value, str):
-            return "text", node.value
+            return "text", unicodedata.normalize("NFC", node.value)
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
-            if isinstance(node.value, int) and node.value > 2**53:
-                raise self._error("has a whole number too large to compare exactly")
-            return "number", float(node.value)
+            if node.value < LARGEST_EXACT:
+                return "number", float(node.value)
+            self.needs_integers = True
+            return "number", node.value
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
             return "not", inner(node.operand)
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
-            sign, operand = -1.0 if isinstance(node.op, ast.USub) else 1.0, inner(node.operand)
+            sign, operand = -1 if isinstance(node.op, ast.USub) else 1, inner(node.operand)
             is_number = operand[0] == "number"
             return (
                 ("number", sign * operand[1])
                 if is_number
-                else ("apply", np.multiply, ("number", sign), operand)
+                else ("apply", np.multiply, ("number", float(sign)), operand)
             )
         if isinstance(node, ast.BinOp) and type(node.op) in _ARITHMETIC:
+            self.needs_integers |= isinstance(node.op, ast.Mod | ast.FloorDiv)
             return "apply", _ARITHMETIC[type(node.op)], inner(node.left), inner(node.right)
         if isinstance(node, ast.BoolOp):
             return "and" if isinstance(node.op, ast.And) else "or", *map(inner, node.values)
@@ -136,11 +156,18 @@ class Expression:
             return "and", *(self._compare(*each, inner) for each in zip(sides, node.ops, sides[1:]))
         if isinstance(node, ast.Call):
             called = _dotted(node.func) or ast.unparse(node.func)[:40]
+            if called in _OWN_FUNCTIONS:
+                is_counted = len(node.args) == 1 if called == "isna" else len(node.args) > 1
+                if node.keywords or not is_counted:
+                    raise self._error("must give isna() one argument, and coalesce() two or more")
+                self.fills = True
+                return called, *map(inner, node.args)
             function = _FUNCTIONS.get(re.sub(r"^(np|numpy)\.", "", called))
             if called in _WHOLE_COLUMN:
                 raise self._error(f"calls {called}(), which needs the whole column. Write it out")
             if function is None:
-                raise self._error(f"calls {called}(), which is not one of {', '.join(_FUNCTIONS)}")
+                known = ", ".join([*_FUNCTIONS, *_OWN_FUNCTIONS])
+                raise self._error(f"calls {called}(), which is not one of {known}")
             if len(node.args) != 1 or node.keywords:
                 raise self._error(f"must give {called}() one argument")
             return "apply", function, inner(node.args[0])
@@ -149,7 +176,7 @@ class Expression:
 
     def _compare(self, left: ast.AST, op: ast.AST, right: ast.AST, inner: Any) -> tuple[Any, ...]:
         if isinstance(right, ast.Constant) and right.value is None:
-            raise self._error("compares with None. For the rows where x is present, use x == x")
+            raise self._error("compares with None. Use isna(x) for missing, and x == x for present")
         if type(op) in _COMPARISONS:
             return "compare", _COMPARISONS[type(op)], inner(left), inner(right)
         if not isinstance(op, ast.In | ast.NotIn):
@@ -162,89 +189,20 @@ class Expression:
         )
         return either if isinstance(op, ast.In) else ("not", either)
 
-    def bind(self, texts: set[str], units: Mapping[str, str], singles: set[str]) -> None:
-        """Check types, given which columns hold text, and bring the sides of each test in line."""
+    def bind(self, fields: Mapping[str, Field]) -> Binder:
+        """Check types against each variable's field, and bring the sides of each test in line."""
+        binder = Binder(fields)
         try:
-            self.tree = Binder(texts, units, singles).bound(self.tree)
+            self.tree = binder.number(self.tree)
         except ValueError as fault:
             raise self._error(str(fault)) from None
+        self.inputs = [*binder.numbers, *(("labels", name) for name in binder.labels)]
+        return binder
 
     def __call__(self, values: Values, n_rows: int) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return np.broadcast_to(_evaluate(self.tree, values), (n_rows,))
+            return np.broadcast_to(as_numbers(evaluate(self.tree, values)), (n_rows,))
 
     def could_hold(self, bounds: Bounds) -> bool:
         """False if no row whose columns lie within `bounds` can meet this condition."""
-        return _outcomes(self.tree, bounds)[0]
-
-
-def _truth(values: Any) -> Any:
-    return np.sign(np.abs(values))
-
-
-def _evaluate(node: tuple[Any, ...], values: Values) -> Any:
-    kind, *parts = node
-    if kind == "column":
-        return values[parts[0]]
-    if kind in ("number", "text"):
-        return parts[0]
-    operands = [_evaluate(part, values) for part in parts if isinstance(part, tuple)]
-    if kind == "apply":
-        return parts[0](*operands)
-    if kind == "compare":
-        return _compared(parts[0], *operands)
-    if kind == "not":
-        return 1 - _truth(operands[0])
-    decisive = float(kind == "or")  # One such operand settles it, whatever is unknown.
-
-    def join(first: Any, second: Any) -> Any:
-        return np.where((first == decisive) | (second == decisive), decisive, first * second)
-
-    return functools.reduce(join, map(_truth, operands))
-
-
-def _compared(test: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
-    def of_texts(first: str | None, second: str | None) -> float:
-        return np.nan if first is None or second is None else float(test(first, second))
-
-    if isinstance(left, Labels) and isinstance(right, Labels):
-        return np.array(
-            [of_texts(left.names[i], right.names[j]) for i, j in zip(left.codes, right.codes)]
-        )
-    if isinstance(left, Labels):
-        return np.array([of_texts(name, right) for name in left.names])[left.codes]
-    if isinstance(right, Labels):
-        return np.array([of_texts(left, name) for name in right.names])[right.codes]
-    if isinstance(left, str):
-        return of_texts(left, right)
-    return np.where(np.isnan(left) | np.isnan(right), np.nan, test(left, right))
-
-
-def _outcomes(node: tuple[Any, ...], bounds: Bounds) -> tuple[bool, bool]:
-    """Whether the condition may be true, and whether it may be false."""
-    kind, *parts = node
-    if kind == "number":
-        return parts[0] != 0, parts[0] == 0
-    if kind == "not":
-        return _outcomes(parts[0], bounds)[::-1]
-    if kind in ("and", "or"):
-        trues, falses = zip(*(_outcomes(part, bounds) for part in parts))
-        return (all(trues), any(falses)) if kind == "and" else (any(trues), all(falses))
-    if kind != "compare":
-        return True, True
-    spans = [
-        bounds(s[1]) if s[0] == "column" else (s[1], s[1]) if s[0] in ("number", "text") else None
-        for s in parts[1:]
-    ]
-    if (
-        spans[0] is None
-        or spans[1] is None
-        or isinstance(spans[0][0], str) != isinstance(spans[1][0], str)
-    ):
-        return True, True
-    (low, high), (other_low, other_high) = spans[0], spans[1]
-    # A comparison's outcome depends only on which of <, == and > hold between the two sides.
-    orders = [(0, 1)] * (low < other_high) + [(1, 0)] * (high > other_low)
-    orders += [(0, 0)] * (low <= other_high and other_low <= high)
-    results = [parts[0](*order) for order in orders] or [True, False]
-    return any(results), not all(results)
+        return outcomes(self.tree, bounds)[0]

@@ -1,6 +1,8 @@
 """Finds the columns that a stored model uses in new data."""
 
+import contextlib
 import dataclasses
+import itertools
 from collections.abc import Sequence
 
 from sketchreg.design import conventions
@@ -8,16 +10,21 @@ from sketchreg.design.assign import kept_columns, shared_roles
 from sketchreg.design.catalog import Catalog, united_fields
 from sketchreg.design.derived import Derived
 from sketchreg.design.formulas import Factor, Formula
+from sketchreg.design.labels import Labeller
 from sketchreg.design.selection import Choice, Selection
+from sketchreg.design.spellings import TEXT, VALUE, Matcher, guess_reading
 from sketchreg.errors import DataError, OptionError
-from sketchreg.sources.base import Column, Kind, Shard
+from sketchreg.notices import Notices
+from sketchreg.sources.base import Column, Field, Kind, Shard
 from sketchreg.storage.models import Model
-from sketchreg.text import suggestion
+from sketchreg.text import count, suggestion
 
 
-def select_for_model(shards: Sequence[Shard], model: Model, choice: Choice) -> Selection:
+def select_for_model(
+    shards: Sequence[Shard], model: Model, choice: Choice, notices: Notices
+) -> Selection:
     """The model's features by name, and those of its targets that the data have."""
-    label, fields = shards[0].label, united_fields(shards)
+    label, fields = shards[0].label, _as_fitted(shards, model)
     main = fields.get(model.matrix or "")
     if model.matrix and not (main and main.width):
         main = conventions.main_matrix(label, fields, [], [], [])
@@ -40,18 +47,89 @@ def select_for_model(shards: Sequence[Shard], model: Model, choice: Choice) -> S
                 f"{label}: {column.name!r} holds {now or 'plain numbers'}, but the model was "
                 f"fitted on {was or 'plain numbers'}. Convert it."
             )
-    return selection
+    _check_widths(selection, catalog, model, notices)
+    labellers = {c: _matching(each, c, fields, model) for c, each in selection.labellers.items()}
+    return dataclasses.replace(selection, labellers=labellers)
+
+
+def _as_fitted(shards: Sequence[Shard], model: Model) -> dict[str, Field]:
+    """The fields, as numbers wherever they can be and the model took them so."""
+    used = {*model.features, *model.targets}
+    for text in itertools.chain(model.formula[1], *model.formula[2]) if model.formula else ():
+        with contextlib.suppress(OptionError):  # It is reported when the terms are bound.
+            factor = Factor.parse(text)
+            used.update(() if factor.name in model.categories else factor.expression.variables)
+    numeric = used - model.categories.keys()
+    for shard, name in itertools.product(shards if model.labels_read is None else (), numeric):
+        shard.read_as_stored(name, model.units.get(name, ""))
+    return {
+        name: dataclasses.replace(field, kind=Kind.NUMBER)
+        if field.reads_both and name in numeric
+        else field
+        for name, field in united_fields(shards).items()
+    }
+
+
+def _matching(
+    labeller: Labeller, column: Column, fields: dict[str, Field], model: Model
+) -> Labeller:
+    """Labels are read as they were for the fit, and then matched to its levels."""
+    levels = model.groups if column.name == model.by else model.categories[column.name][0]
+    if model.labels_read is not None:
+        reading = model.labels_read.get(column.name, TEXT)
+    elif labeller.reading == TEXT and not fields[column.field].former_labels:
+        reading = TEXT
+    else:
+        reading = guess_reading(levels)
+    matcher = Matcher(levels, reading == VALUE, dict(fields[column.field].former_labels))
+    own = labeller.reading if reading == VALUE else TEXT
+    return dataclasses.replace(labeller, reading=own, matcher=matcher)
+
+
+def _check_widths(selection: Selection, catalog: Catalog, model: Model, notices: Notices) -> None:
+    """A matrix's columns go by position, so one more or fewer could move them all."""
+    numbers = selection.derived.numbers.values() if model.formula else ()
+    used = [
+        *selection.features,
+        *selection.sparse,
+        *selection.targets,
+        *selection.categorical,
+        *numbers,
+    ]
+    for name, width in selection.widths.items():
+        is_main = catalog.main is not None and name == catalog.main.name
+        was = model.widths.get(model.matrix or "" if is_main else name)
+        positions = {column.position for column in used if column.field == name}
+        is_leading = positions == set(range(len(positions)))
+        if was is None and is_leading and len(positions) < width:
+            notices.warn(
+                "wider-data",
+                f"{name!r} has {width:,} columns, and the model uses the first {len(positions):,}. "
+                "Check that they are the ones that it was fitted on.",
+            )
+        # Only the columns that came after all the model's own, such as its target, may be gone.
+        elif was is not None and width != was and not (width < was and len(positions) == width):
+            raise DataError(
+                f"{catalog.label}: {name!r} has {count(width, 'column')}, but the model was fitted "
+                f"on {was:,}. Give the same columns, in the same order."
+            )
+
+
+def _named(catalog: Catalog, name: str) -> list[Column]:
+    """A name such as 2020 is never taken for a position here."""
+    is_position = name.lstrip("-").isdecimal() and name not in catalog.by_name
+    return [] if is_position else catalog.exact(name) or []
 
 
 def _holds_numbers(catalog: Catalog, name: str) -> bool:
-    fields = [catalog.fields[column.field] for column in catalog.exact(name) or ()]
+    fields = [catalog.fields[column.field] for column in _named(catalog, name)]
     return any(f.kind in (Kind.NUMBER, Kind.TIME) and f.type != "null" for f in fields)
 
 
 def _plain_columns(catalog: Catalog, model: Model) -> tuple[list[Column], list[Column]]:
     features, targets = [], []
     for name in model.features:
-        if len(found := catalog.exact(name) or ()) != 1:
+        if len(found := _named(catalog, name)) != 1:
             raise DataError(
                 f"{catalog.label} has no column {name!r}, which the model uses. "
                 f"{suggestion(name, catalog.by_name)}"
@@ -59,7 +137,7 @@ def _plain_columns(catalog: Catalog, model: Model) -> tuple[list[Column], list[C
         features += [column._replace(name=name) for column in found]
     for name in dict.fromkeys(model.targets):
         if _holds_numbers(catalog, name):
-            targets += [column._replace(name=name) for column in catalog.exact(name) or ()][:1]
+            targets += [column._replace(name=name) for column in _named(catalog, name)][:1]
     return features, targets
 
 

@@ -1,17 +1,23 @@
 """Model formulas: formulaic expands them into terms, and our own evaluator takes it from there."""
 
+import ast
 import keyword
 import re
-from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from sketchreg.design.expressions import Expression, check_size
+from sketchreg.design.expressions import Expression, as_python, check_size, parse
 from sketchreg.errors import DataError, OptionError
+from sketchreg.sources.labels import number_label
 from sketchreg.text import MIB
 
 FORMULAIC_BYTES = 75 * MIB  # It imports pandas.
 _MOST_TERMS = 20_000
+_QUOTES = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`[^`]*`"""
+_BRACKET = re.compile(_QUOTES + r"|[(){}\[\]]")
+_FACTOR_START = re.compile(
+    r"%in%|`[^`]*`|\{|(?<![\w.])(?:[^\W\d]|\.[^\W\d]|[0-9]+[^\W\d])[\w.]*\(?"
+)
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,7 @@ class Formula:
     targets: tuple[str, ...]
     terms: tuple[tuple[str, ...], ...]
     intercept: bool
+    places: tuple[int, ...] = ()  # Of each term, in the order that they were written.
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -33,7 +40,8 @@ class Formula:
 
 def parse_formula(text: str) -> Formula:
     check_size(text, "--formula")
-    _check_expansion(text)
+    skeleton, factors = _skeleton(text)
+    _check_expansion(skeleton)
     try:
         import formulaic
     except ImportError:
@@ -41,31 +49,83 @@ def parse_formula(text: str) -> Formula:
             "--formula needs formulaic. Install it with: pip install formulaic"
         ) from None
     try:
-        parsed: Any = formulaic.Formula(text)
+        parsed: Any = formulaic.Formula(skeleton, _ordering="none")
         sides = (parsed.lhs, parsed.rhs) if hasattr(parsed, "lhs") else ((), parsed)
-        left, right = ([tuple(map(_factor, term.factors)) for term in side] for side in sides)
+        left, right = (
+            [tuple(factors.get(each.expr, each.expr) for each in term.factors) for term in side]
+            for side in sides
+        )
     except AttributeError:
         raise OptionError(
             "--formula has several parts. For a fixed effect, use --absorb."
         ) from None
-    except OptionError:
-        raise
     except Exception as error:  # Besides its own errors, it lets those of Python's parser through.
         cause = str(error).splitlines()[0].split(". This")[0].rstrip(".")
+        cause = re.sub(r"\bv[0-9]+\b", lambda found: factors.get(found[0], found[0]), cause)
         raise OptionError(f"--formula {text[:80]!r} cannot be read: {cause}.") from None
     if any(len(term) > 1 or term == ("1",) for term in left):
         raise OptionError("--formula has a product or a constant as its response. Wrap it in I().")
-    terms = tuple(term for term in right if term != ("1",))
+    written = [term for term in right if term != ("1",)]
+    if numbers := {name for term in written for name in term} - {*factors.values()}:
+        raise OptionError(f"--formula has {min(numbers)[:40]} in a term. Put arithmetic in I().")
+    places = sorted(range(len(written)), key=lambda i: len(written[i]))  # Main effects come first.
+    terms = tuple(written[i] for i in places)
     if both := set(left) & set(terms):
         raise OptionError(f"--formula has {both.pop()[0][:80]} on both sides.")
-    return Formula(text, tuple(term[0] for term in left), terms, ("1",) in right)
+    return Formula(text, tuple(term[0] for term in left), terms, ("1",) in right, tuple(places))
 
 
-def _check_expansion(text: str) -> None:
-    """Refuse what would not mean what it seems to, or would expand without end."""
-    bare = re.sub(r"`[^`]*`", "x", text)
-    while (shorter := re.sub(r"\w\([^()]*\)|\{[^{}]*\}", "x", bare)) != bare:
-        bare = shorter
+def _skeleton(text: str) -> tuple[str, dict[str, str]]:
+    """The formula with a plain name in place of each factor, and the factor for each name.
+
+    formulaic would print a factor again by Python's rules, in which ^ is no power.
+    """
+    names: dict[str, str] = {}
+    pieces, end = [], 0
+    while found := _FACTOR_START.search(text, end):
+        pieces.append(text[end : found.start()])
+        word, end = found[0], found.end()
+        if word[-1] in "({":
+            end = _closing(text, end)
+            word = _tidy(
+                text[found.start() + 1 : end - 1] if word == "{" else text[found.start() : end]
+            )
+        elif word != "%in%":
+            name = word.strip("`")
+            is_plain = re.fullmatch(r"[^\W\d]\w*", name) and not keyword.iskeyword(name)
+            word = name if is_plain else f"`{name}`"
+        pieces.append(word if word == "%in%" else f" {names.setdefault(word, f'v{len(names)}')} ")
+    return "".join([*pieces, text[end:]]), {name: word for word, name in names.items()}
+
+
+def _closing(text: str, start: int) -> int:
+    """The place after the bracket that closes the one before `start`."""
+    depth = 1
+    for found in _BRACKET.finditer(text, start):
+        depth += (found[0] in "({[") - (found[0] in ")}]")
+        if not depth:
+            return found.end()
+    raise OptionError(f"--formula {text[:80]!r} cannot be read: a bracket is never closed.")
+
+
+def _tidy(text: str) -> str:
+    """An expression with Python's spacing and no needless bracket, as its term is named."""
+    source, aliases = as_python(text)
+    if (tree := parse(source)) is None or "#" in re.sub(_QUOTES, "", text):
+        return text
+    try:
+        tidy = ast.unparse(tree)
+        if (as_xor := parse(as_python(text, "^")[0])) is not None:
+            kept = ast.unparse(as_xor)  # A power keeps its ^ if no bracket is lost with that.
+            again = parse(as_python(kept)[0])
+            tidy = kept if again is not None and ast.dump(again) == ast.dump(tree) else tidy
+    except RecursionError:
+        return text
+    return re.sub(r"_quoted_[0-9]+_", lambda found: aliases.get(found[0], found[0]), tidy)
+
+
+def _check_expansion(bare: str) -> None:
+    """Refuse a skeleton that would not mean what it seems to, or would expand without end."""
     if "-" in bare.rpartition("~")[0]:
         raise OptionError("--formula has a difference as its response. Wrap it in I().")
     if re.search(r"[\w.]\s*(\*\*|\^)", bare):
@@ -79,28 +139,29 @@ def _check_expansion(text: str) -> None:
         raise OptionError("--formula expands to too many terms. Cross fewer columns.")
 
 
-def _factor(factor: Any) -> str:
-    is_odd = factor.eval_method.value == "lookup" and not re.fullmatch(r"[^\W\d]\w*", factor.expr)
-    is_reserved = factor.eval_method.value == "lookup" and keyword.iskeyword(factor.expr)
-    return f"`{factor.expr}`" if is_odd or is_reserved else str(factor.expr)
-
-
 @dataclass(frozen=True, eq=False)
 class Factor:
     name: str
     expression: Expression
     is_marked: bool  # Written as C(column).
+    column: str | None  # If it is one column, or coalesce() of one and a constant...
+    fill: str | None = None  # ...whose label this is.
 
     @classmethod
     def parse(cls, text: str) -> "Factor":
         marked = re.fullmatch(r"C\((.*)\)", text, re.DOTALL)
-        if marked and "," in re.sub(r"`[^`]*`", "", marked[1]):
+        if marked and "," in re.sub(rf"coalesce\(.*\)|{_QUOTES}", "", marked[1]):
             raise OptionError(f"--formula: {text[:80]} takes one column. Set its base with --base.")
         expression = Expression(marked[1] if marked else text, "--formula")
-        is_column = expression.tree[0] == "column"
-        if marked and not is_column:
+        kind, *parts = expression.tree
+        if kind == "column":
+            return cls(parts[0], expression, bool(marked), parts[0])
+        if kind == "coalesce" and [p[0] for p in parts] in (
+            ["column", "text"],
+            ["column", "number"],
+        ):
+            fill = parts[1][1] if parts[1][0] == "text" else number_label(float(parts[1][1]))
+            return cls(expression.text, expression, bool(marked), parts[0][1], fill)
+        if marked:
             raise OptionError(f"--formula: C() takes a column's name, not {marked[1][:80]!r}.")
-        return cls(expression.tree[1] if is_column else text, expression, bool(marked))
-
-    def is_category(self, texts: Collection[str]) -> bool:
-        return self.is_marked or (self.expression.tree[0] == "column" and self.name in texts)
+        return cls(text, expression, False, None)

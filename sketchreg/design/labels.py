@@ -1,10 +1,8 @@
 """Categories and cluster ids. They go by value, and never pass through floating point."""
 
 import contextlib
-import datetime
 import hashlib
 import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,60 +11,108 @@ from typing import Any
 import numpy as np
 
 from sketchreg.block import Block
+from sketchreg.design.marks import Marks
+from sketchreg.design.spellings import TEXT, VALUE, WRITTEN, Matcher, value_label
 from sketchreg.errors import DataError
+from sketchreg.sources.base import Field, Kind
+from sketchreg.sources.labels import arrow_labels
 from sketchreg.state import Stateful
-from sketchreg.text import from_bytes, python_values
 
 BASE, MISSING, UNSEEN = -1, -2, -3
 
 
-def _label(value: Any, is_numeric: bool) -> str | None:
-    """The same for 2, 2.0 and, in a numeric column of text, "2.0". Likewise for dates."""
-    if isinstance(value, float):
-        return None if value != value else str(int(value)) if value.is_integer() else repr(value)
-    if isinstance(value, bytes):
-        return from_bytes(value)
-    text = str(value)
-    if is_numeric or isinstance(value, datetime.date):
-        if re.fullmatch(r"[+-]?([0-9]{0,15}\.[0-9]*|[0-9.]+[eE][+-]?[0-9]+)", text):
+@dataclass(frozen=True)
+class Labeller:
+    """Gives the labels of one column."""
+
+    reading: str = TEXT
+    layouts: tuple[str, ...] = ()  # With `has_comma`, how numbers are written in its text.
+    has_comma: bool = False
+    marks: frozenset[str] = frozenset()
+    number_marks: frozenset[float] = frozenset()
+    fill: str | None = None  # The label of a missing value, if it has one.
+    matcher: Matcher | None = None  # A stored model's levels.
+
+    @classmethod
+    def of(cls, fields: Sequence[Field], marks: Marks) -> "Labeller":
+        """`fields` describe it in each file. If one holds codes, all are taken as written."""
+        spellings = [field.spelling for field in fields if field.spelling]
+        reading = VALUE
+        if any(field.kind is Kind.TEXT and not field.spelling for field in fields):
+            reading = TEXT
+        elif any(spelling.is_code for spelling in spellings):
+            reading = WRITTEN
+        is_numeric = all(field.kind is Kind.NUMBER or field.reads_both for field in fields)
+        is_time = any(field.kind is Kind.TIME for field in fields)
+        return cls(
+            reading,
+            tuple(sorted({spelling.layout for spelling in spellings} - {""})),
+            any(spelling.decimal == "," for spelling in spellings),
+            frozenset([*marks.texts, *(map(value_label, marks.texts) if is_time else ())]),
+            frozenset(marks.numbers() if is_numeric else ()),
+        )
+
+    @property
+    def is_plain(self) -> bool:
+        return not (self.marks or self.fill or self.matcher)
+
+    def _is_mark(self, label: str) -> bool:
+        if self.number_marks:
             with contextlib.suppress(ValueError):
-                return _label(float(text), False)
-        if re.match(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ]", text):
-            with contextlib.suppress(ValueError, OverflowError):
-                if re.search(r":.*[+-][0-9]{2}(:?[0-9]{2})?$", text):  # One instant, in any zone.
-                    text = str(datetime.datetime.fromisoformat(text).astimezone(datetime.UTC))
-            return re.sub(
-                r"( 00:00(:00)?)?(\.0+)?(Z|\+00:00)?$", "", text.replace("T", " "), count=1
-            )
-        text = {"true": "True", "false": "False"}.get(text.lower(), text)
-    return text if text.isascii() else unicodedata.normalize("NFC", text)
+                return (
+                    float(label.replace(",", ".") if self.has_comma else label) in self.number_marks
+                )
+        return label in self.marks
 
+    def _finished(self, label: str | None, is_text: bool) -> str | None:
+        if label is None:
+            return self.fill
+        if self.matcher and label in self.matcher.levels and label not in self.marks:
+            return label
+        if is_text and self.reading == VALUE:
+            label = value_label(label, self.layouts, self.has_comma)
+        if self.marks and self._is_mark(label):
+            return self.fill
+        return self.matcher(label) if self.matcher else label
 
-def distinct(array: Any, is_numeric: bool) -> tuple[list[str | None], np.ndarray]:
-    """An Arrow array's labels, of which the last is None, and each row's position among them."""
-    import pyarrow as pa
+    def distinct(self, array: Any) -> tuple[list[str | None], np.ndarray]:
+        """An Arrow array's labels, with None for missing, and each row's position among them.
 
-    from sketchreg.sources.arrow import as_floats
+        Two may be equal.
+        """
+        import pyarrow as pa
 
-    if pa.types.is_null(array.type):
-        return [None], np.zeros(len(array), int)
-    is_uuid = getattr(array.type, "extension_name", "") == "arrow.uuid"
-    array = array.storage if isinstance(array, pa.ExtensionArray) else array
-    try:
-        encoded = array.dictionary_encode()
-    except pa.ArrowNotImplementedError:
-        raise DataError(
-            f"A column of {array.type} cannot be a category or an id. Store it as text."
-        ) from None
-    values = python_values(encoded.dictionary)
-    if is_uuid:
-        import uuid
+        from sketchreg.sources.arrow import as_floats
 
-        values = [uuid.UUID(bytes=value) for value in values]
-    elif array.type == pa.float32():  # By their own shortest digits: 0.1, not 0.10000000149.
-        values = [float(str(np.float32(value))) for value in values]
-    labels = [_label(value, is_numeric) for value in values]
-    return [*labels, None], np.nan_to_num(as_floats(encoded.indices), nan=len(labels)).astype(int)
+        if pa.types.is_null(array.type):
+            return [self.fill], np.zeros(len(array), int)
+        is_uuid = getattr(array.type, "extension_name", "") == "arrow.uuid"
+        array = array.storage if isinstance(array, pa.ExtensionArray) else array
+        try:
+            encoded = (
+                array.cast(pa.float32()) if array.type == pa.float16() else array
+            ).dictionary_encode()
+        except pa.ArrowNotImplementedError:
+            raise DataError(
+                f"A column of {array.type} cannot be a category or an id. Store it as text."
+            ) from None
+        labels = [*arrow_labels(encoded.dictionary, is_uuid), None]
+        is_text = array.type in (pa.string(), pa.large_string())
+        if not self.is_plain or (is_text and self.reading == VALUE):
+            labels = [self._finished(label, is_text) for label in labels]
+        return labels, np.nan_to_num(as_floats(encoded.indices), nan=len(labels) - 1).astype(int)
+
+    def keys(self, array: Any) -> tuple[np.ndarray, np.ndarray]:
+        """A 64-bit key for each row, and whether its id is missing. An integer is its own key."""
+        import pyarrow as pa
+
+        if array.type in (pa.int64(), pa.int32()) and not array.null_count and self.is_plain:
+            size = array.type.bit_width // 8
+            ids = np.frombuffer(array.buffers()[1], f"i{size}", len(array), array.offset * size)
+            return ids.astype(np.int64).view(np.uint64), np.zeros(len(array), bool)
+        labels, codes = self.distinct(array)
+        keys = np.array([0 if label is None else _key(label) for label in labels], np.uint64)
+        return keys[codes], np.array([label is None for label in labels])[codes]
 
 
 @dataclass(frozen=True)
@@ -90,22 +136,9 @@ class Coding:
 
 
 def _key(label: str) -> int:
-    if re.fullmatch(r"0|-?[1-9][0-9]{0,19}", label) and -(2**63) <= int(label) < 2**64:
+    if re.fullmatch(r"0|-?[1-9][0-9]{0,19}", label) and -(2**63) <= int(label) < 2**63:
         return int(label) % 2**64
     return int.from_bytes(hashlib.blake2b(label.encode(), digest_size=8).digest(), "little")
-
-
-def cluster_keys(array: Any, is_numeric: bool) -> tuple[np.ndarray, np.ndarray]:
-    """A 64-bit key for each row, and whether its id is missing. A whole number is its own key."""
-    import pyarrow as pa
-
-    if array.type in (pa.int64(), pa.int32()) and not array.null_count:
-        size = array.type.bit_width // 8
-        ids = np.frombuffer(array.buffers()[1], f"i{size}", len(array), array.offset * size)
-        return ids.astype(np.int64).view(np.uint64), np.zeros(len(array), bool)
-    labels, codes = distinct(array, is_numeric)
-    keys = np.array([0 if label is None else _key(label) for label in labels], np.uint64)
-    return keys[codes], np.array([label is None for label in labels])[codes]
 
 
 class Levels(Stateful):

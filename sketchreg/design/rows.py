@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg.design.expressions import Labels, Values
+from sketchreg.design.evaluation import Labels, Values
 from sketchreg.design.formulas import Factor
 from sketchreg.design.screening import Origin, Screen
 from sketchreg.design.selection import Choice, Selection
@@ -47,19 +47,18 @@ class Deriver:
 
     def __call__(self, batch: Batch, origin: Origin, is_strict: bool = True) -> Rows:
         """The rows that pass the filter, with a formula's columns computed."""
-        derived, n_kept = (
-            self.selection.derived,
-            sum(bool(column.field) for column in self.selection.keep),
-        )
-        *matrices, inputs = batch.matrices
-        texts, raw = (
-            batch.raw[n_kept : n_kept + len(derived.texts)],
-            batch.raw[n_kept + len(derived.texts) :],
-        )
-        found = Rows(np.arange(batch.start, batch.stop), matrices, batch.sparse, raw)
+        selection, derived = self.selection, self.selection.derived
+        raw = iter(batch.raw[sum(bool(column.field) for column in selection.keep) :])
+        texts, integers = ([next(raw) for _ in each] for each in (derived.texts, derived.integers))
+        (*matrices, inputs), sparse = batch.matrices, batch.sparse
+        if self.choice.marks.texts:
+            (*matrices, inputs), sparse = self._blanked(batch)
+        found = Rows(np.arange(batch.start, batch.stop), matrices, sparse, list(raw))
         if not (derived.where or derived.formula):
             return found
-        values = derived.values(inputs, texts, found.rows + origin.offset)
+        values = derived.number_values(inputs, integers, found.rows + origin.offset)
+        for (name, column), array in zip(derived.texts.items(), texts):
+            values["labels", name] = Labels(*selection.as_written[column].distinct(array))
         if derived.where:
             at = np.flatnonzero(np.nan_to_num(derived.where(values, len(found.rows))))
             values = {
@@ -70,6 +69,18 @@ class Deriver:
         if derived.formula:
             self._compute(found, values, origin.label, is_strict)
         return found
+
+    def _blanked(self, batch: Batch) -> tuple[list[np.ndarray], Any]:
+        """The batch's numbers, without those that --na names."""
+        marks, sparse, units = self.choice.marks, batch.sparse, self.selection.field_units
+        groups = zip(batch.matrices, self.selection.groups)
+        matrices = [
+            marks.blanked(m, [units.get(c.field, "") for c in group]) for m, group in groups
+        ]
+        if sparse is not None:
+            sparse = sparse.copy()
+            sparse.data = marks.blanked(sparse.data[:, None], [""])[:, 0]
+        return matrices, sparse
 
     def _compute(self, found: Rows, values: Values, label: str, is_strict: bool) -> None:
         derived, n_rows, is_optional = (

@@ -1,15 +1,18 @@
 """What the user said about the columns, and the roles that they end up with."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sketchreg.design.catalog import united_fields
 from sketchreg.design.derived import Derived
 from sketchreg.design.expressions import Expression
 from sketchreg.design.formulas import Formula
-from sketchreg.errors import DataError
-from sketchreg.sources.base import Column, Kind, Request, Shard
+from sketchreg.design.labels import Labeller
+from sketchreg.design.marks import Marks
+from sketchreg.design.spellings import TEXT
+from sketchreg.errors import DataError, OptionError
+from sketchreg.sources.base import Column, Request, Shard
 from sketchreg.storage.roles import Roles
 from sketchreg.text import count
 
@@ -31,6 +34,7 @@ class Choice:
     keep: Sequence[str] = ()
     missing: str = "drop"
     max_dropped: float | None = None
+    marks: Marks = Marks()  # noqa: RUF009
     uses_target: bool = True
     is_target_optional: bool = False  # As in prediction: a row that lacks it is still used.
     is_penalised: bool = False
@@ -47,7 +51,10 @@ class Selection:
     matrix: str | None  # The dataset whose columns are x0, x1, ...
     units: dict[str, str]  # Of the columns that hold times.
     wide_integers: frozenset[Column]  # 64-bit ones, which float64 may round.
-    numeric_labels: frozenset[Column]  # Categories and ids that are stored as numbers.
+    labellers: dict[Column, Labeller]  # Of the categories, groups and ids.
+    as_written: dict[Column, Labeller]  # Of the columns that expressions test against text.
+    field_units: dict[str, str]
+    widths: dict[str, int]  # Of the matrices and vectors whose columns go by position.
     roundoff: dict[str, float]  # Of the numbers in the model that are stored in narrow floats.
     written: tuple[str, ...]  # The features and categories, in the order that they were given.
     weights: tuple[Column, ...] = ()  # One or none.
@@ -68,6 +75,7 @@ class Selection:
         categorical: Sequence[Column],
         targets: Sequence[Column],
         keep: Sequence[Column],
+        marks: Marks,
         **more: Any,
     ) -> "Selection":
         """Sorts the features by how they are stored, and notes what their types call for."""
@@ -86,6 +94,16 @@ class Selection:
         described = {id(shard.fields): shard.fields for shard in shards}.values()
         wide = {f.name for some in described for f in some.values() if f.type.endswith("int64")}
         sparse = [column for column in plain if column.field and fields[column.field].is_sparse]
+        if sparse and 0 in marks.numbers():
+            raise OptionError("--na 0 would mark nearly all of a sparse matrix. Leave it out.")
+
+        def labeller(column: Column) -> Labeller:
+            found = [some[column.field] for some in described if column.field in some]
+            return Labeller.of([f for f in found if f.type != "null"] or found, marks)
+
+        # In a formula, a term is a column of its own name if it is one as it stands.
+        wide_names = {name for name, column in derived.numbers.items() if column.field in wide}
+        computed = (column for column in (*plain, *targets) if not column.field)
         modelled = numbers if derived.formula else [*plain, *targets]
         coarsest: dict[str, float] = {}
         for stored in (f for some in described for f in some.values() if f.roundoff):
@@ -101,10 +119,28 @@ class Selection:
             targets=tuple(targets),
             keep=tuple(keep),
             units={c.name: fields[c.field].unit for c in modelled if fields[c.field].unit},
-            wide_integers=frozenset(column for column in numbers if column.field in wide),
-            numeric_labels=frozenset(c for c in labels if fields[c.field].kind is not Kind.TEXT),
+            wide_integers=frozenset(
+                [
+                    *(c for c in numbers if c.field in wide),
+                    *(c for c in computed if c.name in wide_names),
+                ]
+            ),
+            labellers={c: replace(labeller(c), fill=derived.fills.get(c.name)) for c in labels},
+            as_written={c: replace(labeller(c), reading=TEXT) for c in derived.texts.values()},
+            field_units={name: stored.unit for name, stored in fields.items() if stored.unit},
+            widths={
+                c.field: fields[c.field].width or 0
+                for c in (*modelled, *categorical)
+                if c.position is not None and not fields[c.field].column_names
+            },
             **more,
         )
+
+    @property
+    def groups(self) -> tuple[tuple[Column, ...], ...]:
+        """What is read as numbers: features, targets, weights, and expressions' variables."""
+        read = ((), ()) if self.derived.formula else (self.features, self.targets)
+        return (*read, self.weights, tuple(self.derived.numbers.values()))
 
     @property
     def request(self) -> Request:
@@ -113,14 +149,15 @@ class Selection:
         raw = (
             *kept,
             *derived.texts.values(),
+            *derived.integers.values(),
             *self.categorical,
             *self.cluster,
             *self.absorb,
             *self.by,
         )
-        read = ((), ()) if derived.formula else (self.features, self.targets)
-        groups = (*read, self.weights, tuple(derived.numbers.values()))
-        return Request(groups, raw, self.sparse, derived.could_match if derived.where else None)
+        return Request(
+            self.groups, raw, self.sparse, derived.could_match if derived.where else None
+        )
 
     @property
     def inherited(self) -> dict[str, float]:
@@ -145,6 +182,8 @@ class Selection:
             "where": self.derived.where and self.derived.where.text,
             "by": self.by[0].name if self.by else None,
             "absorb": self.absorb[0].name if self.absorb else None,
+            "widths": self.widths,
+            "labels": {c.name: self.labellers[c].reading for c in (*self.categorical, *self.by)},
         }
 
 

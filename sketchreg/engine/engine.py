@@ -36,10 +36,15 @@ _DISK_SPEED = 2e9  # For data too large for the page cache.
 _NETWORK_SPEED = 0.2e9
 
 
+class WouldRead(Exception):
+    """Ends a rehearsal at its first pass."""
+
+
 class Engine:
     """Implements `Passes`."""
 
     has_rows = True
+    is_rehearsal = False
 
     def __init__(
         self,
@@ -132,8 +137,13 @@ class Engine:
             self.notices.note(f"{column.name!r} has {len(means.keys):,} levels.")
             self._census = None
 
-    def _copy_streams(self) -> None:
+    def _count_pass(self) -> None:
+        if self.is_rehearsal:
+            raise WouldRead
         self.passes += 1
+
+    def _copy_streams(self) -> None:
+        self._count_pass()
         progress = Progress(self.resources.progress, f"Pass {self.passes}, parsing", None)
         with contextlib.closing(progress):
             copies = self._runner.make_repeatable([s for _, s in self._scans], progress.advance)
@@ -228,7 +238,8 @@ class Engine:
     @contextlib.contextmanager
     def _pass(self, label: str, reading: Reading, n_rows: int) -> Iterator[tuple[Job, Progress]]:
         assert self.can_repeat or not self.passes, "a pipe was promised one pass"
-        self.passes, total = self.passes + 1, None if self.is_once else n_rows
+        self._count_pass()
+        total = None if self.is_once else n_rows
         progress = Progress(self.resources.progress, f"Pass {self.passes}, {label}", total)
         kernels.prepare(self.terms.width)
         is_clean = self._census is not None and not self._census.n_dropped

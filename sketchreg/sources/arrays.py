@@ -32,11 +32,16 @@ def as_array(values: Any, name: str) -> Any:
             raise DataError(f"{name} has chunks of unknown size. Call compute_chunk_sizes().")
     if type(values).__module__.startswith("h5py") and hasattr(values, "chunks"):
         from sketchreg.sources.hdf5_checks import check_readable
+        from sketchreg.sources.hdf5_coding import declared_coding
         from sketchreg.sources.hdf5_virtual import check_open_files
 
         subject = f"{values.file.filename}: dataset {values.name!r}"
         n_files = len(set(check_readable(values, subject))) - 1
         check_open_files(n_files * values.is_virtual, subject, ", or pass the file's path")
+        if coding := declared_coding(values):
+            raise DataError(
+                f"{subject} is coded by its {coding}. Pass the file's path to decode it."
+            )
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind != "O" and not hasattr(values, "iloc"):
         return values
@@ -48,8 +53,8 @@ def as_array(values: Any, name: str) -> Any:
 
 def _slicer(array: Any) -> RowSlicer:
     def read(start: int, stop: int) -> Any:
-        rows = unmasked(array[start:stop])
-        return rows if hasattr(rows, "toarray") else np.asarray(rows)
+        rows = array[start:stop]
+        return rows if hasattr(rows, "toarray") or hasattr(rows, "filled") else np.asarray(rows)
 
     return read
 
@@ -86,7 +91,7 @@ class ArrayShard(Shard):
         digest = hashlib.blake2b(digest_size=16)
         for array in self.arrays.values():
             head = _slicer(array)(0, 16)
-            head = head.data if hasattr(head, "tocsr") else head
+            head = head.data if hasattr(head, "tocsr") else unmasked(head)
             digest.update(repr(array.shape).encode() + head.tobytes())
         return digest.digest()
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from sketchreg import times
 from sketchreg.block import Scratch
 from sketchreg.errors import DataError
 from sketchreg.sources import vectors
@@ -17,7 +18,6 @@ from sketchreg.sources.base import Batch, Column, Field, Kind, Request, Shard
 from sketchreg.sources.datasets import Gatherer
 
 RAW = "\0raw"  # Ends the name of a column's text, where a batch also holds its numbers.
-_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _PLAIN_OF_VIEW = {pa.string_view(): pa.string(), pa.binary_view(): pa.binary()}
 _TEXTS = (pa.large_string(), pa.large_binary(), *_PLAIN_OF_VIEW, *_PLAIN_OF_VIEW.values())
 
@@ -36,11 +36,11 @@ def _kind(type_: pa.DataType) -> tuple[Kind, str]:
     if _is_number(type_):
         return Kind.NUMBER, ""
     if types.is_date(type_):
-        return Kind.TIME, "days since 1970-01-01"
+        return Kind.TIME, times.DATE
     if types.is_timestamp(type_):
-        return Kind.TIME, "seconds since 1970-01-01 UTC"
+        return Kind.TIME, times.INSTANT
     if types.is_duration(type_) or types.is_time(type_):
-        return Kind.TIME, "seconds"
+        return Kind.TIME, times.DURATION
     # A dictionary holds categories, even where its labels are numbers.
     is_text = type_ in _TEXTS or types.is_fixed_size_binary(type_) or types.is_dictionary(type_)
     return (Kind.TEXT if is_text else Kind.OTHER), ""
@@ -136,10 +136,8 @@ def as_floats(array: pa.Array, out: np.ndarray | None = None) -> np.ndarray:
 
     Reads the buffers directly: `to_numpy` refuses nulls, and imports pandas where it can.
     """
-    out, divisor = np.empty(len(array)) if out is None else out, 1.0
-    if pa.types.is_temporal(array.type):
-        days = 1 if pa.types.is_date32(array.type) else 86_400_000
-        divisor = days if pa.types.is_date(array.type) else _PER_SECOND[array.type.unit]
+    out, stored = np.empty(len(array)) if out is None else out, array.type
+    if pa.types.is_temporal(stored):
         array = array.view(pa.int32() if array.type.bit_width == 32 else pa.int64())
     elif pa.types.is_decimal(array.type):
         out[:] = _nearest_floats(array)
@@ -152,9 +150,10 @@ def as_floats(array: pa.Array, out: np.ndarray | None = None) -> np.ndarray:
     validity, data = array.buffers()
     signed = "i" if pa.types.is_signed_integer(array.type) else "u"
     letter, size = "f" if pa.types.is_floating(array.type) else signed, array.type.bit_width // 8
-    out[:] = np.frombuffer(data, f"{letter}{size}", len(out), array.offset * size)
-    if divisor != 1:
-        out /= divisor
+    values = np.frombuffer(data, f"{letter}{size}", len(out), array.offset * size)
+    out[:] = times.seconds(values, stored.unit) if hasattr(stored, "unit") else values
+    if pa.types.is_date64(stored):
+        out /= 86_400_000
     if array.null_count:
         first, skipped = divmod(array.offset, 8)
         bits = np.frombuffer(validity, np.uint8)[first:]

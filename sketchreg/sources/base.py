@@ -27,6 +27,16 @@ class Kind(enum.Enum):
 
 
 @dataclass(frozen=True)
+class Spelling:
+    """How a column is written, where its values are kept as text: in CSV, or in folder names."""
+
+    is_code: bool = False  # Whether its first rows show that cells like 1.10 are not numbers.
+    decimal: str = "."
+    layout: str = ""  # A pattern for its numbers, if all are printed with the same decimals.
+    is_whole: bool = False  # Whether all its first cells are integers.
+
+
+@dataclass(frozen=True)
 class Field:
     """A column of a table, or a dataset."""
 
@@ -42,6 +52,10 @@ class Field:
     is_sparse: bool = False
     unit: str = ""
     column_names: tuple[str, ...] = ()  # A matrix's, where the file gives them.
+    spelling: Spelling | None = None
+    reads_both: bool = False  # Whether it can be read as numbers and as labels, whatever its kind.
+    former_labels: tuple[tuple[str, str], ...] = ()  # Labels that release 0.1 read as others.
+    dimension: str = ""  # The name of its rows' dimension, in netCDF.
 
     @property
     def roundoff(self) -> float:
@@ -51,6 +65,13 @@ class Field:
             stored = stored.value_type
         name = stored.name if isinstance(stored, np.dtype) else str(stored)
         return _ROUNDOFF.get(name, 0.0) if self.kind is Kind.NUMBER else 0.0
+
+    @property
+    def may_be_wide(self) -> bool:
+        """Whether it may hold integers that float64 would round."""
+        if self.spelling:
+            return self.spelling.is_whole
+        return self.type.endswith("int64") or self.type.startswith("decimal")
 
     @property
     def rows(self) -> int | None:
@@ -73,6 +94,9 @@ class FormatOptions:
     skip_rows: int | None = None
     na: tuple[str, ...] = ()
     temp_dir: str | None = None
+    default_na: bool = True
+    encoding: str | None = None
+    quote: str | None = None  # Empty for none.
 
 
 class Column(NamedTuple):
@@ -194,6 +218,12 @@ class Shard(ABC):
     def scan(self, request: Request) -> Scan:
         """Check that the request can be read, without reading rows."""
 
+    def read_as_stored(self, name: str, unit: str) -> None:  # noqa: B027
+        """Give a time as the numbers that the file holds, if they are in `unit`.
+
+        Release 0.1 read some times so, and the models that it stored expect that.
+        """
+
     def fingerprint(self) -> bytes:
         """A digest of some of the content."""
         assert self.path is not None
@@ -244,7 +274,7 @@ class Shard(ABC):
                 )
             if found.problem:
                 raise DataError(f"{self.label}: {noun} {name!r} {found.problem}")
-            if name in numeric and found.kind not in (Kind.NUMBER, Kind.TIME):
+            if name in numeric and not (found.kind in (Kind.NUMBER, Kind.TIME) or found.reads_both):
                 raise DataError(
                     f"{self.label}: {noun} {name!r} holds {found.type}, not real numbers. "
                     "Convert it, leave it out, or name it in --categorical."
@@ -274,4 +304,11 @@ def common_length(label: str, fields: Sequence[Field]) -> int:
                     else "They must hold the same observations."
                 )
             )
+    along = {field.dimension: field.name for field in fields if field.dimension}
+    if len(along) > 1:
+        (one, name), (another, other_name) = list(along.items())[:2]
+        raise DataError(
+            f"{label}: {name!r} runs along the dimension {one!r}, but {other_name!r} along "
+            f"{another!r}. Choose variables that share their first dimension, or see --transpose."
+        )
     return first.shape[0]

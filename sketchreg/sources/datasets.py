@@ -2,11 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from sketchreg import times
 from sketchreg.block import Scratch
 from sketchreg.sources.base import Batch, Column, Field, Kind, Reader, Reading, Request
 from sketchreg.text import from_bytes
@@ -21,7 +23,30 @@ def describe_array(
     kind = Kind.NUMBER if dtype.kind in "biuf" else Kind.TEXT if is_text else Kind.OTHER
     type_name = "text" if is_text else "compound" if dtype.names else dtype.name
     shape = (shape[0], math.prod(shape[1:])) if len(shape) > 2 else shape or (1,)
-    return Field(name, kind, type_name, shape, storage, stored_type=dtype)
+    unit = ""
+    if dtype.kind in "Mm":
+        is_date = dtype.kind == "M" and np.datetime_data(dtype)[0] in "YMWD"
+        kind = Kind.TIME
+        unit = times.DATE if is_date else times.INSTANT if dtype.kind == "M" else times.DURATION
+    return Field(name, kind, type_name, shape, storage, stored_type=dtype, unit=unit)
+
+
+def _in_arrow_units(values: np.ndarray) -> tuple[np.ndarray, str]:
+    """numpy's times, in a unit that Arrow has too."""
+    unit, letter = np.datetime_data(values.dtype)[0], values.dtype.kind
+    if unit not in times.NANOSECONDS:
+        unit = "D" if letter == "M" and unit in "YMWD" else "ns" if unit.endswith("s") else "s"
+    return values.astype(f"{letter}8[{unit}]"), unit
+
+
+def _as_numbers(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind not in "Mm":
+        return values
+    values, unit = _in_arrow_units(values)
+    counts = values.view(np.int64)
+    return np.where(
+        np.isnat(values), np.nan, counts if unit == "D" else times.seconds(counts, unit)
+    )
 
 
 def matrix_row_bytes(request: Request, fields: dict[str, Field]) -> int:
@@ -30,8 +55,12 @@ def matrix_row_bytes(request: Request, fields: dict[str, Field]) -> int:
 
 
 def unmasked(values: Any) -> Any:
-    """With NaN for what is masked. Asking for `np.ma` would import it."""
-    return values.astype(np.float64).filled(np.nan) if hasattr(values, "filled") else values
+    """Numbers, with NaN for what is masked. Asking for `np.ma` would import it."""
+    if not hasattr(values, "filled"):
+        return _as_numbers(values)
+    if values.dtype.kind in "Mm":
+        return np.where(values.mask, np.nan, _as_numbers(values.data))
+    return values.astype(np.float64).filled(np.nan)
 
 
 class Gatherer:
@@ -77,9 +106,15 @@ class Gatherer:
 
 class DatasetReader(Reader):
     def __init__(
-        self, request: Request, slicers: dict[str, RowSlicer], row_starts: Sequence[Any] = ()
+        self,
+        request: Request,
+        slicers: dict[str, RowSlicer],
+        row_starts: Sequence[Any] = (),
+        labellers: Mapping[str, Callable[[np.ndarray], Any]] | None = None,
     ) -> None:
-        """`row_starts` are the `indptr` of the sparse fields."""
+        """`row_starts` are the `indptr` of the sparse fields. `labellers` turn some fields' values
+        into Arrow arrays, where those values are codes."""
+        self.labellers = labellers or {}
         self.request, self.slicers, self.gatherer = request, slicers, Gatherer(request)
         self.row_starts = [(each, int(each[-1]) / max(len(each) - 1, 1)) for each in row_starts]
 
@@ -97,7 +132,10 @@ class DatasetReader(Reader):
         for low, high in self._spans(start, stop, reading.block_rows):
             values = {name: read(low, high) for name, read in self.slicers.items()}
             tables = {k: v if v.ndim == 2 else v.reshape(high - low, -1) for k, v in values.items()}
-            raw = [_as_arrow(_one(tables[c.field], c.position or 0)) for c in self.request.raw]
+            raw = [
+                self.labellers.get(c.field, as_arrow)(_one(tables[c.field], c.position or 0))
+                for c in self.request.raw
+            ]
             yield self.gatherer.batch(tables, low, high, raw)
 
 
@@ -121,19 +159,27 @@ def raw_type(field: Field) -> Any:
 
     stored = field.stored_type
     if isinstance(stored, np.dtype):
-        return _as_arrow(np.empty(0, stored)).type
+        return as_arrow(np.empty(0, stored)).type
     return plain_type(stored)
 
 
-def _as_arrow(values: np.ndarray) -> Any:
+def as_arrow(values: np.ndarray, encoding: str = "") -> Any:
+    """Text has no null here, so an empty text stands for one."""
     import pyarrow as pa
 
+    mask = getattr(values, "mask", None)
+    if values.dtype.kind in "Mm":
+        return pa.array(_in_arrow_units(np.asarray(values))[0], mask=mask)
     if values.dtype.kind not in "biuf":
-        texts = (from_bytes(v) if isinstance(v, bytes) else v for v in values)
-        return pa.array([None if text in (None, "") else str(text) for text in texts], pa.string())
+        found = values.tolist()
+        decode = (
+            partial(bytes.decode, encoding=encoding, errors="replace") if encoding else from_bytes
+        )
+        texts = {v: decode(v) if isinstance(v, bytes) else str(v) for v in set(found) - {None}}
+        return pa.array([texts.get(v) or None for v in found], pa.string())
     dtype = (
         np.float64
         if values.dtype.kind == "f" and values.itemsize != 4
         else values.dtype.newbyteorder("=")
     )
-    return pa.array(np.asarray(values).astype(dtype), mask=getattr(values, "mask", None))
+    return pa.array(np.asarray(values).astype(dtype), mask=mask)

@@ -1,39 +1,96 @@
 """Columns from folder names such as `year=2020`, as Hive and Spark write them."""
 
+import contextlib
+import dataclasses
 import os
-import re
 from collections.abc import Sequence
-from urllib.parse import unquote
+from typing import Any, NamedTuple
+from urllib.parse import unquote_to_bytes
 
-Value = int | float | str | None
+import pyarrow as pa
+
+from sketchreg.sources import text_numbers
+from sketchreg.sources.arrow import as_floats
+from sketchreg.sources.base import Field, Kind, Spelling
+from sketchreg.sources.text_columns import describe_cells
+from sketchreg.text import from_bytes
+
+_NULLS = ("", "__HIVE_DEFAULT_PARTITION__")
 
 
-def _texts(path: str) -> dict[str, str | None]:
-    pairs = (map(unquote, folder.partition("=")) for folder in os.path.dirname(path).split(os.sep))
+class Constant(NamedTuple):
+    """One file's value. Its field is the same in every file."""
+
+    field: Field
+    value: pa.Scalar
+    text: pa.Scalar | None  # As it is written, unless the value says it all.
+
+    @property
+    def bound(self) -> Any:
+        """The value as a filter sees it."""
+        is_time = self.field.kind is Kind.TIME
+        return float(as_floats(pa.repeat(self.value, 1))[0]) if is_time else self.value.as_py()
+
+
+def _texts(path: str) -> dict[str, str]:
+    folders = (os.fsencode(folder).partition(b"=") for folder in os.path.dirname(path).split("/"))
     return {
-        name: None if text == "__HIVE_DEFAULT_PARTITION__" else text
-        for name, equals, text in pairs
+        from_bytes(unquote_to_bytes(name)): from_bytes(unquote_to_bytes(text))
+        for name, equals, text in folders
         if name and equals
     }
 
 
-def _values(texts: set[str]) -> dict[str, Value]:
-    """Numbers, unless one is not, or two would become the same, as 1.1 and 1.10 would."""
-    if all(re.fullmatch(r"-?[0-9]{1,18}(\.[0-9]+)?([eE][+-]?[0-9]{1,2})?", t) for t in texts):
-        convert = int if all(text.lstrip("-").isdecimal() for text in texts) else float
-        if len(set(map(convert, texts))) == len(texts):
-            return {text: convert(text) for text in texts}
-    return {text: text for text in texts}
+def _as_values(field: Field, cells: pa.Array) -> pa.Array:
+    """Raises ArrowInvalid unless every one is a time, or every one a number."""
+    if field.kind is Kind.TIME:
+        return text_numbers.as_times(cells, field.unit)
+    if field.kind is not Kind.NUMBER or (field.spelling and field.spelling.is_code):
+        raise pa.ArrowInvalid("they are labels")
+    if field.spelling and field.spelling.is_whole:
+        with contextlib.suppress(pa.ArrowInvalid):
+            return cells.cast(pa.int64())
+    return text_numbers.as_plain_numbers(cells, ".")[0].cast(pa.float64())
 
 
-def folder_columns(paths: Sequence[str]) -> list[dict[str, Value]]:
-    """Each file's values. A column has one type in all of them."""
+def _column(name: str, found: set[str]) -> dict[str, Constant]:
+    """By its text. A column means what the same cells would in CSV."""
+    texts = sorted(found - {*_NULLS, *text_numbers.NULLS})
+    cells = text_numbers.texts(texts)
+    field = describe_cells(
+        name, texts, text_numbers.as_plain_numbers(cells, ".")[1].to_pylist(), "."
+    )
+    try:
+        values = _as_values(field, cells)
+        if field.kind is Kind.NUMBER and field.type != "boolean":
+            if len(set(values.to_pylist())) < len(texts) and values.type == pa.int64():
+                raise pa.ArrowInvalid("two would become the same, as 1 and 01 would")
+            plain = list(map(str, values.to_pylist()))
+            field = dataclasses.replace(field, type=str(values.type))
+            if plain == texts:
+                field = dataclasses.replace(field, stored_type=values.type)
+            elif values.type == pa.int64():
+                field = dataclasses.replace(field, former_labels=tuple(zip(texts, plain)))
+    except pa.ArrowInvalid:
+        texts = sorted(found - {*_NULLS})
+        values = cells = text_numbers.texts(texts)
+        field = Field(name, Kind.TEXT, "string", stored_type=pa.string(), spelling=Spelling(True))
+    field = dataclasses.replace(field, is_index=True, type=field.type if texts else "null")
+    has_text = field.stored_type != values.type
+    absent = Constant(
+        field, pa.nulls(1, values.type)[0], pa.nulls(1, pa.string())[0] if has_text else None
+    )
+    return dict.fromkeys(found, absent) | {
+        text: Constant(field, value, cell if has_text else None)
+        for text, value, cell in zip(texts, values, cells)
+    }
+
+
+def folder_columns(paths: Sequence[str]) -> list[dict[str, Constant]]:
+    """Each file's values."""
     found = [_texts(path) for path in paths]
-    values = {
-        name: _values({text for each in found if (text := each.get(name)) is not None})
+    columns = {
+        name: _column(name, {each[name] for each in found if name in each})
         for name in set().union(*found)
     }
-    return [
-        {name: None if text is None else values[name][text] for name, text in each.items()}
-        for each in found
-    ]
+    return [{name: columns[name][text] for name, text in each.items()} for each in found]

@@ -1,11 +1,12 @@
 """HDF5 files: what they hold, and a plan for reading it."""
 
+import dataclasses
 import errno
 import functools
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO
 
 import h5py
 import numpy as np
@@ -29,6 +30,7 @@ from sketchreg.sources.datasets import DatasetReader, RowSlicer
 from sketchreg.sources.hdf5_checks import check_readable
 from sketchreg.sources.hdf5_coding import check_one_coding
 from sketchreg.sources.hdf5_contents import Contents
+from sketchreg.sources.hdf5_decoding import decoder, labeller
 from sketchreg.sources.hdf5_places import Place, item_at
 from sketchreg.sources.hdf5_virtual import check_open_files
 from sketchreg.sources.locations import is_url, open_file
@@ -74,41 +76,6 @@ class Hdf5Scan(Scan):
         return Hdf5Reader(self)
 
 
-def _decoder(read: RowSlicer, place: Place, file: h5py.File) -> RowSlicer:
-    """From a dataset's rows to a field's."""
-    labels = None
-    if place.labels:
-        stored = item_at(file, place.labels)[...]
-        labels = np.array([*(stored["values"] if stored.dtype.names else stored), None], object)
-
-    def decode(start: int, stop: int) -> Any:
-        values = read(start, stop)
-        if place.member is not None:
-            values = values[place.member].reshape(stop - start, -1)
-        if place.column is not None:
-            values = values[:, place.column : place.column + 1]
-        if labels is not None:  # A code of -1 means missing.
-            return labels[np.where((values >= 0) & (values < len(labels)), values, -1)]
-        if place.is_unsigned:
-            values = values.view(values.dtype.str.replace("i", "u"))
-        missing = np.zeros(values.shape, bool) if place.fills or place.valid else np.False_
-        for fill in place.fills:
-            missing |= values == fill
-        if place.valid:
-            missing |= (values < place.valid[0]) | (values > place.valid[1])
-        if place.mask:
-            missing = item_at(file, place.mask)[start:stop, ...][:, None]
-        if place.is_scaled:
-            values = values.astype(np.float64) * place.scale + place.offset
-        if not missing.any():
-            return values
-        if values.dtype.kind in "SO":
-            return np.where(missing, np.array(None), values)
-        return np.ma.MaskedArray(values, missing)  # An identifier must not pass through float.
-
-    return decode
-
-
 def _label_bytes(file: h5py.File, place: Place, subject: str) -> int:
     """A category's labels are held whole, as Python objects."""
     if not place.labels:
@@ -130,9 +97,13 @@ class Hdf5Reader(DatasetReader):
         for place in scan.places.values():
             if place.path not in rows:  # Columns of one dataset share each read.
                 rows[place.path] = functools.lru_cache(1)(self._rows(place, scan))
-        slicers = {name: _decoder(rows[at.path], at, self.file) for name, at in scan.places.items()}
+        slicers = {
+            name: decoder(rows[at.path], at, self.file, f"{self.label}: dataset {name!r}")
+            for name, at in scan.places.items()
+        }
+        labellers = {c.field: labeller(scan.places[c.field], self.file) for c in scan.request.raw}
         starts = [item_at(self.file, path)["indptr"] for path in scan.sparse_widths]
-        super().__init__(scan.request, slicers, starts)
+        super().__init__(scan.request, slicers, starts, labellers)
 
     def _rows(self, place: Place, scan: Hdf5Scan) -> RowSlicer:
         opener = functools.partial(item_at, self.file, place.path, place.raw_folder)
@@ -184,11 +155,20 @@ class Hdf5Shard(Shard):
             )
         try:
             with file:
-                contents = Contents(file, options.transpose)
+                contents = Contents(file, options.transpose, is_url(path))
                 self.fields, self.places = contents.fields, contents.places
                 self.roles = file.attrs.get(ROLES_KEY)
         except (OSError, RuntimeError, KeyError) as error:
             raise DataError(f"{path} is damaged ({error}). Copy or write it again.") from error
+
+    def read_as_stored(self, name: str, unit: str) -> None:
+        place = self.places.get(name)
+        is_pandas = name in self.fields and self.fields[name].storage == "pandas"
+        if place and place.clock and place.own_unit == unit and not is_pandas:
+            self.places[name] = dataclasses.replace(place, clock=None)
+            self.fields[name] = dataclasses.replace(
+                self.fields[name], unit=unit, stored_type=np.dtype(float)
+            )
 
     def scan(self, request: Request) -> Scan:
         self.check_fields(request)

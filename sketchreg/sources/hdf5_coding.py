@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import datetime
 import math
 import re
 from typing import Any
@@ -10,12 +9,12 @@ from typing import Any
 import h5py
 import numpy as np
 
+from sketchreg import times
 from sketchreg.errors import DataError
-from sketchreg.sources import hdf5_virtual
+from sketchreg.sources import cf_time, hdf5_virtual
 from sketchreg.sources.base import Field, Kind
 from sketchreg.sources.hdf5_places import (
-    SECONDS,
-    SINCE_1970,
+    Clock,
     Found,
     Place,
     number_attribute,
@@ -26,6 +25,9 @@ _NUMBERS = "_FillValue missing_value scale_factor add_offset valid_range valid_m
 # What netCDF stores for a missing value where no _FillValue is named. Bytes have none.
 _DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -(2**31) + 1, "u4": 2**32 - 1}
 _DEFAULT_FILLS |= {"i8": -(2**63) + 2, "u8": 2**64 - 2, "f4": 15 * 2**119, "f8": 15 * 2**119}
+
+
+_SINCE = re.compile(r"\s+since\s+", re.IGNORECASE)
 
 
 def _unwritten_value(dataset: h5py.Dataset) -> Any:
@@ -43,8 +45,11 @@ def _own_attributes(dataset: h5py.Dataset) -> dict[str, Any]:
         for name in _NUMBERS.split()
     }
     found["_Unsigned"] = text_attribute(dataset, "_Unsigned").lower() == "true"
-    if " since " in (units := text_attribute(dataset, "units")):
-        found |= {"units": units.strip(), "calendar": text_attribute(dataset, "calendar").lower()}
+    units, decoded = (text_attribute(dataset, name).strip() for name in ("units", "dtype"))
+    if _SINCE.search(units):
+        found |= {"units": units, "calendar": text_attribute(dataset, "calendar").strip().lower()}
+    elif decoded.startswith("timedelta"):  # Without xarray's word, `days` is a unit like any other.
+        found["units"] = units
     default = _DEFAULT_FILLS.get(dataset.dtype.str[1:])
     if default and "_FillValue" not in dataset.attrs:
         # Older files do not name their library.
@@ -64,6 +69,13 @@ def _attributes(dataset: h5py.Dataset, depth: int = 0) -> dict[str, Any]:
     return found
 
 
+def declared_coding(dataset: h5py.Dataset) -> str:
+    """The attributes, if any, that make its numbers stand for others."""
+    return ", ".join(
+        sorted(_attributes(dataset).keys() - {"default fill value", "units", "calendar"})
+    )
+
+
 def check_one_coding(dataset: h5py.Dataset, subject: str) -> None:
     """HDF5 joins a virtual dataset's sources as they are stored, whatever they mean."""
     if not dataset.is_virtual:
@@ -78,36 +90,30 @@ def check_one_coding(dataset: h5py.Dataset, subject: str) -> None:
             )
 
 
-def _origin(text: str, calendar: str) -> float:
-    """Seconds since 1970. Raises ValueError."""
-    if calendar not in ("", "standard", "gregorian", "proleptic_gregorian"):
-        raise ValueError(calendar)
-    start, days = datetime.datetime.fromisoformat(text), 0
-    if calendar != "proleptic_gregorian" and start.date() < datetime.date(1582, 10, 15):
-        year = start.year - (start.month <= 2)  # Before that day, the standard calendar is Julian.
-        days = year // 100 - year // 400 - 2
-    return start.replace(tzinfo=start.tzinfo or datetime.UTC).timestamp() + days * SECONDS["day"]
-
-
 def _as_time(field: Field, place: Place, units: str, calendar: str) -> Found:
-    """Times such as `days since 2020-01-01`, whose start differs from file to file."""
-    found = re.fullmatch(r"(\w+?)s? since (.+?)( UTC)?", units)
-    if not found:
+    """Durations, and times such as `days since 2020-01-01`, whose start differs by file."""
+    if not units:
         return field, place
+    word, *since = _SINCE.split(units, 1)
     # xarray writes a missing time as the least integer.
     place = dataclasses.replace(place, fills=(*place.fills, -(2**63)))
-    try:
-        step, origin = SECONDS[found[1].lower()], _origin(found[2], calendar)
-    except (KeyError, ValueError):  # It stays in its own units, which files must then share.
-        return dataclasses.replace(field, kind=Kind.TIME, type="time", unit=units), place
-    place = dataclasses.replace(
-        place, scale=place.scale * step, offset=place.offset * step + origin
+    step, origin = cf_time.step_of(word), cf_time.origin_of(since[0], calendar) if since else None
+    if step is None or (since and origin is None):
+        # It stays in its own units, which files must then share, and which no date can meet.
+        own = f"{units} ({calendar})" if units == times.DATE else units
+        return dataclasses.replace(field, kind=Kind.TIME, type="time", unit=own), place
+    unit, name = (times.INSTANT, "time") if since else (times.DURATION, "duration")
+    field = dataclasses.replace(field, kind=Kind.TIME, type=name, unit=unit)
+    return field, dataclasses.replace(
+        place, clock=Clock(step, origin), own_unit=units * bool(since)
     )
-    return dataclasses.replace(field, kind=Kind.TIME, type="time", unit=SINCE_1970), place
 
 
 def with_coding(field: Field, place: Place, dataset: h5py.Dataset) -> Found:
-    if field.kind is not Kind.NUMBER:
+    if field.kind is Kind.TEXT and not place.names:
+        marks = (text_attribute(dataset, name) for name in ("_FillValue", "missing_value"))
+        return field, dataclasses.replace(place, fills=tuple(m.encode() for m in marks if m))
+    if field.kind is not Kind.NUMBER and not place.names:
         return field, place
     found, dtype = _attributes(dataset), dataset.dtype.base
     is_unsigned = "_Unsigned" in found and dtype.kind == "i"

@@ -1,6 +1,8 @@
 """What an HDF5 file holds, allowing for the conventions of the programs that write it."""
 
+import contextlib
 import dataclasses
+import os
 import posixpath
 from collections.abc import Iterator
 from typing import Any
@@ -16,6 +18,7 @@ from sketchreg.sources.hdf5_places import (
     Place,
     attribute,
     describe,
+    is_bits,
     number_attribute,
     raw_folder_of,
     storage_of,
@@ -27,8 +30,8 @@ from sketchreg.text import from_bytes
 
 
 class Contents:
-    def __init__(self, file: h5py.File, transpose: bool) -> None:
-        self.transpose = transpose
+    def __init__(self, file: h5py.File, transpose: bool, is_remote: bool = False) -> None:
+        self.transpose, self.is_remote = transpose, is_remote
         self.tables: list[str] = []  # The frames and compound datasets, whose columns we unpack.
         found = [_as_decoded(*each) for each in self._walk(file, "", ())]
         if len(self.tables) == 1:  # Its columns go by their own names, where nothing clashes.
@@ -49,6 +52,11 @@ class Contents:
             )
             if key in ("#refs#", "#subsystem#", "__categories") or name.split("/")[-1][:3] == "_i_":
                 continue  # MATLAB's, AnnData's and PyTables' own bookkeeping.
+            if self.is_remote and _leads_outside(group, key):
+                # HDF5 would look for the link's goal in this same file.
+                problem = "is a link to another file, which a URL cannot reach. Copy both here."
+                yield unreadable(name, "external link", problem)
+                continue
             try:
                 item = group[key]
             except (KeyError, OSError, RuntimeError):
@@ -111,7 +119,11 @@ class Contents:
             for member in dtype.names:
                 shape = (len(dataset), *dtype[member].shape)
                 field = describe(f"{name}/{member}", shape, dtype[member].base, storage)
-                yield field, Place(name, member, raw_folder=raw_folder_of(dataset))
+                is_boolean = is_bits(dataset.id.get_type(), member)
+                place = Place(
+                    name, member, raw_folder=raw_folder_of(dataset), is_boolean=is_boolean
+                )
+                yield _with_enum(field, place)
         else:
             is_column = dataset.shape[1:] == (1,)
             transposed = (bool(matlab) != self.transpose) and dataset.ndim > 1 and not is_column
@@ -119,9 +131,60 @@ class Contents:
             storage += ", one observation a column" * transposed
             field = describe(name, shape, dtype, storage)
             place = Place(name, transposed=transposed, raw_folder=raw_folder_of(dataset))
+            told = (matlab, text_attribute(dataset, "dtype"))
+            if "logical" in told or "bool" in told or is_bits(dataset.id.get_type()):
+                place = dataclasses.replace(place, is_boolean=True)
+            if dtype == "S1" and dataset.ndim == 2 and "DIMENSION_LIST" in dataset.attrs:
+                field = describe(name, dataset.shape[:1], dtype, storage)
+                place = dataclasses.replace(place, is_letters=True, transposed=False)
+            field = dataclasses.replace(field, dimension=_dimension(dataset, place.transposed))
+            field, place = _with_enum(field, place)
             if matlab == "char":
                 field = dataclasses.replace(field, type="MATLAB char", is_index=True)
             yield _with_conventions(field, place, dataset)
+
+
+def _leads_outside(group: h5py.Group, path: str | bytes, depth: int = 0) -> bool:
+    """Whether an external link lies on the way, which is found without following one."""
+    path = os.fsencode(path)
+    group = group.file if path.startswith(b"/") else group
+    for key in filter(None, path.split(b"/")):
+        link = group.get(key, getlink=True) if isinstance(group, h5py.Group) else None
+        is_soft = isinstance(link, h5py.SoftLink)
+        if isinstance(link, h5py.ExternalLink) or depth > 16:
+            return True
+        if is_soft and _leads_outside(group, link.path, depth + 1):  # type: ignore[union-attr]
+            return True
+        group = group.get(key) if link else None
+    return False
+
+
+def _dimension(dataset: h5py.Dataset, is_last: bool) -> str:
+    """The name of the netCDF dimension that its rows run along."""
+    if text_attribute(dataset, "CLASS") == "DIMENSION_SCALE" and dataset.ndim == 1:
+        return str(dataset.name).lstrip("/")
+    with contextlib.suppress(LookupError, TypeError, ValueError, OSError, RuntimeError):
+        (scale,) = dataset.attrs["DIMENSION_LIST"][-1 if is_last else 0]
+        return str(dataset.file[scale].name).lstrip("/")
+    return ""
+
+
+def _with_enum(field: Field, place: Place) -> Found:
+    """An enum's codes stand for names, so it is a category."""
+    codes = h5py.check_enum_dtype(field.stored_type)
+    if not codes or field.width is not None:
+        return field, place
+    names = {code: from_bytes(os.fsencode(name)) for name, code in codes.items()}
+    former = tuple((name, str(code)) for code, name in names.items())
+    field = dataclasses.replace(
+        field,
+        kind=Kind.TEXT,
+        type="enum",
+        stored_type=np.dtype("O"),
+        reads_both=True,
+        former_labels=former,
+    )
+    return field, dataclasses.replace(place, names=tuple(sorted(names.items())))
 
 
 def _variable_names(file: h5py.File, width: int | None) -> tuple[str, ...]:
@@ -150,7 +213,11 @@ def _with_conventions(field: Field, place: Place, dataset: h5py.Dataset) -> Foun
 def _as_decoded(field: Field, place: Place) -> Found:
     """With a name that can be printed, and the type that its values have once decoded."""
     name, dtype = from_bytes(field.name.encode(errors="surrogateescape")), field.stored_type
-    if place.is_scaled:
+    if place.clock:
+        dtype = place.clock.dtype
+    elif place.is_boolean:
+        dtype = np.dtype(bool)
+    elif place.is_scaled:
         dtype = np.dtype(float)
     elif place.is_unsigned:
         dtype = np.dtype(f"u{dtype.itemsize}")

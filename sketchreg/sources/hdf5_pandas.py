@@ -6,30 +6,47 @@ import math
 import h5py
 import numpy as np
 
+from sketchreg import times
 from sketchreg.sources.base import Kind
 from sketchreg.sources.hdf5_places import (
-    SINCE_1970,
+    Clock,
     Found,
     Place,
     describe,
+    is_bits,
     pickled_names,
     text_attribute,
     unreadable,
 )
-from sketchreg.text import from_bytes
+from sketchreg.text import from_bytes, is_encoding
 
 
-def _frame_column(name: str, n_rows: int, dtype: np.dtype, kind: str, place: Place) -> Found:
-    """`kind` is pandas' word for the column's type."""
-    field = describe(name, (n_rows,), dtype, "pandas")
+def _clock(kind: str) -> Clock | None:
+    """`kind` is pandas' word for a type."""
+    if not kind.startswith(("datetime64", "timedelta64")):
+        return None
+    step = times.NANOSECONDS.get(kind.partition("[")[2][:2].strip("],"), 1)
+    return Clock(step, 0 if kind.startswith("datetime") else None)
+
+
+def _frame_column(
+    name: str, stored: h5py.Dataset, dtype: np.dtype, kind: str, place: Place
+) -> Found:
+    field, frame = describe(name, (len(stored),), dtype, "pandas"), stored.parent
     if dtype.kind == "S":
-        place = dataclasses.replace(place, fills=(b"nan",))  # How pandas stores missing text.
-    if kind.startswith(("datetime64", "timedelta64")):
-        per_second = {"s": 1, "ms": 1e3, "us": 1e6}.get(kind.partition("[")[2][:2].strip("],"), 1e9)
-        unit = SINCE_1970 if kind.startswith("datetime") else "seconds"
+        missing = frame.attrs.get("nan_rep")
+        fills = (bytes(missing) if isinstance(missing, bytes) else b"nan",)
+        place = dataclasses.replace(place, fills=fills, encoding=_encoding(frame))
+    if clock := _clock(kind):
+        unit = times.DURATION if clock.origin is None else times.INSTANT
         field = dataclasses.replace(field, kind=Kind.TIME, type=kind, unit=unit)
-        place = dataclasses.replace(place, fills=(-(2**63),), scale=1 / per_second)
-    return field, place
+        place = dataclasses.replace(place, fills=(-(2**63),), clock=clock)
+    return field, dataclasses.replace(place, is_boolean=is_bits(stored.id.get_type(), place.member))
+
+
+def _encoding(frame: h5py.Group) -> str:
+    name = text_attribute(frame, "encoding")
+    return name if is_encoding(name) else "utf-8"
 
 
 def _in_order(found: list[Found], prefix: str, order: list[str]) -> list[Found]:
@@ -61,14 +78,12 @@ def fixed_frame(name: str, group: h5py.Group) -> list[Found]:
             else:
                 kind = text_attribute(values, "value_type")
                 place = Place(f"{name}/{block}_values", column=j)
-                found.append(_frame_column(column, len(values), values.dtype, kind, place))
+                found.append(_frame_column(column, values, values.dtype, kind, place))
     if "axis1" in group and not any(f.name == f"{name}/index" for f, _ in found):
         index, kind = group["axis1"], text_attribute(group["axis1"], "kind")
         found.append(
             _as_index(
-                _frame_column(
-                    f"{name}/index", len(index), index.dtype, kind, Place(f"{name}/axis1")
-                )
+                _frame_column(f"{name}/index", index, index.dtype, kind, Place(f"{name}/axis1"))
             )
         )
     return _in_order(found, name, _labels(group, "axis0"))
@@ -87,7 +102,7 @@ def table_frame(name: str, group: h5py.Group) -> list[Found]:
         for j, column in enumerate(names):
             each = _frame_column(
                 f"{name}/{column}",
-                len(table),
+                table,
                 dtype.base,
                 kind,
                 dataclasses.replace(place, column=j),
@@ -97,6 +112,11 @@ def table_frame(name: str, group: h5py.Group) -> list[Found]:
                 text = dataclasses.replace(
                     each[0], kind=Kind.TEXT, type="category", stored_type=np.dtype("O")
                 )
-                each = text, dataclasses.replace(each[1], labels=labels)
+                stored = group.get(f"meta/{member}/meta/table")
+                clock = (
+                    _clock(text_attribute(stored, "values_dtype")) if stored is not None else None
+                )
+                coded = {"labels": labels, "label_clock": clock, "encoding": _encoding(group)}
+                each = text, dataclasses.replace(each[1], **coded)  # type: ignore[arg-type]
             found.append(_as_index(each) if member == "index" or column in levels else each)
     return _in_order(found, name, pickled_names(group, "non_index_axes")[1:])

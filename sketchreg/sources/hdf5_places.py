@@ -1,16 +1,52 @@
 """Where in an HDF5 file a field is, and reading the attributes that say so."""
 
+import contextlib
 import os
 import pickletools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
+from sketchreg import times
 from sketchreg.sources.base import Field, Kind
 from sketchreg.sources.datasets import describe_array
 from sketchreg.sources.hdf5_checks import filters
+from sketchreg.text import from_bytes
+
+
+class Clock(NamedTuple):
+    """A stored number v means `origin` + v `step` nanoseconds. A duration has no origin."""
+
+    step: int
+    origin: int | None
+
+    @property
+    def dtype(self) -> np.dtype:
+        """Nanoseconds reach only from 1677 to 2262, so they are used only where they must be."""
+        unit = "ns" if self.step % 1000 or (self.origin or 0) % 1000 else "us"
+        return np.dtype(f"{'m' if self.origin is None else 'M'}8[{unit}]")
+
+    def times(self, values: np.ndarray, missing: np.ndarray | np.bool) -> np.ndarray:
+        """Raises OverflowError for values that are no times."""
+        tick = times.NANOSECONDS[np.datetime_data(self.dtype)[0]]
+        step, origin = self.step // tick, (self.origin or 0) // tick
+        missing = missing | (values != values)
+        values = np.where(missing, 0, values)
+        if not np.abs(values.astype(float)).max(initial=0) * step + abs(origin) < 2.0**63:
+            raise OverflowError
+        if values.dtype.kind != "f":
+            ticks = values.astype(np.int64) * step
+        else:  # A third of a day is eight hours, whatever its last bit.
+            whole = np.floor(values)
+            rest, second = (values - whole).astype(float) * step, times.SECOND // tick
+            nearest = np.rint(rest / second) * second
+            is_round = np.abs(rest - nearest) <= np.spacing(np.abs(values)) * float(step)
+            ticks = whole.astype(np.int64) * step + np.rint(
+                np.where(is_round, nearest, rest)
+            ).astype(np.int64)
+        return np.where(missing, np.iinfo(np.int64).min, ticks + origin).view(self.dtype)
 
 
 @dataclass(frozen=True)
@@ -27,6 +63,13 @@ class Place:
     is_unsigned: bool = False  # Though its type is signed.
     scale: float = 1.0
     offset: float = 0.0
+    clock: Clock | None = None  # How its numbers count time.
+    own_unit: str = ""  # The clock's, as the file gives it.
+    is_boolean: bool = False  # Though it is stored as bytes.
+    is_letters: bool = False  # Whether each row is one text, a character to a column.
+    encoding: str = ""  # Of pandas' text.
+    names: tuple[tuple[int, str], ...] = ()  # What an enum's codes stand for.
+    label_clock: Clock | None = None
     labels: str | None = None  # The dataset that its codes point into.
     mask: str | None = None  # The dataset that is true where a value is missing.
     may_be_unwritten: bool = False  # Then what was never written is missing, not a fault.
@@ -38,9 +81,6 @@ class Place:
 
 
 Found = tuple[Field, Place]
-SINCE_1970 = "seconds since 1970-01-01 UTC"
-SECONDS = {"day": 86400.0, "hour": 3600.0, "minute": 60.0, "second": 1.0}
-SECONDS |= {"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}
 
 
 def item_at(file: h5py.Group, path: str, raw_folder: str = "") -> Any:
@@ -69,7 +109,9 @@ def attribute(item: Any, name: str) -> Any:
         value = item.attrs.get(name)
     except (OSError, TypeError, ValueError):
         return None
-    return value.decode(errors="replace") if isinstance(value, bytes) else value
+    if isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "SO":
+        value = value.item()  # netCDF stores a string attribute as an array of one.
+    return from_bytes(value) if isinstance(value, bytes) else value
 
 
 def text_attribute(item: Any, name: str) -> str:
@@ -79,6 +121,8 @@ def text_attribute(item: Any, name: str) -> str:
 
 def number_attribute(item: Any, name: str) -> list[Any]:
     values = np.ravel(attribute(item, name))
+    with contextlib.suppress(ValueError):  # Some programs write a number as text.
+        values = values.astype(float) if values.dtype.kind == "U" else values
     return list(values) if values.dtype.kind in "iuf" else []
 
 
@@ -90,6 +134,15 @@ def pickled_names(item: Any, name: str) -> list[str]:
         return [str(value) for op, value, _ in operations if any(k in op.name for k in kinds)]
     except (KeyError, TypeError, ValueError):
         return []
+
+
+def is_bits(type_id: h5py.h5t.TypeID, member: str | None = None) -> bool:
+    """Whether this is the one-byte bit field in which PyTables and pandas store booleans."""
+    if member is not None:
+        type_id = type_id.get_member_type(type_id.get_member_index(member.encode()))
+    if type_id.get_class() == h5py.h5t.ARRAY:
+        type_id = type_id.get_super()
+    return bool(type_id.get_class() == h5py.h5t.BITFIELD and type_id.get_size() == 1)
 
 
 def unreadable(name: str, type_name: str, problem: str, shape: tuple[int, ...] = ()) -> Found:

@@ -4,15 +4,15 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sketchreg.errors import DataError
 from sketchreg.notices import Notices
-from sketchreg.sources.arrow import Converter, describe_schema, holds_vectors
+from sketchreg.sources.arrow import RAW, Converter, describe_schema, holds_vectors
 from sketchreg.sources.base import (
     PARTITION_BYTES,
     Batch,
@@ -39,6 +39,10 @@ from sketchreg.text import MIB, count, format_size
 
 _BATCH_BYTES = 16 * MIB  # Arrow pays for each column of each batch, so its batches are large.
 _REMOTE_STEP = MIB  # Bytes of a column in one request.
+
+
+if TYPE_CHECKING:
+    from sketchreg.sources.folders import Constant
 
 
 @contextlib.contextmanager
@@ -89,7 +93,8 @@ class ParquetReader(Reader):
         self.restore = contextlib.ExitStack()
         with _reading(scan.shard.label):
             self.file = _open(scan.path)
-        constants = (pa.field(name, value.type) for name, value in scan.shard.constants.items())
+        self.constants = scan.shard.constant_columns()
+        constants = (pa.field(name, value.type) for name, value in self.constants.items())
         schema = pa.schema([*self.file.schema_arrow, *constants])
         self.converter = Converter(scan.request, schema, scan.shard)
 
@@ -99,13 +104,13 @@ class ParquetReader(Reader):
         self._use_threads(reading.threads)
 
         def records(names: Sequence[str]) -> Iterator[pa.RecordBatch]:
-            n_rows, constants = 0, self.scan.shard.constants
+            n_rows, constants = 0, self.constants
             stored = [name for name in names if name not in constants]
             with _reading(self.scan.shard.label):
                 for batch in self.file.iter_batches(
                     reading.block_rows, groups, stored, use_threads=reading.threads > 1
                 ):
-                    for name in (name for name in names if name in constants):
+                    for name in (name for name in constants if name.removesuffix(RAW) in names):
                         batch = batch.append_column(
                             name, pa.repeat(constants[name], batch.num_rows)
                         )
@@ -148,7 +153,7 @@ class ParquetShard(Shard):
                 self.fields = describe_schema(
                     schema, lambda names: next(file.iter_batches(256, None, names))
                 )
-            self.constants: dict[str, pa.Scalar] = {}
+            self.constants: dict[str, Constant] = {}
             self.roles = (schema.metadata or {}).get(ROLES_KEY.encode())
             self.group_rows = [footer.row_group(i).num_rows for i in range(footer.num_row_groups)]
             self.n_rows = sum(self.group_rows)
@@ -156,12 +161,15 @@ class ParquetShard(Shard):
             if self.n_rows and footer.num_columns:
                 self.storage += f", {footer.row_group(0).column(0).compression.lower()}"
 
-    def add_constants(self, values: dict[str, Any]) -> None:
+    def add_constants(self, values: dict[str, "Constant"]) -> None:
         """They are offered, but are features only when asked for by name."""
-        self.constants = {k: pa.scalar(v) for k, v in values.items() if k not in self.fields}
+        self.constants = {name: each for name, each in values.items() if name not in self.fields}
         if self.constants:
-            added = describe_schema(pa.schema({k: v.type for k, v in self.constants.items()}))
-            self.fields = self.fields | {k: replace(f, is_index=True) for k, f in added.items()}
+            self.fields = self.fields | {name: each.field for name, each in self.constants.items()}
+
+    def constant_columns(self) -> dict[str, pa.Scalar]:
+        texts = {k + RAW: each.text for k, each in self.constants.items() if each.text is not None}
+        return {name: each.value for name, each in self.constants.items()} | texts
 
     def _wanted_groups(self, footer: pq.FileMetaData, request: Request) -> list[bool]:
         """From the folders' values and each row group's statistics."""
@@ -172,7 +180,7 @@ class ParquetShard(Shard):
         def bounds(group: int, name: str) -> tuple[Any, Any] | None:
             kind = self.fields[name].kind
             if name in self.constants:
-                span = (self.constants[name].as_py(),) * 2
+                span = (self.constants[name].bound,) * 2
             elif name in leaves and kind in (Kind.NUMBER, Kind.TEXT):  # Times are in other units.
                 if self.fields[name].type.startswith(("half", "decimal")):
                     return None
@@ -184,7 +192,7 @@ class ParquetShard(Shard):
                 # Text is compared in normal form, which only ASCII is sure to be in already.
                 return span if all(isinstance(v, str) and v.isascii() for v in span) else None
             is_sure = all(isinstance(v, int | float) and v == v for v in span)
-            return (float(span[0]), float(span[1])) if is_sure else None  # Rounded, as rows are.
+            return span if is_sure else None
 
         return [
             request.could_match(functools.partial(bounds, i)) for i in range(footer.num_row_groups)

@@ -1,5 +1,6 @@
 """Objects behind a URL, by way of fsspec and with the settings that it finds for itself."""
 
+import contextlib
 import errno
 import io
 import os
@@ -71,12 +72,22 @@ def stamp(url: str) -> tuple[Any, ...]:
     return info["size"], next((str(info[key]) for key in _VERSION_KEYS if info.get(key)), "")
 
 
-def expand(url: str) -> tuple[list[str], str]:
-    """The objects that a URL names, and the leading part of it that names no pattern."""
+def has_match(pattern: str) -> bool:
+    """False too where we may not look."""
+    if pattern.startswith(("http://", "https://")):
+        return False
+    system, path = _system(pattern)
+    with contextlib.suppress(OSError):
+        return bool(system.glob(path) if "*" in path else system.exists(path))
+    return False
+
+
+def expand(url: str) -> list[str]:
+    """The objects that a URL names."""
     system, path = _system(url)
     system.invalidate_cache()
     if url.startswith(("http://", "https://")):
-        return [url], url
+        return [url]
     is_pattern = any(mark in path for mark in "*?[") and not _tried(
         url, lambda: system.exists(path)
     )
@@ -86,12 +97,11 @@ def expand(url: str) -> tuple[list[str], str]:
     paths: list[str] = []
     for name, info in matches.items():
         paths += _tried(url, lambda: system.find(name)) if info["type"] == "directory" else [name]  # noqa: B023
-    root = path[: min(i for i in map(path.find, "*?[") if i >= 0)] if is_pattern else path
     # Some stores name an object without its host, which then comes from the URL.
     whole = url.rstrip("/")
     start = whole[: -len(path.rstrip("/"))] if whole.endswith(path.rstrip("/")) else None
-    named = [system.unstrip_protocol(p) if start is None else start + p for p in [root, *paths]]
-    return [name for name in named[1:] if not name.endswith("/")], named[0]
+    named = [system.unstrip_protocol(p) if start is None else start + p for p in paths]
+    return [name for name in named if not name.endswith("/")]
 
 
 class RemoteFile(io.RawIOBase):

@@ -13,7 +13,8 @@ from sketchreg.sources import text_chunks, text_dialect
 from sketchreg.sources.base import FormatOptions, Request
 from sketchreg.sources.once import Records, StreamShard
 from sketchreg.sources.streams import Bytes
-from sketchreg.sources.text_chunks import BadRow, Parser
+from sketchreg.sources.text_layout import MOST_LINE_BYTES
+from sketchreg.sources.text_parser import BadRow, Parser
 from sketchreg.text import MIB, count
 
 _HEAD_BYTES = MIB // 4
@@ -31,7 +32,8 @@ class TextShard(StreamShard):
     format = "CSV"
 
     def __init__(self, path: str, stream: Bytes, options: FormatOptions, notices: Notices) -> None:
-        self.encoding = text_dialect.find_encoding(stream.peek(2000, lambda head: len(head) > 3))
+        start = stream.peek(2048, lambda head: len(head) > 3)
+        self.encoding = options.encoding or text_chunks.wide_encoding(start)
         stream = text_chunks.as_utf8(stream, self.encoding)
         super().__init__(path, stream)
         self.notices = notices
@@ -40,7 +42,7 @@ class TextShard(StreamShard):
         self.fields = dialect.fields
         self.chunk_bytes = min(max(2 * MIB, 512 * dialect.line_bytes), 8 * MIB)
         self.buffer_bytes = 20 * self.chunk_bytes
-        sep = {" ": "blanks", "\t": "tabs"}.get(dialect.sep, repr(dialect.sep))
+        sep = {" ": "blanks", "\t": "tabs"}.get(dialect.syntax.sep, repr(dialect.syntax.sep))
         facts = [self.storage, self.encoding, f"separated by {sep}"]
         self.storage = ", ".join(filter(None, [*facts, "decimal comma" * (dialect.decimal == ",")]))
         if dialect.decimal == "," and not options.decimal:
@@ -60,7 +62,7 @@ class TextShard(StreamShard):
         if self.path:
             stream.close()
 
-    def _head(self, stream: Bytes, least_lines: int) -> tuple[str, bool]:
+    def _head(self, stream: Bytes, least_lines: int) -> tuple[bytes, bool]:
         """The first whole lines, and whether they are all that there is."""
         size = _HEAD_BYTES
         while True:
@@ -69,17 +71,18 @@ class TextShard(StreamShard):
             sample = head[:4096]
             if len(sample.translate(None, bytes(range(9)))) < 0.98 * len(sample) - 1:
                 raise DataError(
-                    f"{self.label} is not HDF5, Parquet, Arrow, NumPy or a text table. Convert it."
+                    f"{self.label} is not HDF5, Parquet, Arrow, NumPy or a text table. Convert it, "
+                    "or if it is text, see --encoding."
                 )
             if is_whole or len(head) < size or lines >= least_lines + 20:
                 break
-            if size > text_dialect.MOST_LINE_BYTES and lines >= least_lines:
+            if size > MOST_LINE_BYTES and lines >= least_lines:
                 break
-            if size > text_dialect.MOST_LINE_BYTES:
+            if size > MOST_LINE_BYTES:
                 raise text_chunks.too_long(self.label)
-            size = min(4 * size, text_dialect.MOST_LINE_BYTES + MIB)
+            size = min(4 * size, MOST_LINE_BYTES + MIB)
         end = len(head) if is_whole else max(head.rfind(b"\n"), head.rfind(b"\r")) + 1
-        return text_dialect.decode(head[:end]), is_whole
+        return head[:end], is_whole
 
     def records(self, request: Request, threads: int) -> Records:
         stream = self.take_stream()

@@ -1,194 +1,40 @@
 """Works out how a text table is written, from its first lines."""
 
 import codecs
-import csv
-import io
-import itertools
+import dataclasses
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass
 
-import pyarrow as pa
-
 from sketchreg.errors import DataError, NoRows
-from sketchreg.sources import text_numbers
+from sketchreg.sources import text_layout, text_numbers
 from sketchreg.sources.base import Field, FormatOptions, Kind
+from sketchreg.sources.text_columns import PLACEHOLDERS, describe_cells, find_decimal
+from sketchreg.sources.text_layout import SEPARATORS, Row
+from sketchreg.sources.text_quotes import Syntax
 from sketchreg.text import MIB, listing
 
-MOST_LINE_BYTES = 8 * MIB
 MOST_COLUMNS = 20_000
 _SNIFFED_CELLS = 100_000
-_SEPARATORS = "\t;|,"  # A comma comes last, since it may be a decimal mark.
-_PLACEHOLDERS = (".", "..", "-", "--", "?")  # Likely to mark missing numbers; --na says so.
-_BOOLEAN = re.compile(r"true|false", re.IGNORECASE)
-_ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
-_ISO_TIME = re.compile(_ISO_DATE.pattern + r"([T ][0-9]{2}:[0-9:.]+(Z|[+-][0-9:]{2,5})?)?")
-_OTHER_DATE = re.compile(r"[0-9]{1,4}([./ -])([0-9]{1,2}|[A-Za-z]{3,9})\1[0-9]{1,4}([ T].*)?")
-_WITH_UNIT = re.compile(r"[+-]?[0-9][0-9.,]*( ?[%°]| [^\W\d]{1,6}|(?<=[.,][0-9])[^\W\d]{1,3})")
-
-
-def _only_decimal(mark: str, other: str) -> re.Pattern[str]:
-    """Matches numbers in which `mark` cannot be a thousands separator."""
-    shapes = [r"M[0-9]{1,2}", r"M[0-9]{4,}", r"(?<![0-9])0M[0-9]+", r"[0-9]{4}M[0-9]+"]
-    pattern = rf"[^.,]*({'|'.join(shapes)})([eE].*)?|.*O[0-9]{{3}}M[0-9]+"
-    return re.compile(pattern.replace("M", f"[{mark}]").replace("O", f"[{other}]"))
-
-
-_ONLY_COMMA, _ONLY_POINT = _only_decimal(",", "."), _only_decimal(".", ",")
 
 
 @dataclass(frozen=True)
 class Dialect:
-    sep: str  # A space stands for any run of blanks.
+    syntax: Syntax
+    is_quote_told: bool
     decimal: str
+    is_decimal_sure: bool
     nulls: tuple[str, ...]
+    told_nulls: tuple[str, ...]  # Those that mean "missing" even in quoted text.
     skipped_lines: int  # Up to the first row of data.
     names: tuple[str, ...]
-    header: str  # Its line, as written.
+    header: bytes  # Its line, as written.
     fields: dict[str, Field]
     plain: frozenset[str]  # Columns that Arrow can parse as numbers without help.
+    quoted: frozenset[str]  # Columns whose quotes mark them as text, since numbers have none.
     line_bytes: int
     title_lines: int
-
-
-def find_encoding(head: bytes) -> str | None:
-    """None for UTF-8, or Windows-1252 wherever the bytes are not that."""
-    for mark, encoding in (
-        (codecs.BOM_UTF32_LE, "utf-32"),
-        (codecs.BOM_UTF32_BE, "utf-32"),
-        (codecs.BOM_UTF16_LE, "utf-16"),
-        (codecs.BOM_UTF16_BE, "utf-16"),
-    ):
-        if head.startswith(mark):
-            return encoding
-    even, odd = (head[start:2000:2].count(0) / max(len(head[start:2000:2]), 1) for start in (0, 1))
-    if min(even, odd) < 0.05 and max(even, odd) > 0.6:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
-
-
-def decode(data: bytes) -> str:
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
-
-
-def squeeze_blanks(text: str) -> str:
-    """One space between fields, outside quotes, and none at a line's ends."""
-    if '"' in text:
-        text = re.sub(r'("[^"]*")|[ \t]+', lambda match: match[1] or " ", text)
-    else:
-        text = re.sub(r"[ \t]+", " ", text)
-    return re.sub(r"(?m)^ | (?=\r?$)", "", text)
-
-
-def split_rows(text: str, sep: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row that is not blank, after the number of lines before it."""
-    csv.field_size_limit(max(csv.field_size_limit(), 2 * MOST_LINE_BYTES))
-    text = squeeze_blanks(text) if sep == " " else text
-    reader, before = csv.reader(io.StringIO(text, newline=""), delimiter=sep), 0
-    for row in reader:
-        if any(cell.strip() for cell in row):
-            yield before, row
-        before = reader.line_num
-
-
-def _usual_width(rows: list[list[str]]) -> tuple[int, float]:
-    """The commonest number of fields, preferring the later rows', and its share."""
-    width, n = Counter(len(row) for row in reversed(rows)).most_common(1)[0]
-    return width, n / len(rows)
-
-
-def _find_separator(text: str) -> str:
-    def share(sep: str) -> float:
-        rows = [row for _, row in itertools.islice(split_rows(text, sep), 60) if row[0][:1] != "#"]
-        width, part = _usual_width(rows) if rows else (0, 0.0)
-        return part * (width > 1)
-
-    best = max(_SEPARATORS, key=share)
-    return " " if share(best) < 0.3 and share(" ") > 0.9 else best if share(best) else ","
-
-
-def _looks_numeric(cell: str) -> bool:
-    return bool(
-        re.fullmatch(r"\s*[(+\u2212-]?[0-9.,]*[0-9][0-9.,]*([eEdD][+-]?[0-9]+)?\)?\s*", cell)
-    )
-
-
-def _find_header(
-    rows: list[list[str]], width: int, options: FormatOptions
-) -> tuple[int, list[str] | None]:
-    """The position of the first row of data, and the names above it."""
-    for i, row in enumerate(rows):
-        below = rows[i + 1] if i + 1 < len(rows) else []
-        is_above_data = any(map(_looks_numeric, below)) and len(below) == width
-        if row[0].startswith("#"):  # A comment, unless numpy's savetxt wrote the names in it.
-            row = [row[0].lstrip("# "), *row[1:]] if row[0] != "#" or len(row) == width else row[1:]
-            if not is_above_data or options.header is False:
-                continue
-        if options.header is False:
-            if len(row) == width:
-                return i, None
-        elif len(row) == width - 1 > 1 and is_above_data and not any(map(_looks_numeric, row)):
-            if all(not cells[-1].strip() for cells in rows[i + 1 :]):
-                return i + 1, [*row, ""]  # Each row of data ends in a separator.
-            return i + 1, ["", *row]  # R's write.table gives the row names no heading.
-        elif len(row) == width:
-            named, under = (sum(bool(cell.strip()) for cell in cells) for cells in (row, below))
-            if options.skip_rows is not None or is_above_data or named >= under:
-                return i + 1, row
-    return len(rows), None
-
-
-def _find_decimal(label: str, cells: list[str], sep: str) -> str:
-    marked = [cell.strip(" ()") for cell in cells if ("," in cell or "." in cell)]
-    marked = [cell for cell in marked[:20_000] if _looks_numeric(re.sub(r"[\s'$€£]", "", cell))]
-    commas, points = (
-        sum(map(bool, map(rule.fullmatch, marked))) for rule in (_ONLY_COMMA, _ONLY_POINT)
-    )
-    if points >= max(commas, 1) or commas > max(points, 2):  # A stray "1,2" proves nothing.
-        return "," if commas > points else "."
-    unclear = (
-        c for c in marked if re.fullmatch(r"-?[0-9]+[,.][0-9]{3}", c) and ("," in c or sep == ";")
-    )
-    if cell := next(unclear, None):
-        raise DataError(
-            f"{label}: {cell!r} could have a decimal mark or a thousands separator. "
-            "Say which mark is decimal with --decimal . or --decimal ,"
-        )
-    return "," if commas else "."
-
-
-def _describe(name: str, cells: list[str], numbers: list[bool], is_whole: bool) -> Field:
-    """A mostly numeric column is numeric, so that a bad cell is an error and not a lost column."""
-
-    def mostly(pattern: re.Pattern[str]) -> bool:
-        return 2 * sum(bool(pattern.fullmatch(cell)) for cell in cells) > len(cells)
-
-    kind, type_name, unit = Kind.TEXT, "text", ""
-    if not cells:
-        kind, type_name = Kind.NUMBER, "null" if is_whole or not name else "number"
-    elif 2 * sum(numbers) >= max(sum(cell not in _PLACEHOLDERS for cell in cells), 1):
-        is_long = any(len(cell) > 15 and cell.lstrip("-").isdigit() for cell in cells)
-        kind, type_name = (
-            Kind.NUMBER,
-            "boolean" if mostly(_BOOLEAN) else "int64" if is_long else "number",
-        )
-    elif all(map(_ISO_DATE.fullmatch, cells)):
-        kind, type_name, unit = Kind.TIME, "date", "days since 1970-01-01"
-    elif mostly(_ISO_TIME):
-        kind, type_name, unit = Kind.TIME, "time", "seconds since 1970-01-01 UTC"
-    elif mostly(_OTHER_DATE):
-        kind, type_name = (
-            Kind.OTHER,
-            f"dates that are not written as 2024-01-31, such as {cells[0]!r}",
-        )
-    elif mostly(_WITH_UNIT):
-        kind, type_name = Kind.OTHER, f"numbers with a unit, such as {cells[0]!r}"
-    return Field(name, kind, type_name, stored_type=pa.string(), unit=unit)
 
 
 def _names(label: str, header: list[str] | None, width: int) -> list[str]:
@@ -200,80 +46,164 @@ def _names(label: str, header: list[str] | None, width: int) -> list[str]:
     return names
 
 
-def sniff(label: str, text: str, is_whole: bool, options: FormatOptions) -> Dialect:
-    """`text` is the start of the table, ending at a line's end; `is_whole` if there is no more."""
-    lines = io.StringIO(text.removeprefix("\ufeff"), newline="").readlines()
+def _too_wide(label: str) -> DataError:
+    return DataError(f"{label} has more than {MOST_COLUMNS:,} columns, the most that is read.")
+
+
+def _first_rows(data: bytes, syntax: Syntax) -> tuple[list[Row], bool]:
+    """And whether they are all that `data` holds."""
+    rows, n_cells = list[Row](), 0
+    for row in text_layout.split_rows(data, syntax):
+        if n_cells > _SNIFFED_CELLS and len(rows) > 20:
+            return rows, False
+        rows.append(row)
+        n_cells += len(row.cells)
+    return rows, True
+
+
+def sniff(label: str, head: bytes, is_whole: bool, options: FormatOptions) -> Dialect:
+    """`head` is the start of the table, ending at a line's end; `is_whole` if there is no more."""
+    lines = head.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
     skipped, sep = options.skip_rows or 0, options.sep
-    if hint := re.fullmatch(r'"?sep=(.)"?\s*', "".join(lines[skipped : skipped + 1])):
-        skipped, sep = skipped + 1, sep or (hint[1] if hint[1] in _SEPARATORS else None)
-    text = "".join(lines[skipped:])
-    if max(map(text[: MIB // 2].partition("\n")[0].count, _SEPARATORS)) >= MOST_COLUMNS:
-        raise DataError(f"{label} has more than {MOST_COLUMNS:,} columns, the most that is read.")
-    sep = sep or _find_separator(text)
-    numbered: list[tuple[int, list[str]]] = []
-    n_cells = 0
-    for before, row in split_rows(text, sep):
-        if n_cells > _SNIFFED_CELLS and len(numbered) > 20:
-            is_whole = False
-            break
-        numbered.append((before, row))
-        n_cells += len(row)
-    rows = [row for _, row in numbered]
-    width = _usual_width(rows)[0] if rows else 0
+    if hint := re.fullmatch(rb'"?sep=([ -~\t])"?\s*', b"".join(lines[skipped : skipped + 1])):
+        skipped, sep = (
+            skipped + 1,
+            sep or (hint[1].decode() if hint[1].decode() in SEPARATORS else None),
+        )
+    data = b"".join(lines[skipped:])
+    if max(map(data[: MIB // 2].partition(b"\n")[0].count, SEPARATORS.encode())) >= MOST_COLUMNS:
+        raise _too_wide(label)
+    if not options.sep:
+        text_layout.refuse_other_formats(label, data)
+    quote = '"' if options.quote is None else options.quote
+    syntax = Syntax(sep or text_layout.find_separator(label, data, quote), quote)
+    rows, has_all = _first_rows(data, syntax)
+    is_whole, width = is_whole and has_all, text_layout.usual_width(rows)[0]
     if width > MOST_COLUMNS:
-        raise DataError(f"{label} has more than {MOST_COLUMNS:,} columns, the most that is read.")
-    first, header = _find_header(rows, width, options)
-    body = [row for row in rows[first:] if len(row) == width]
+        raise _too_wide(label)
+    first, header = text_layout.find_header(label, rows, width, options)
     if first >= len(rows) and (header is None or is_whole):
         raise NoRows(f"{label} has no rows. Check the file, and any --skip-rows or --sep.")
-
-    nulls = (*text_numbers.NULLS, *options.na)
-    cells = [cell.strip() for column in zip(*body) for cell in column]
-    decimal = options.decimal or _find_decimal(label, cells, sep)
-    cleaned, valid = text_numbers.as_plain_numbers(text_numbers.texts(cells), decimal)
-    as_written = [cell.lower().replace(decimal, ".") for cell in cells]
-    is_number, is_plain = (
-        valid.to_pylist(),
-        [a == b for a, b in zip(cleaned.to_pylist(), as_written)],
-    )
-    names, fields, plain = _names(label, header, width), {}, set()
-    absent = set(nulls)
-    for j, name in enumerate(names):
-        present = [i for i in range(j * len(body), (j + 1) * len(body)) if cells[i] not in absent]
-        field = _describe(
-            name, [cells[i] for i in present], [is_number[i] for i in present], is_whole
-        )
-        if not name:
-            names[j] = name = f"(column {j})"
-            field = Field(name, field.kind, field.type, is_index=True, stored_type=pa.string())
-        fields[name] = field
-        if field.kind is Kind.NUMBER and all(is_plain[i] for i in present):
-            plain.add(name)
-    if header is not None and options.header is None:
-        _check_is_header(label, header, [fields[name] for name in names], absent)
-
-    start = numbered[first][0] if first < len(rows) else len(lines) - skipped
-    top = numbered[first - 1][0] if header is not None else start
+    body = [row for row in rows[first:] if len(row.cells) == width and row.cells != header]
+    told_nulls = ("", *options.na)
+    nulls = (*text_numbers.NULLS, *options.na) if options.default_na else told_nulls
+    cells = [cell.strip() for column in zip(*(row.cells for row in body)) for cell in column]
+    decimal = options.decimal or find_decimal(label, cells, syntax.sep)
+    columns = _Columns(body, cells, {*nulls}, decimal or ".")
+    fields = {}
+    for j, name in enumerate(_names(label, header, width)):
+        field = columns.describe(j, name or f"(column {j})")
+        if not columns.present(j) and (is_whole or not name):
+            field = dataclasses.replace(field, type="null")
+        fields[field.name] = dataclasses.replace(field, is_index=not name)
+    if header is not None:
+        numeric = [j for j, field in enumerate(fields.values()) if field.kind is Kind.NUMBER]
+        line = skipped + rows[first - 1].line + 1
+        _check_header(label, header, columns, numeric, line, first > 1, options)
+        if options.skip_rows is None:
+            is_doubtful = first > 1 or not all(cell.strip() for cell in header[1:])
+            _check_no_later_header(
+                label, body[: 10 if is_doubtful else 1], columns, numeric, skipped, is_doubtful
+            )
+    start = rows[first].line if first < len(rows) else len(lines) - skipped
     return Dialect(
-        sep=sep,
-        decimal=decimal,
+        syntax=syntax,
+        is_quote_told=options.quote is not None,
+        decimal=decimal or ".",
+        is_decimal_sure=decimal is not None,
         nulls=nulls,
+        told_nulls=told_nulls,
         skipped_lines=skipped + start,
-        names=tuple(names),
-        header="" if header is None else lines[skipped + top].strip("\r\n"),
+        names=tuple(fields),
+        header=b"" if header is None else lines[skipped + rows[first - 1].line].strip(b"\r\n"),
         fields=fields,
-        plain=frozenset(plain),
-        line_bytes=len(text) // max(len(lines), 1),
+        plain=frozenset(
+            k for j, k in enumerate(fields) if fields[k].reads_both and columns.is_plain(j)
+        ),
+        quoted=frozenset(name for j, name in enumerate(fields) if columns.is_quoted(j)),
+        line_bytes=len(data) // max(len(lines), 1),
         title_lines=first - (header is not None),
     )
 
 
-def _check_is_header(label: str, header: list[str], fields: list[Field], nulls: set[str]) -> None:
-    above = [cell.strip() for cell, field in zip(header, fields) if field.kind is Kind.NUMBER]
-    above = [cell for cell in above if cell not in nulls]
-    counts_up = len(above) > 2 and above == [str(j) for j in range(len(above))]  # As pandas does.
-    if above and all(_looks_numeric(c) or _BOOLEAN.fullmatch(c) for c in above) and not counts_up:
-        raise DataError(
-            f"{label} seems to have no header: it starts {listing(header, 4)}. Pass --no-header, "
-            "which names the columns x0, x1, ..., or --header if these are names."
+class _Columns:
+    """The first rows' cells, column after column."""
+
+    def __init__(self, body: list[Row], cells: list[str], nulls: set[str], decimal: str) -> None:
+        self.cells, self.n_rows, self.nulls, self.decimal = cells, len(body), nulls, decimal
+        self.quoted = [each for column in zip(*(row.quoted for row in body)) for each in column]
+        cleaned, valid = text_numbers.as_plain_numbers(text_numbers.texts(cells), decimal)
+        self.cleaned, self.is_number = cleaned.to_pylist(), valid.to_pylist()
+        self.has_bare_numbers = any(n and not q for n, q in zip(self.is_number, self.quoted))
+
+    def _places(self, j: int) -> range:
+        return range(j * self.n_rows, (j + 1) * self.n_rows)
+
+    def present(self, j: int) -> list[int]:
+        return [i for i in self._places(j) if self.cells[i] not in self.nulls]
+
+    def is_quoted(self, j: int) -> bool:
+        """Whether every cell is, and not merely for holding a comma, where numbers are not."""
+        places = self._places(j)
+        if not (self.has_bare_numbers and any(self.quoted[i] for i in places)):
+            return False
+        needless = any(
+            self.quoted[i] and "," not in self.cells[i] and self.cells[i] for i in places
         )
+        return needless and all(self.quoted[i] for i in self.present(j))
+
+    def is_plain(self, j: int) -> bool:
+        cells = self.cells
+        return all(
+            self.cleaned[i] == cells[i].lower().replace(self.decimal, ".") for i in self.present(j)
+        )
+
+    def describe(self, j: int, name: str) -> Field:
+        present = self.present(j)
+        cells, numbers = [self.cells[i] for i in present], [self.is_number[i] for i in present]
+        return describe_cells(name, cells, numbers, self.decimal, self.is_quoted(j))
+
+
+def _check_header(
+    label: str,
+    header: list[str],
+    columns: _Columns,
+    numeric: list[int],
+    line: int,
+    has_titles: bool,
+    options: FormatOptions,
+) -> None:
+    """Refuse a header that looks like data."""
+    ignored = columns.nulls | {*PLACEHOLDERS}
+    above = [cell for j in numeric if (cell := header[j].strip()) not in ignored]
+    valid = text_numbers.as_plain_numbers(text_numbers.texts(above), columns.decimal)[1].to_pylist()
+    is_data = all(v or text_layout.looks_numeric(cell) for v, cell in zip(valid, above))
+    counts_up = len(above) > 2 and above == [str(j) for j in range(len(above))]  # As pandas does.
+    is_settled = options.header and (options.skip_rows is not None or not has_titles)
+    if above and is_data and not (counts_up or is_settled):
+        where = f"line {line:,}, below lines of another width, is" if has_titles else "it starts"
+        raise DataError(
+            f"{label} seems to have no header: {where} {listing(header, 4)}. Pass --no-header, "
+            "which names the columns x0, x1, ..., or --header if these are names"
+            + (", with --skip-rows." if has_titles else ".")
+        )
+
+
+def _check_no_later_header(
+    label: str,
+    rows: list[Row],
+    columns: _Columns,
+    numeric: list[int],
+    skipped: int,
+    is_doubtful: bool,
+) -> None:
+    """A title that is padded to the table's width passes for its header."""
+    for i, row in enumerate(rows):
+        places = [j * columns.n_rows + i for j in numeric]
+        places = [at for at in places if columns.cells[at] not in {*columns.nulls, *PLACEHOLDERS}]
+        if len(places) > (not is_doubtful) and not any(columns.is_number[at] for at in places):
+            raise DataError(
+                f"{label}: line {skipped + row.line + 1:,} holds {listing(row.cells, 4)} where "
+                f"there should be numbers. If those are the names, pass --skip-rows "
+                f"{skipped + row.line}. Otherwise remove that line, or see --na."
+            )

@@ -5,6 +5,9 @@ from collections.abc import Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sketchreg import times
+from sketchreg.text import from_bytes
+
 NULLS = ("", *r"NA N/A n/a NaN nan NAN -nan NULL null #N/A <NA> NaT \N".split())  # noqa: SIM905
 _PLAIN = r"^[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity|nan)$"
 
@@ -17,6 +20,15 @@ def texts(values: Sequence[str]) -> pa.Array:
     ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
     buffers = [None, pa.py_buffer(ends), pa.py_buffer(b"".join(encoded))]
     return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
+
+
+def as_text(cells: pa.Array) -> pa.Array:
+    """From bytes. Arrow confirms at once that they are UTF-8, as they nearly always are."""
+    try:
+        return cells.cast(pa.string())
+    except pa.ArrowInvalid:
+        encoded = cells.dictionary_encode()
+        return texts(list(map(from_bytes, encoded.dictionary.to_pylist()))).take(encoded.indices)
 
 
 def tidy(cells: pa.Array, nulls: Sequence[str]) -> pa.Array:
@@ -48,12 +60,23 @@ def as_plain_numbers(cells: pa.Array, decimal: str) -> tuple[pa.Array, pa.Array]
     return cells, pc.or_kleene(pc.is_null(cells), pc.match_substring_regex(cells, _PLAIN))
 
 
-def as_times(cells: pa.Array, is_date: bool) -> pa.Array:
-    """From ISO 8601. A time with no zone is taken as UTC. Raises ArrowInvalid."""
-    if is_date:
+def _as_seconds(cells: pa.Array) -> pa.Array:
+    encoded = cells.dictionary_encode()
+    found = [times.parse_duration(cell) for cell in encoded.dictionary.to_pylist()]
+    if None in found:
+        raise pa.ArrowInvalid("not a duration")
+    seconds = [repr(times.seconds(each, "ns")) for each in found]
+    return texts(seconds).cast(pa.float64()).take(encoded.indices)
+
+
+def as_times(cells: pa.Array, unit: str) -> pa.Array:
+    """From ISO 8601, or a duration. A time with no zone is taken as UTC. Raises ArrowInvalid."""
+    if unit == times.DATE:
         return cells.cast(pa.date32())
+    if unit == times.DURATION:
+        return _as_seconds(cells)
     zoned = pc.replace_substring_regex(cells, r"^([0-9-]{10})$", r"\1T00:00")
-    zoned = pc.replace_substring_regex(zoned, r"([T ][0-9:.]+)$", r"\1Z")
+    zoned = pc.replace_substring_regex(zoned, r"([T ][0-9:.]+)( UTC)?$", r"\1Z")
     # Nanoseconds would reach only to the year 2262, and float64 cannot tell them apart anyway.
     zoned = pc.replace_substring_regex(zoned, r"(\.[0-9]{6})[0-9]+", r"\1")
     return zoned.cast(pa.timestamp("us", "UTC"))

@@ -30,6 +30,11 @@ class Model:
     levelled: list[str]  # The columns that the formula takes as categories without C().
     by: str | None
     groups: list[str]  # Each fit's, with `by`.
+    # Release 0.1 stored none of these.
+    widths: dict[str, int]
+    labels_read: dict[str, str] | None  # How each category's labels were read.
+    na: list[str]
+    no_default_na: bool
 
 
 def _texts(values: Any) -> list[str]:
@@ -86,6 +91,10 @@ def parse_model(fits: Sequence[Any], label: str) -> Model:
             units=dict(design.get("units", {})),
             matrix=design["matrix"] and str(design["matrix"]),
             transpose=bool(design.get("transpose")),
+            widths={name: int(width) for name, width in design.get("widths", {}).items()},
+            labels_read=None if design.get("labels") is None else dict(design["labels"]),
+            na=_texts(design.get("na", [])),
+            no_default_na=bool(design.get("no_default_na")),
         )
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise _not_a_model(label, error) from error

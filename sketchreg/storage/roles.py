@@ -9,7 +9,7 @@ from sketchreg import choices
 from sketchreg.errors import DataError
 
 ROLES_KEY = "sketchreg"  # In Parquet's key-value metadata, or an attribute of HDF5's root group.
-SAMPLE_FORMAT_VERSION = 1
+SAMPLE_FORMAT_VERSION = 2  # Which adds `roundoff`. A sample that has none is written as 1.
 
 
 @dataclass(frozen=True)
@@ -22,11 +22,11 @@ class Roles:
     collinear: str
     loss: str
     base: dict[str, str] = dataclasses.field(default_factory=dict)  # Of each category.
-    # Of the features that the data held as float32 or float16. Older samples lack it.
+    # Of the features that the data held as float32 or float16.
     roundoff: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def to_json(self) -> str:
-        head = {"kind": "sample", "format_version": SAMPLE_FORMAT_VERSION}
+        head = {"kind": "sample", "format_version": SAMPLE_FORMAT_VERSION if self.roundoff else 1}
         record = dataclasses.asdict(self)
         if not self.roundoff:
             del record["roundoff"]

@@ -3,7 +3,10 @@
 import contextlib
 import dataclasses
 import json
+import math
 import os
+import types
+import typing
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +21,17 @@ from sketchreg.storage.roles import ROLES_KEY, is_summary
 
 SUMMARY_FORMAT_VERSION = 1
 EXACT = "exact"
-_FAULTS = (OSError, RuntimeError, KeyError, ValueError, TypeError, AttributeError, RecursionError)
+_DETAILS = ("roundoff", "widths", "labels", "former_labels", "na", "no_default_na")
+_FAULTS = (
+    OSError,
+    RuntimeError,
+    KeyError,
+    ValueError,
+    TypeError,
+    AttributeError,
+    RecursionError,
+    OverflowError,
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +42,7 @@ class ShardRecord:
     stream: str  # With the seed, it keys the sketch's random numbers.
     seed: int
     n_rows: int
+    content: str = ""  # As `checksum`, whatever the order of the rows.
 
 
 @dataclass(frozen=True)
@@ -63,8 +77,13 @@ class Header:
     n_filtered: int
     dropped_by_column: dict[str, int]
     shards: list[ShardRecord]
-    # Of the columns that were stored as float32 or float16. Older summaries lack it.
-    roundoff: dict[str, float] = dataclasses.field(default_factory=dict)
+    # The rest, and each shard's `content`, are stored apart. Release 0.1 wrote none of them.
+    roundoff: dict[str, float] = dataclasses.field(default_factory=dict)  # Of narrow floats.
+    widths: dict[str, int] = dataclasses.field(default_factory=dict)
+    labels: dict[str, str] = dataclasses.field(default_factory=dict)  # How levels were read.
+    former_labels: dict[str, dict[str, str]] = dataclasses.field(default_factory=dict)
+    na: list[str] = dataclasses.field(default_factory=list)
+    no_default_na: bool = False
 
     @property
     def width(self) -> int:
@@ -90,11 +109,15 @@ def check_replaceable(path: str) -> None:
 
 
 def write_summary(path: str, header: Header, matrices: dict[str, np.ndarray]) -> None:
-    text = json.dumps(dataclasses.asdict(header)).encode()
+    record = dataclasses.asdict(header)
+    details = {key: record.pop(key) for key in _DETAILS}
+    details["contents"] = [shard.pop("content") for shard in record["shards"]]
     with whole_file(path) as name, new_hdf5(name) as (file, _):
         version = {"kind": "summary", "format_version": SUMMARY_FORMAT_VERSION}
         file.attrs[ROLES_KEY] = json.dumps(version)
-        file.create_dataset("header", data=np.frombuffer(text, np.uint8), fletcher32=True)
+        for key, value in (("header", record), ("details", details)):
+            text = json.dumps(value).encode()
+            file.create_dataset(key, data=np.frombuffer(text, np.uint8), fletcher32=True)
         for key, matrix in matrices.items():
             step = max(1, min(len(matrix), (1 << 17) // header.width))
             stored = file.create_dataset(
@@ -126,19 +149,71 @@ def _opened(source: Any, label: str) -> Iterator[Any]:
 def read_header(source: Any, label: str) -> Header:
     """`source` is an open binary file, which is closed."""
     with _opened(source, label) as file:
-        record = json.loads(file["header"][...].tobytes())
-        shards = [ShardRecord(**shard) for shard in record["shards"]]
-        header = Header(**record | {"model": Model(**record["model"]), "shards": shards})
-        if header.sketch not in (EXACT, *choices.SKETCHES) or not shards:
-            raise ValueError("its header is wrong")
-        if (
-            not np.isfinite([header.shift, header.sums]).all()
-            or len(header.sums) != header.width - 1
-        ):
-            raise ValueError("its shift is wrong")
+        record = _json_in(file["header"])
+        details = _json_in(file["details"]) if "details" in file else {}
+        contents = details.get("contents", [""] * len(record["shards"]))
+        pairs = zip(record["shards"], contents, strict=True)
+        record |= {key: details[key] for key in _DETAILS if key in details}
+        record["shards"] = [ShardRecord(**shard, content=content) for shard, content in pairs]
+        header = Header(**record | {"model": Model(**record["model"])})
+        _check_types("header", header, Header)
+        for name, is_sound in _soundness(header):
+            if not is_sound:
+                raise ValueError(f"its {name} is wrong")
         if any(file[key].shape != shape for key, shape in header.shapes.items()):
             raise ValueError("its matrix has the wrong shape")
         return header
+
+
+def _json_in(dataset: Any) -> Any:
+    if dataset.nbytes > dataset.id.get_storage_size():
+        raise ValueError("its header is cut short")
+    return json.loads(dataset[...].tobytes())
+
+
+def _check_types(name: str, value: Any, wanted: Any) -> None:
+    """Against the annotations, all the way down."""
+    kind, inner = typing.get_origin(wanted) or wanted, typing.get_args(wanted)
+    allowed = inner if kind is types.UnionType else (int, float) if kind is float else (kind,)
+    if type(value) not in allowed:
+        raise TypeError(f"its {name} is wrong")
+    if kind in (list, dict):
+        for item in value.values() if kind is dict else value:
+            _check_types(name, item, inner[-1])
+    for part in dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ():
+        _check_types(part.name, getattr(value, part.name), part.type)
+
+
+def _soundness(header: Header) -> Iterator[tuple[str, bool]]:
+    """Whether each part agrees with the others."""
+    model, columns, is_empty = header.model, header.columns, not header.n_rows
+    yield "sketch", header.sketch in (EXACT, *choices.SKETCHES)
+    yield (
+        "sketch_rows",
+        header.sketch_rows is None if header.sketch == EXACT else (header.sketch_rows or 0) > 0,
+    )
+    yield "list of shards", bool(header.shards) and min(s.n_rows for s in header.shards) >= 0
+    yield "n_rows", header.n_rows == sum(shard.n_rows for shard in header.shards)
+    counts = header.n_dropped, header.n_filtered, *header.dropped_by_column.values()
+    yield "count of rows left out", min(counts) >= 0
+    yield "weight", header.weight == 0 if is_empty else 0 < header.weight < math.inf
+    for name, values in (("shift", header.shift), ("list of sums", header.sums)):
+        yield name, len(values) == len(columns) and all(map(math.isfinite, values))
+    yield "list of columns", len(set(columns)) == len(columns)
+    yield (
+        "list of targets",
+        is_empty or (bool(model.targets) and columns[-len(model.targets) :] == model.targets),
+    )
+    yield "list of features", {*model.features} <= {*columns, *header.levels}
+    yield "list of levels", all(0 < len(set(v)) == len(v) for v in header.levels.values())
+    named = {f"{name}[{level}]" for name, levels in header.levels.items() for level in levels}
+    yield (
+        "list of levels",
+        bool(model.formula)
+        or {*columns} == {*model.features, *model.targets, *named} - {*header.levels},
+    )
+    yield "list of variables", all({"kind", "unit"} <= {*v} for v in model.variables.values())
+    yield "roundoff", all(0 <= unit < 1 for unit in header.roundoff.values())
 
 
 def read_matrices(source: Any, label: str, header: Header) -> dict[str, np.ndarray]:

@@ -90,9 +90,8 @@ def choose_design(
     at = [0] * terms.intercept
     for name in (*terms.names[terms.intercept :], *terms.targets):
         # Shards that each lack one level of a pair leave out their interaction, which is zero.
-        if name not in place and not (
-            choice.formula and choice.formula.text == header.model.formula
-        ):
+        is_as_made = choice.formula and choice.formula.text == header.model.formula
+        if name not in place and not (is_as_made and name.count("[") > 1):
             raise DataError(
                 f"{label} does not hold the term {name!r}. {suggestion(name, place)} A summary "
                 "holds only the terms that it was made with."

@@ -83,7 +83,7 @@ def summarise(
         factoring.centre_on_means(data)
         del found, matrices
         found, matrices = _fold(data, make, list(makers))
-    census = data.census
+    census, fields, described = data.census, united_fields(data.shards), data.describe()
     header = Header(
         sketch=kind,
         sketch_rows=size,
@@ -101,6 +101,10 @@ def summarise(
         dropped_by_column=census.dropped_by_column,
         shards=_shard_records(data, found.shards, settings.seed),
         roundoff=terms.named_roundoff(),
+        former_labels={
+            c.name: dict(fields[c.field].former_labels) for c in data.design.selection.categorical
+        },
+        **{key: described[key] for key in ("widths", "labels", "na", "no_default_na")},
     )
     return header, matrices
 
@@ -144,10 +148,16 @@ def _shard_records(data: Engine, sums: dict[str, list[int]], seed: int) -> list[
     for number, stream in {part.shard: part.origin.stream for part in data.every_partition}.items():
         shard, key = shards[number], f"{stream:016x}"
         if key in sums:  # A shard that gave no row cannot be counted twice.
-            checksum, n_rows = sums[key]
+            checksum, content, n_rows = sums[key]
             records.append(
                 ShardRecord(
-                    shard.label, _identity(shard), f"{checksum:016x}", key, int(seed), n_rows
+                    shard.label,
+                    _identity(shard),
+                    f"{checksum:016x}",
+                    key,
+                    int(seed),
+                    n_rows,
+                    f"{content:016x}",
                 )
             )
     return records

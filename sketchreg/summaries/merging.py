@@ -1,7 +1,7 @@
 """Joins summaries of different rows, and refuses those that do not belong together."""
 
 import dataclasses
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +16,7 @@ from sketchreg.sources.base import Shard
 from sketchreg.sources.locations import open_file
 from sketchreg.storage.roles import is_summary
 from sketchreg.storage.summaries import Header, ShardRecord, read_header, read_matrices
+from sketchreg.summaries import levels
 from sketchreg.text import count, in_order, listing
 
 
@@ -103,11 +104,18 @@ def distinct_parts(parts: Sequence[Part], skip_existing: bool, notices: Notices)
         for shard in shards:
             _check_independent(part, shard, owners, notices)
         for shard in shards:
-            keys = (shard.id,), (shard.checksum,), (shard.stream, shard.seed)
+            keys = (shard.id,), (shard.stream, shard.seed), *_likenesses(shard)
             owners |= dict.fromkeys(keys, label)
         owners |= dict.fromkeys(map(_identity, part.header.shards), label)
         kept.append(part)
-    return kept
+    headers = levels.aligned([part.header for part in kept], notices)
+    return [Part(part.file, header) for part, header in zip(kept, headers)]
+
+
+def _likenesses(shard: ShardRecord) -> list[tuple[object, ...]]:
+    """What a file that was written again may still share with the first."""
+    keys: list[tuple[object, ...]] = [(each,) for each in (shard.checksum, shard.content) if each]
+    return [*keys, (shard.name, shard.n_rows, "rows")] if shard.id.startswith("file:") else keys
 
 
 def _check_independent(
@@ -129,10 +137,12 @@ def _check_independent(
             f"{label} and {other} were sketched with the same random numbers, because their data "
             f"begin alike. Sketch {shard.name} again with a --shard-id."
         )
-    if other := owners.get((shard.checksum,)):
+    if key := next(filter(owners.__contains__, _likenesses(shard)), None):
+        alike = "the very rows" if len(key) == 1 else "the name and the number of rows"
         notices.warn(
             "repeated-file",
-            f"{shard.name}, in {label}, has the very rows of a shard in {other}; they count again.",
+            f"{shard.name}, in {label}, has {alike} of a shard in {owners[key]}. If it is that "
+            "one written again, its rows count twice.",
         )
 
 
@@ -141,10 +151,11 @@ def united(parts: Sequence[Part]) -> Header:
     headers = [part.header for part in parts]
     lead = max(headers, key=lambda header: (header.weight, min(map(_identity, header.shards))))
     shift = dict(zip(lead.columns, lead.shift))
-    sums: Counter[str] = Counter()
+    sums: dict[str, float] = defaultdict(float)
     dropped: Counter[str] = Counter()
     for header in headers:
-        sums.update(dict(zip(header.columns, header.sums)))
+        for name, total in zip(header.columns, header.sums):
+            sums[name] += total
         dropped.update(header.dropped_by_column)
     filled = [header for header in headers if header.n_rows] or headers
     first, targets = filled[0], filled[0].model.targets
@@ -153,6 +164,9 @@ def united(parts: Sequence[Part]) -> Header:
         first,
         levels={k: list(in_order({v for h in filled for v in h.levels[k]})) for k in first.levels},
         columns=columns,
+        labels=levels.united_readings(filled),
+        widths=first.widths if all(h.widths == first.widths for h in filled) else {},
+        na=list(dict.fromkeys(mark for header in filled for mark in header.na)),
         roundoff={
             name: max(header.roundoff.get(name, 0.0) for header in headers)
             for name in {name for header in headers for name in header.roundoff}
@@ -197,10 +211,9 @@ def merged(parts: Sequence[Part], total: Header, plan: MemoryPlan) -> dict[str, 
         stored = read_matrices(open_file(str(part.file.path)), part.file.label, header)
         for key, matrix in stored.items():
             matrix += np.outer(matrix[:, 0], change)
-            if key == "sketch":
-                sketch[:, at] += matrix
-            else:
-                rows = np.zeros((len(matrix), total.width), order="F")
-                rows[:, at] = matrix
+            rows = sketch if key == "sketch" else np.zeros((len(matrix), total.width), order="F")
+            for j, column in zip(at, matrix.T):  # Two levels may have become one.
+                rows[:, j] += column
+            if key == "factor":
                 qr.add(rows)
     return {key: sketch if key == "sketch" else qr.value() for key in total.shapes}

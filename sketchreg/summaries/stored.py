@@ -93,7 +93,14 @@ class StoredPasses:
         """The design, as `solve` on the data would have stored it."""
         model = self.header.model
         fixed = {"weights": model.weights, "where": model.where, "transpose": model.transpose}
-        return self.design.describe() | fixed
+        header = self.header
+        labels = {c.name: header.labels.get(c.name) for c in self.design.selection.categorical}
+        read: dict[str, Any] = {
+            "labels": labels if all(labels.values()) else None,
+            "widths": header.widths,
+        }
+        read |= {"na": header.na, "no_default_na": header.no_default_na}
+        return self.design.describe() | fixed | read
 
     def recentre(self, shift: np.ndarray) -> None:
         raise AssertionError("a summary's shift is fixed")

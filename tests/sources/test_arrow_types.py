@@ -38,7 +38,8 @@ def test_a_decimal_is_its_nearest_float(type_):
     ("values", "where", "n_rows"),
     [
         (pa.array(ROWS * 10**6, pa.duration("us")), "d < 1200", 1200),
-        (pa.array(ROWS // 500 + 2**53), f"d == {2**53}", 1000),
+        (pa.array(ROWS // 500 + 2**53), f"d == {2**53}", 500),
+        (pa.array(ROWS // 500 + 2**53), f"d == {2**53 + 1}", 500),
         (pa.array(np.int32(ROWS // 1500 * (2**31 - 1)), pa.date32()), "d > '2025-01-01'", 500),
     ],
 )

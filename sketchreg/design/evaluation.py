@@ -1,0 +1,170 @@
+"""The value of an expression's tree on some rows, and what it can be on rows within known bounds.
+
+A tree is nested tuples: an operation's name, then its operands. A condition is 1, 0, or NaN if
+it is unknown.
+"""
+
+import functools
+import math
+import operator
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Node = tuple[Any, ...]
+# A column's numbers are under its name, and its labels under ("labels", name). Integers that
+# float64 would round are Python's own, in an array of objects.
+Values = Mapping[Any, Any]
+Bounds = Callable[[str], tuple[Any, Any] | None]
+LARGEST_EXACT = 2**53
+
+_ON_INTEGERS: dict[Any, Callable[..., Any]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.mod: operator.mod,
+    np.floor_divide: operator.floordiv,
+    np.positive: operator.pos,
+    np.abs: abs,
+}
+
+
+class Labels(NamedTuple):
+    """A text column: its values, with None for missing, and each row's position among them."""
+
+    names: list[str | None]
+    codes: np.ndarray
+
+
+def _is_wide(value: Any) -> bool:
+    return isinstance(value, int) or getattr(value, "dtype", None) == np.dtype(object)
+
+
+def as_numbers(value: Any) -> Any:
+    if not _is_wide(value):
+        return value
+    try:
+        return np.asarray(value, np.float64)
+    except OverflowError:
+        return np.asarray(np.clip(value, -1e308, 1e308), np.float64)
+
+
+def _exactly(function: Callable[..., Any], *operands: Any) -> Any:
+    def one(*values: Any) -> Any:
+        try:
+            return function(
+                *(int(v) if isinstance(v, float) and v.is_integer() else v for v in values)
+            )
+        except (ArithmeticError, ValueError):
+            return math.nan
+
+    return np.frompyfunc(one, len(operands), 1)(*(np.asarray(each, object) for each in operands))
+
+
+def is_missing(value: Any) -> Any:
+    if isinstance(value, Labels):
+        return np.array([name is None for name in value.names])[value.codes]
+    return np.False_ if isinstance(value, str) else np.isnan(as_numbers(value))
+
+
+def _truth(values: Any) -> Any:
+    return np.sign(np.abs(as_numbers(values)))
+
+
+def _coalesced(first: Any, second: Any) -> Any:
+    if isinstance(first, str):
+        return first
+    if not isinstance(first, Labels):
+        is_wide = _is_wide(first) or _is_wide(second)
+        return np.where(is_missing(first), np.asarray(second, object) if is_wide else second, first)
+    other = Labels([second], np.zeros(1, int)) if isinstance(second, str) else second
+    codes = np.where(is_missing(first), len(first.names) + other.codes, first.codes)
+    return Labels([*first.names, *other.names], codes)
+
+
+def evaluate(node: Node, values: Values) -> Any:
+    kind, *parts = node
+    if kind in ("column", "labels"):
+        return values[parts[0] if kind == "column" else node]
+    if kind in ("number", "text"):
+        return parts[0]
+    operands = [evaluate(part, values) for part in parts if isinstance(part, tuple)]
+    if kind == "apply":
+        if parts[0] in _ON_INTEGERS and any(map(_is_wide, operands)):
+            return _exactly(_ON_INTEGERS[parts[0]], *operands)
+        return parts[0](*map(as_numbers, operands))
+    if kind == "compare":
+        return _compared(parts[0], *operands)
+    if kind == "isna":
+        return is_missing(operands[0]) * 1.0
+    if kind == "coalesce":
+        return functools.reduce(_coalesced, operands)
+    if kind == "not":
+        return 1 - _truth(operands[0])
+    decisive = float(kind == "or")  # One such operand settles it, whatever is unknown.
+
+    def join(first: Any, second: Any) -> Any:
+        return np.where((first == decisive) | (second == decisive), decisive, first * second)
+
+    return functools.reduce(join, map(_truth, operands))
+
+
+def _compared(test: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+    def of_texts(first: str | None, second: str | None) -> float:
+        return np.nan if first is None or second is None else float(test(first, second))
+
+    if isinstance(left, Labels) and isinstance(right, Labels):
+        return np.array(
+            [of_texts(left.names[i], right.names[j]) for i, j in zip(left.codes, right.codes)]
+        )
+    if isinstance(left, Labels):
+        return np.array([of_texts(name, right) for name in left.names])[left.codes]
+    if isinstance(right, Labels):
+        return np.array([of_texts(left, name) for name in right.names])[right.codes]
+    if isinstance(left, str):
+        return of_texts(left, right)
+    holds = _exactly(test, left, right) if _is_wide(left) or _is_wide(right) else test(left, right)
+    return np.where(is_missing(left) | is_missing(right), np.nan, np.asarray(holds, float))
+
+
+def _span(node: Node, bounds: Bounds, test: Any, other: Node) -> tuple[Any, Any] | None:
+    """The least and greatest value of one side of a comparison, if they are known."""
+    if node[0] in ("number", "text"):
+        return node[1], node[1]
+    span = bounds(node[1]) if node[0] in ("column", "labels") else None
+    if span is None or node[0] == "column":
+        return span
+    if not isinstance(span[0], str):
+        return None
+    is_plain = test in (operator.eq, operator.ne) and other[0] == "text" and other[1].isascii()
+    if is_plain or span[0] == span[1]:
+        return span
+    # Bounds are of the stored bytes. An e with its accent apart lies below f, and is read as é.
+    return span[0], re.sub(r"[^ -:].*", "\U0010ffff", span[1], flags=re.DOTALL)
+
+
+def outcomes(node: Node, bounds: Bounds) -> tuple[bool, bool]:
+    """Whether the condition may be true, and whether it may be false."""
+    kind, *parts = node
+    if kind == "number":
+        return parts[0] != 0, parts[0] == 0
+    if kind == "not":
+        return outcomes(parts[0], bounds)[::-1]
+    if kind in ("and", "or"):
+        trues, falses = zip(*(outcomes(part, bounds) for part in parts))
+        return (all(trues), any(falses)) if kind == "and" else (any(trues), all(falses))
+    if kind != "compare":
+        return True, True
+    spans = [_span(side, bounds, parts[0], other) for side, other in (parts[1:], parts[:0:-1])]
+    if spans[0] is None or spans[1] is None:
+        return True, True
+    (low, high), (other_low, other_high) = spans[0], spans[1]
+    if isinstance(low, str) != isinstance(other_low, str):
+        return True, True
+    # A comparison's outcome depends only on which of <, == and > hold between the two sides.
+    orders = [(0, 1)] * (low < other_high) + [(1, 0)] * (high > other_low)
+    orders += [(0, 0)] * (low <= other_high and other_low <= high)
+    results = [parts[0](*order) for order in orders] or [True, False]
+    return any(results), not all(results)

@@ -1,0 +1,144 @@
+"""From the paths, folders and globs that users give to the files that hold data."""
+
+import contextlib
+import fnmatch
+import glob
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+from sketchreg.errors import DataError
+from sketchreg.notices import Notices
+from sketchreg.sources import remote
+from sketchreg.sources.locations import absolute, is_file, is_url, open_file
+from sketchreg.sources.streams import STDIN
+from sketchreg.text import listing
+
+# What lies at the top of a table whose log says which of its files count.
+_TABLE_LOGS = {
+    "_delta_log": "a Delta table",
+    ".hoodie": "a Hudi table",
+    "metadata/*.metadata.json*": "an Iceberg table",
+    "_spark_metadata": "the output of a Spark stream",
+}
+_MAGIC = {b"PAR1": "parquet", b"PARE": "parquet", b"\x93NUMPY": "npy", b"ARROW1": "ipc"}
+_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+_DATA_NAME = re.compile(
+    r"(^part-.*|\.(parquet|parq|pq|h5|hdf5?|he5|h5ad|nc|npy|arrows?|feather|csv|tsv))"
+    r"(\.(gz|bz2|xz|zst|lz4|zip))?$",
+    re.IGNORECASE,
+)
+
+
+def natural_key(path: str) -> list[list[tuple[int, int, str]]]:
+    """Sorts `month=2` before `month=10`."""
+    return [
+        [(0, int(run), run) if i % 2 else (1, 0, run) for i, run in enumerate(runs)]
+        for runs in (re.split(r"([0-9]+)", part) for part in path.split(os.sep))
+    ]
+
+
+def format_of(head: bytes) -> str:
+    # After a user block, HDF5's signature is at a power of two.
+    if any(head.startswith(_HDF5_MAGIC, at) for at in (0, *(1 << bit for bit in range(9, 18)))):
+        return "hdf5"
+    found = (name for magic, name in _MAGIC.items() if head.startswith(magic))
+    name = next(found, "ipc" if head.startswith(b"\xff\xff\xff\xff") else "text")
+    is_column_name = name == "parquet" and head[4:5] in b",;\t" and head[4:5]
+    return "text" if is_column_name or (head[:4] == b"PARE" and head[4:5].isalpha()) else name
+
+
+def _is_data(path: str) -> bool:
+    """A part that is named like data but is not must be refused, never skipped."""
+    if _DATA_NAME.search(os.path.basename(path)):
+        return True
+    with contextlib.suppress(OSError), open_file(path) as file:
+        return format_of(file.read(4096)) != "text"
+    return False
+
+
+def _is_side_file(name: str) -> bool:
+    """Hidden files, and the markers that Spark and Hive leave. `_a=1` is a partition."""
+    return name.startswith(".") or (name.startswith("_") and "=" not in name)
+
+
+def _folder_files(folder: str, parents: tuple[str, ...] = ()) -> Iterator[str]:
+    real = os.path.realpath(folder)
+    if real in parents:
+        return
+    try:
+        names = os.listdir(folder)
+    except OSError as error:
+        raise DataError(f"Cannot list {folder}: {error.strerror}.") from error
+    for name in names:
+        path = os.path.join(folder, name)
+        if not _is_side_file(name):
+            yield from _folder_files(path, (*parents, real)) if os.path.isdir(path) else [path]
+
+
+def _is_skipped(path: str, pattern: str) -> bool:
+    """Whether a glob reached a side file, or went through such a folder, without naming it."""
+    typed = [part for part in pattern.split("/") if part.startswith(("_", "."))]
+    sides = filter(_is_side_file, path.split("/"))
+    return any(
+        not any(fnmatch.fnmatch(side, part) or side == part for part in typed) for side in sides
+    )
+
+
+def _local_files(argument: str) -> tuple[set[str], list[str]]:
+    """Every file that a folder or glob holds, and what it matches itself."""
+    matches = [argument]
+    if not os.path.isdir(argument):
+        pattern = os.path.expanduser(argument)
+        matches = [p for p in glob.glob(pattern, recursive=True) if not _is_skipped(p, pattern)]
+    return {f for m in matches for f in (_folder_files(m) if os.path.isdir(m) else [m])}, matches
+
+
+def _remote_files(url: str) -> tuple[set[str], list[str]]:
+    files = [path for path in remote.expand(url) if not _is_skipped(path, url)]
+    return set(files), files if glob.has_magic(url) or files == [url] else [url]
+
+
+def _logged_table(paths: Iterable[str]) -> str | None:
+    """Describes a table with a log that holds any of these files."""
+    folders: set[str] = set()
+    for path in map(absolute, paths):
+        least = 2 if is_url(path) else 0  # The slashes of `s3://bucket`.
+        while (path := os.path.dirname(path)).count("/") >= least and path not in folders:
+            folders.add(path)
+    # A folder such as `day=1` is within a table, never its top.
+    for folder in sorted(each for each in folders if "=" not in os.path.basename(each)):
+        for log, kind in _TABLE_LOGS.items():
+            pattern = f"{glob.escape(folder)}/{log}"
+            if remote.has_match(f"{folder}/{log}") if is_url(folder) else glob.glob(pattern):
+                return f"{folder} is {kind}, whose log says which of its files count"
+    return None
+
+
+def warn_of_table_logs(named: Sequence[str], notices: Notices) -> None:
+    """Files that are named one by one may be the log's own list, or a shell's glob."""
+    if len(named) > 1 and (found := _logged_table(filter(is_file, named))):
+        notices.warn("table-log", f"{found}. Others may hold rows that were deleted or replaced.")
+
+
+def expand(argument: str, notices: Notices) -> list[str]:
+    if argument == STDIN or (os.path.exists(argument) and not os.path.isdir(argument)):
+        return [argument]
+    files, matches = _remote_files(argument) if is_url(argument) else _local_files(argument)
+    if not matches:
+        cause = "matches no file" if glob.has_magic(argument) else "does not exist"
+        raise DataError(f"{argument} {cause}. Check the path.")
+    if files == {argument}:
+        return [argument]
+    data = {path for path in files if is_file(path) and _is_data(path)}
+    data = data or files.intersection(matches)  # A glob such as *.txt means what it matches.
+    if not data:
+        raise DataError(f"{argument} holds no data file. To read text, name it, as in '*.txt'.")
+    if found := _logged_table(data):
+        raise DataError(
+            f"{found}; the others hold deleted or replaced rows. Export the table as plain "
+            "Parquet, or name its current files one by one."
+        )
+    if files - data:
+        notices.note(f"Skipping files that are not data: {listing(sorted(files - data), 5)}.")
+    return sorted(data, key=natural_key)

@@ -1,0 +1,187 @@
+"""The separator, the header and the first row of a text table, from its first lines.
+
+A guess is made only where the evidence is clear. Otherwise the error names the option that
+settles it.
+"""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from sketchreg.errors import DataError
+from sketchreg.sources.base import FormatOptions
+from sketchreg.sources.text_quotes import Syntax
+from sketchreg.text import MIB, count, from_bytes
+
+MOST_LINE_BYTES = 8 * MIB
+SEPARATORS = "\t;|,"  # A comma comes last, since it may be a decimal mark.
+_QUOTED = "\ud800"  # No bytes decode to it, so it can mark the cells that were quoted.
+_NUMBER = r"[(+\u2212-]?[0-9.,]*[0-9][0-9.,]*([eEdD][+-]?[0-9]+)?\)?"
+_KEY_NAME = re.compile(r"(.*[\W_])?(id|key|name|date|time|year|day|index|row|no|n)", re.IGNORECASE)
+
+
+class Row(NamedTuple):
+    line: int  # How many come before it.
+    cells: list[str]
+    quoted: list[bool]
+
+
+def split_rows(data: bytes, syntax: Syntax) -> Iterator[Row]:
+    """Each row that is not blank."""
+    csv.field_size_limit(max(csv.field_size_limit(), 2 * MOST_LINE_BYTES))
+    data = syntax.squeezed(data)
+    fields = syntax.quoted_fields(data) if syntax.has_quotes(data) else ()
+    cuts = [0, *(field.start() + 1 for field in fields), len(data)]
+    # Latin-1 gives each byte a character, so the cells can be cut out before they are decoded.
+    text = _QUOTED.join(data[i:j].decode("latin-1") for i, j in itertools.pairwise(cuts))
+    reader = csv.reader(
+        io.StringIO(text, newline=""),
+        delimiter=syntax.sep,
+        quotechar=syntax.quote or None,
+        quoting=csv.QUOTE_MINIMAL if syntax.quote else csv.QUOTE_NONE,
+    )
+    before = 0
+    for marked in reader:
+        cells = [cell if cell.isascii() else _decoded(cell) for cell in marked]
+        if any(cell.strip() for cell in cells):
+            yield Row(before, cells, [cell.startswith(_QUOTED) for cell in marked])
+        before = reader.line_num
+
+
+def _decoded(cell: str) -> str:
+    return from_bytes(cell.replace(_QUOTED, "").encode("latin-1"))
+
+
+def looks_numeric(cell: str) -> bool:
+    return bool(re.fullmatch(_NUMBER, cell.strip()))
+
+
+def usual_width(rows: list[Row]) -> tuple[int, float]:
+    """The commonest number of fields, preferring the later rows', and its share."""
+    if not rows:
+        return 0, 0.0
+    width, n = Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0]
+    return width, n / len(rows)
+
+
+def refuse_other_formats(label: str, data: bytes) -> None:
+    """These are text too, and could be read as a table that means something else."""
+    lines = [line for line in data[:65536].splitlines()[:30] if line.strip() and line[:1] != b"#"]
+    libsvm = rb"[-+0-9.eE,]+(\s+qid:[0-9]+)?(\s+[0-9]+:[-+0-9.eE]*)*\s*(#.*)?"
+    pairs = [pair for line in lines for pair in re.findall(rb"\s[0-9]+:[-+0-9.eE]+", line)]
+    are_times = all(re.fullmatch(rb"\s[0-2]?[0-9]:[0-5][0-9]", pair) for pair in pairs)
+    if not are_times and all(re.fullmatch(libsvm, line) for line in lines):
+        name = "LIBSVM's format"
+    elif data.startswith(b"%%MatrixMarket"):
+        name = "Matrix Market format"
+    elif lines and all(re.match(rb'\s*\[?\{\s*"[^"]*"\s*:', line) for line in lines[:2]):
+        name = "JSON"
+    else:
+        return
+    raise DataError(f"{label} is in {name}, which is not read. Convert it to CSV or Parquet.")
+
+
+def find_separator(label: str, data: bytes, quote: str) -> str:
+    rows = {}
+    for sep in SEPARATORS + " ":
+        first = itertools.islice(split_rows(data, Syntax(sep, quote)), 60)
+        rows[sep] = [row for row in first if not row.cells[0].startswith("#")]
+
+    def share(sep: str) -> float:
+        width, part = usual_width(rows[sep])
+        return part * (width > 1)
+
+    def numbers(sep: str) -> int:
+        return sum(map(looks_numeric, rows[sep][-1].cells)) if rows[sep] else 0
+
+    best = max(SEPARATORS, key=lambda sep: (share(sep), numbers(sep) > 0))
+    if share(best) < 0.3 and share(" ") > 0.9:
+        return " "
+    if share(" ") == 1 and _has_runs_of_numbers(rows[best]):
+        named = "tab" if best == "\t" else repr(best)
+        raise DataError(
+            f"{label} has numbers with blanks between them, and {named} between other fields. "
+            f"Say which separates the columns with --sep space or --sep {named}."
+        )
+    return best if share(best) else ","
+
+
+def _has_runs_of_numbers(rows: list[Row]) -> bool:
+    def is_run(cell: str) -> bool:
+        is_grouped = re.fullmatch(r"-?[0-9]{1,3}( [0-9]{3})+([.,][0-9]+)?", cell.strip())
+        return not is_grouped and sum(map(looks_numeric, cell.split())) > 1
+
+    runs = (any(is_run(c) and not q for c, q in zip(row.cells, row.quoted)) for row in rows)
+    return 2 * sum(runs) > len(rows)
+
+
+def find_header(
+    label: str, rows: list[Row], width: int, options: FormatOptions
+) -> tuple[int, list[str] | None]:
+    """The position of the first row of data, and the names above it."""
+    is_told = options.skip_rows is not None
+    if options.header is False:
+        return (0 if is_told else _first_row(label, rows, width)), None
+    for i, row in enumerate(rows):
+        cells, below = row.cells, rows[i + 1].cells if i + 1 < len(rows) else []
+        is_above_data = any(map(looks_numeric, below)) and len(below) == width
+        if cells[0].startswith("#"):  # A comment, unless numpy's savetxt wrote the names in it.
+            is_own_cell = cells[0] == "#" and len(cells) != width
+            cells = cells[1:] if is_own_cell else [cells[0].lstrip("# "), *cells[1:]]
+            if not (is_above_data or is_told):
+                continue
+        if len(cells) == width - 1 > 1 and is_above_data and not any(map(looks_numeric, cells)):
+            return i + 1, _completed(label, row._replace(cells=cells), rows[i + 1 :], options)
+        if len(cells) == width:
+            named, under = (sum(bool(cell.strip()) for cell in each) for each in (cells, below))
+            if is_told or is_above_data or named >= under:
+                return i + 1, cells
+        elif is_told:
+            raise _misfit(label, row._replace(cells=cells), width, options)
+    return len(rows), None
+
+
+def _misfit(label: str, header: Row, width: int, options: FormatOptions) -> DataError:
+    line = (options.skip_rows or 0) + header.line + 1
+    return DataError(
+        f"{label}: line {line:,} has {count(len(header.cells), 'name')}, but the rows have "
+        f"{count(width, 'field')}. Mend the header, or pass --skip-rows {line}, with --no-header "
+        "if the data come next."
+    )
+
+
+def _completed(label: str, header: Row, body: list[Row], options: FormatOptions) -> list[str]:
+    """A header that is one name short, if it is clear which column has none."""
+    width = len(header.cells) + 1
+    body = [row for row in body if len(row.cells) == width]
+    if all(not row.cells[-1].strip() for row in body):
+        return [*header.cells, ""]  # Each row of data ends in a separator.
+    # R's write.table gives no heading to the row names, which are distinct.
+    first = [row.cells[0].strip() for row in body]
+    is_counting = first == [str(i + 1) for i in range(len(first))]
+    are_words = all(row.quoted[0] or not looks_numeric(row.cells[0]) for row in body)
+    is_as_r_writes = header.quoted[0] and is_counting and body[0].quoted[0]
+    may_be_named = _KEY_NAME.fullmatch(header.cells[0].strip()) and not is_as_r_writes
+    if len(set(first)) == len(first) and (is_counting or are_words) and not may_be_named:
+        return ["", *header.cells]
+    raise _misfit(label, header, width, options)
+
+
+def _first_row(label: str, rows: list[Row], width: int) -> int:
+    """Of a table with no header. Only what is plainly a title or a comment is passed over."""
+    for i, row in enumerate(rows):
+        is_comment = row.cells[0].startswith("#")
+        if len(row.cells) == width and not is_comment:
+            return i
+        values = row.cells[is_comment:]
+        fits = len(row.cells) == width and any(map(looks_numeric, values))
+        if fits or (not is_comment and all(map(looks_numeric, values)) and len(values) > 1):
+            raise DataError(
+                f"{label}: line {row.line + 1:,}, which starts {row.cells[0][:40]!r}, may be data "
+                "or a note. Say how many lines come before the data with --skip-rows."
+            )
+    return len(rows)
