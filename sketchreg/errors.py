@@ -19,8 +19,26 @@ class NoRows(DataError):
         self.census = census
 
 
-class TooManyKeys(DataError):
-    """An accumulator met more groups or levels than its memory holds. Its caller counts them."""
+class TooLittleMemory(DataError):
+    """A step does not fit in --memory. `needed` would do for that step, if it is known."""
+
+    def __init__(self, cause: str, needed: int | None = None, hint: str = "") -> None:
+        super().__init__(cause, needed, hint)
+        self.cause, self.needed, self.hint = cause, needed, hint
+
+    def __str__(self) -> str:
+        from sketchreg.text import format_size
+
+        fix = (
+            "Raise --memory."
+            if self.needed is None
+            else f"It needs --memory {format_size(self.needed)}."
+        )
+        return f"{self.cause}. {fix} {self.hint}".rstrip()
+
+
+class WouldRead(Exception):
+    """Ends a rehearsal at its first pass. Users never see it."""
 
 
 class OptionError(SketchregError, ValueError):

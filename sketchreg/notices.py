@@ -10,8 +10,8 @@ logger = logging.getLogger("sketchreg")
 
 
 class Notices:
-    def __init__(self, notes: bool = True, prefix: str = "") -> None:
-        self.notes, self.prefix, self.is_logged = notes, prefix, True
+    def __init__(self, notes: bool = True, prefix: str = "", is_logged: bool = True) -> None:
+        self.notes, self.prefix, self.is_logged = notes, prefix, is_logged
         self.warnings: list[str] = []
         self.gaps: dict[int, float] = {}  # The worst bound after each pass.
 

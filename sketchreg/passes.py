@@ -124,6 +124,10 @@ class Passes(Protocol):
     read_seconds: float  # A pass's reading time, predicted from the storage and never measured.
 
     @property
+    def groups(self) -> tuple[int, int] | None:
+        """In a rehearsal: how many groups --by gives, and the bytes in a label."""
+
+    @property
     def terms(self) -> Terms: ...
 
     @property

@@ -41,3 +41,10 @@ class RowRandom:
     def uniform(self, stream: int, rows: np.ndarray) -> np.ndarray:
         """One number strictly between 0 and 1 for each row."""
         return ((self.words(stream, rows, 1)[:, 0] >> 12).view(np.int64) + 0.5) * 2.0**-52
+
+
+def scrambled(words: np.ndarray) -> np.ndarray:
+    """Every bit of a word comes to affect every other, as in SplitMix64."""
+    for shift, odd in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        words = (words ^ (words >> np.uint64(shift))) * np.uint64(odd)
+    return words ^ (words >> np.uint64(31))

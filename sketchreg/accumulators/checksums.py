@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sketchreg.block import Block
+from sketchreg.randomness import scrambled
 from sketchreg.state import Stateful
 
 
@@ -37,11 +38,11 @@ class Checksummed(Stateful):
             words += np.array([_hashed(name or "") for name in names], np.uint64)[codes]
         if self.n_stored_sparse:  # The dummies that follow depend on other shards' levels.
             stored = block.sparse[:, : self.n_stored_sparse].tocoo()
-            entries = _scrambled(stored.data.view(np.uint64) + stored.col.astype(np.uint64))
+            entries = scrambled(stored.data.view(np.uint64) + stored.col.astype(np.uint64))
             np.add.at(words, stored.row, entries)
         n_rows = len(block) if block.weights is None else int(np.count_nonzero(block.weights))
-        numbered = words + _scrambled(block.rows.astype(np.uint64))
-        sums = (int(_scrambled(each).sum()) for each in (numbered, words))
+        numbered = words + scrambled(block.rows.astype(np.uint64))
+        sums = (int(scrambled(each).sum()) for each in (numbered, words))
         self._add(f"{block.stream:016x}", [*sums, n_rows])
         is_whole = getattr(self.inner, "takes_sparse", False)
         for _, tile in [(None, block)] if is_whole else block.tiles():
@@ -59,10 +60,3 @@ class Checksummed(Stateful):
 
 def _hashed(label: str) -> int:
     return int.from_bytes(hashlib.blake2b(label.encode(), digest_size=8).digest(), "little")
-
-
-def _scrambled(words: np.ndarray) -> np.ndarray:
-    """Every bit of a word comes to affect every other, as in SplitMix64."""
-    for shift, odd in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        words = (words ^ (words >> np.uint64(shift))) * np.uint64(odd)
-    return words ^ (words >> np.uint64(31))

@@ -10,8 +10,10 @@ from sketchreg.accumulators.precise import PreciseResiduals
 from sketchreg.accumulators.qr import CentredQR
 from sketchreg.blas import linalg
 from sketchreg.block import Block
-from sketchreg.errors import TooManyKeys
+from sketchreg.errors import TooLittleMemory
 from sketchreg.state import Stateful
+
+LABEL_COPIES = 6  # Of a group's label: in each thread, and in its fits and their warnings.
 
 
 def _by_group(block: Block) -> Iterator[tuple[str, np.ndarray, np.ndarray | None]]:
@@ -35,15 +37,21 @@ class Group:
 class GroupFactors(Stateful):
     """Each group has its own shift, so that no group's scale costs another its digits."""
 
-    def __init__(self, is_shifted: np.ndarray, nbytes: int, group_bytes: int) -> None:
+    def __init__(self, column: str, is_shifted: np.ndarray, room: int, group_bytes: int) -> None:
+        """`room` is for the groups of every thread, and their fits. Each takes `group_bytes`."""
         linalg()
-        self.is_shifted, self.nbytes, self.most = is_shifted, nbytes, nbytes // group_bytes
+        self.column, self.is_shifted, self.group_bytes = column, is_shifted, group_bytes
+        self.room, self.nbytes = room, room // 3
         self.groups: dict[str, Group] = {}
 
     def _group(self, label: str) -> Group:
         if label not in self.groups:
-            if len(self.groups) >= self.most:
-                raise TooManyKeys
+            self.room -= self.group_bytes + LABEL_COPIES * len(label)
+            if self.room < 0:
+                raise TooLittleMemory(
+                    f"{self.column!r} has over {len(self.groups):,} groups, too many for --memory",
+                    hint="For one fit with an intercept for each, see --absorb.",
+                )
             self.groups[label] = Group(CentredQR(self.is_shifted))
         return self.groups[label]
 
@@ -52,8 +60,9 @@ class GroupFactors(Stateful):
 
     def restore(self, state: dict[str, Any]) -> None:
         for label, (factors, n_rows) in state.items():
-            self.groups[label] = Group(CentredQR(self.is_shifted), n_rows)
-            self.groups[label].qr.restore(factors)
+            group = self._group(label)
+            group.n_rows = n_rows
+            group.qr.restore(factors)
 
     def update(self, block: Block) -> None:
         for label, Z, weights in _by_group(block):

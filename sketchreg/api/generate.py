@@ -15,6 +15,7 @@ from sketchreg.engine.memory import ARROW_BYTES, INTERPRETER_BYTES
 from sketchreg.engine.progress import Progress
 from sketchreg.errors import DataError, OptionError
 from sketchreg.output.problems import write_problem
+from sketchreg.output.rows import WRITER_BYTES, plan_writer
 from sketchreg.randomness import RowRandom
 from sketchreg.storage.atomic import check_output, extension
 from sketchreg.text import MIB, format_size
@@ -89,9 +90,13 @@ def generate(
     problem = _Problem(rows, cols, cond, noise, design, seed)
     run_bytes = 8 * (cols + 1) * problem.run_rows
     needed = INTERPRETER_BYTES + 4 * run_bytes + is_parquet * (ARROW_BYTES + 4 * run_bytes)
+    least_group = run_bytes
+    if is_parquet:  # Its footer grows with the number of row groups.
+        least_group, writing = plan_writer(".parquet", size, cols + 1)
+        needed += writing - WRITER_BYTES + 3 * min(least_group, size, 8 * MIB)
     if needed > resources.memory:
         raise DataError(f"Generating these rows needs --memory {format_size(needed)}.")
-    group_bytes = max(run_bytes, min(128 * MIB, (resources.memory - needed) // 3))
+    group_bytes = max(least_group, min(128 * MIB, (resources.memory - needed) // 3))
     bar = Progress(progress, "Writing", rows)
     try:
         with blas_threads(1):

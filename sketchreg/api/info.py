@@ -9,8 +9,9 @@ from sketchreg.api.run import DataOptions, check_names, open_data
 from sketchreg.design.assign import select
 from sketchreg.design.blocks import Design
 from sketchreg.design.catalog import united_fields
-from sketchreg.engine.engine import Engine, WouldRead
-from sketchreg.errors import DataError
+from sketchreg.engine.engine import Engine
+from sketchreg.engine.rehearsal import Rehearsal
+from sketchreg.errors import DataError, WouldRead
 from sketchreg.notices import Notices
 from sketchreg.solvers.least_squares import choose_method, fit_least_squares
 from sketchreg.solvers.quantile.fit import fit_quantiles
@@ -42,7 +43,7 @@ def info(
                 return described | {"summary": merging.describe(merging.united(parts))}
             selection = select(shards, choice, notices)
             passes = Engine(shards, Design(selection, choice), opened.resources, notices)
-            method, reason = _rehearse(passes, Settings(eps))
+            method, reason = _rehearse(Rehearsal(passes, opened.resources.memory), Settings(eps))
         except DataError as error:
             return described | {"problem": str(error)}
     plan = {
@@ -55,7 +56,7 @@ def info(
 
 def _rehearse(data: Engine, settings: Settings) -> tuple[str, str]:
     """The method and the reason for it. Raises what `solve` would before it reads any row."""
-    roles, data.is_rehearsal = data.design.selection.roles, True
+    roles = data.design.selection.roles
     is_l2 = not roles or roles.loss == "l2"
     settings = dataclasses.replace(settings, se="none") if roles else settings
     one_pass = is_l2 and settings.eps != 0

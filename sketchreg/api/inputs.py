@@ -10,7 +10,7 @@ import numpy as np
 
 from sketchreg.errors import DataError, OptionError
 from sketchreg.notices import Notices
-from sketchreg.sources.arrays import ArrayShard, as_array
+from sketchreg.sources.arrays import ArrayShard, AsColumn, as_array
 from sketchreg.sources.base import FormatOptions, Shard
 from sketchreg.sources.files import open_files
 from sketchreg.text import unique_name
@@ -71,43 +71,64 @@ def _open(
         data = {name: data[name] for name in fields}
     is_frame = hasattr(data, "__arrow_c_stream__") and len(getattr(data, "shape", (0, 0))) == 2
     if is_frame or isinstance(data, Mapping):
-        return _table_inputs(data, by_value)
+        return _table_inputs(data, by_value, notices)
     if options.transpose and not hasattr(data, "T"):
         raise OptionError("This matrix cannot be transposed in place. Pass its file's path.")
     matrix = as_array(data.T if options.transpose else data, "The data")
-    arrays = {"A": matrix[:][:, None] if len(matrix.shape) == 1 else matrix}
+    arrays = {"A": AsColumn(matrix) if len(matrix.shape) == 1 else matrix}
     names = {role: ["b" if role == "target" else role] for role in by_value}
     arrays |= {names[role][0]: as_array(values, f"The {role}") for role, values in by_value.items()}
     return Inputs([ArrayShard(arrays)], names)
 
 
-def _table_inputs(data: Any, by_value: Mapping[str, Any]) -> Inputs:
+def _is_in_memory(data: Any) -> bool:
+    """A mapping, or a frame of Arrow's, pandas' or Polars'. Any other stream may be lazy."""
+    return isinstance(data, Mapping) or any(
+        hasattr(data, n) for n in ("nbytes", "iloc", "n_chunks")
+    )
+
+
+def _table_inputs(data: Any, by_value: Mapping[str, Any], notices: Notices) -> Inputs:
     import pyarrow as pa
 
     from sketchreg.sources.tables import TableShard
 
     inputs = Inputs([])
     try:
-        table = data if isinstance(data, pa.Table) else _to_table(data)
-        for role, values in by_value.items():
-            array = as_array(values, f"The {role}")[:]
-            matrix: np.ndarray = np.ma.filled(np.ma.asarray(array, float), np.nan)
-            columns = matrix.reshape(len(matrix), -1).T
-            labels = list(getattr(values, "columns", [getattr(values, "name", None)]))
-            if len(labels) != len(columns) or not all(isinstance(n, str) for n in labels):
-                labels = (
-                    [role] if len(columns) == 1 else [f"{role}[{j}]" for j in range(len(columns))]
-                )
-            else:
-                inputs.shadowed += [label for label in labels if label in table.column_names]
-            for label, column in zip(labels, columns):
-                name = unique_name(label, table.column_names)
+        if _is_in_memory(data):
+            table = data if isinstance(data, pa.Table) else _to_table(data)
+            for name, column in _columns_beside(table.column_names, by_value, inputs).items():
                 table = table.append_column(name, pa.array(column))
-                inputs.names.setdefault(role, []).append(name)
+            inputs.shards.append(TableShard(table))
+        else:
+            from sketchreg.sources.lazy import LazyShard
+
+            reader = pa.RecordBatchReader.from_stream(data)
+            beside = _columns_beside(reader.schema.names, by_value, inputs)
+            inputs.shards.append(LazyShard(reader, beside, notices))
     except (pa.ArrowException, TypeError, ValueError) as error:
         raise DataError(f"Cannot read the data as a table: {error}") from error
-    inputs.shards.append(TableShard(table))
     return inputs
+
+
+def _columns_beside(
+    taken: list[str], by_value: Mapping[str, Any], inputs: Inputs
+) -> dict[str, np.ndarray]:
+    """The roles that were given as arrays, under new names, which `inputs` is told."""
+    found: dict[str, np.ndarray] = {}
+    for role, values in by_value.items():
+        array = as_array(values, f"The {role}")[:]
+        matrix: np.ndarray = np.ma.filled(np.ma.asarray(array, float), np.nan)
+        columns = matrix.reshape(len(matrix), -1).T
+        labels = list(getattr(values, "columns", [getattr(values, "name", None)]))
+        if len(labels) != len(columns) or not all(isinstance(n, str) for n in labels):
+            labels = [role] if len(columns) == 1 else [f"{role}[{j}]" for j in range(len(columns))]
+        else:
+            inputs.shadowed += [label for label in labels if label in taken]
+        for label, column in zip(labels, columns):
+            found[name := unique_name(label, [*taken, *found])] = column
+            inputs.names.setdefault(role, []).append(name)
+    return found
 
 
 def _to_table(data: Any) -> Any:
@@ -125,4 +146,4 @@ def _to_table(data: Any) -> Any:
             raise
         # A column of mixed objects is taken as text, and so is left out unless it is asked for.
         mixed = [n for n in data.columns if data[n].infer_objects().dtype.name == "object"]
-        return pa.table(data.astype(dict.fromkeys(mixed, str)))
+        return pa.table(data.astype(dict.fromkeys(mixed, str)).where(data.notna()))

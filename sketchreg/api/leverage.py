@@ -11,8 +11,10 @@ from sketchreg import choices
 from sketchreg.accumulators.sandwich import LEVERAGE_ONE
 from sketchreg.api import checks
 from sketchreg.api.per_row import RowOutput
-from sketchreg.api.run import ResumableOptions, check_names, open_run, output_path
+from sketchreg.api.run import ResumableOptions, Run, check_names, open_run, output_path
+from sketchreg.api.within_memory import within_memory
 from sketchreg.block import Block
+from sketchreg.engine.engine import Engine
 from sketchreg.errors import OptionError
 from sketchreg.output import plots
 from sketchreg.output.collect import TopRows, spread
@@ -66,6 +68,7 @@ def leverage(
     keep: checks.Names = None,
     output: checks.Path | IO[bytes] | None = None,
     plot: checks.Path | None = None,
+    verbatim: bool = False,
     seed: int = 0,
     **options: Unpack[ResumableOptions],
 ) -> Leverage:
@@ -94,7 +97,7 @@ def leverage(
     elif top:
         method = "exact"
     kept, picture = checks.words(keep), output_path(plot)
-    out = RowOutput(output_path(output), top, keeps=bool(kept))
+    out = RowOutput(output_path(output), top, keeps=bool(kept), verbatim=verbatim)
     if picture:
         plots.check_plot(picture)
     with open_run(
@@ -112,21 +115,31 @@ def leverage(
         taken = [column.name for column in run.selection.keep]
         ours = {name: unique_name(name, taken) for name in ("row", *choices.INFLUENCE)}
         row_name, *names = list(ours.values())[: 5 if influence else 2]
-        run.data.begin()
-        run.data.set_aside(plots.PLOT_BYTES * bool(picture))
-        out.reserve(run, len(names))
-        scorer = (
-            make_influence(run.data) if influence else make_scorer(run.data, method, eps, seed, top)
-        )
-        tally = _Tally(row_name, names[0], bool(picture))
-        with contextlib.closing(run.data.map(_Lines(scorer, row_name, names), "scoring")) as lines:
-            columns = out.deliver(run, tally.watch(lines), names, ours[rank_by or "leverage"])
+        out.describe(run, len(names))
+
+        def score(run: Run[Engine]) -> tuple[Scorer | Influence, _Tally, dict[str, np.ndarray]]:
+            run.data.begin()
+            run.data.set_aside(plots.PLOT_BYTES * bool(picture))
+            out.reserve(run)
+            scorer = (
+                make_influence(run.data)
+                if influence
+                else make_scorer(run.data, method, eps, seed, top)
+            )
+            tally = _Tally(row_name, names[0], bool(picture))
+            work = _Lines(scorer, row_name, names)
+            with contextlib.closing(run.data.map(work, "scoring")) as lines:
+                ranking = ours[rank_by or "leverage"]
+                return scorer, tally, out.deliver(run, tally.watch(lines), names, ranking)
+
+        scorer, tally, columns = within_memory(run, score)
         if influence:
             consequence = "their studentized residuals and Cook's distances are left empty"
             warn_leverage_one(run.data, tally.n_ones, consequence)
         if picture:
             mean = scorer.rank / run.data.census.n_rows
-            plots.plot_leverage(picture, tally.counts, mean, *tally.top.value().values())
+            marked = columns if top else tally.top.value()
+            plots.plot_leverage(picture, tally.counts, mean, marked[row_name], marked[names[0]])
         return Leverage(
             columns=columns,
             row=columns.get(row_name, np.empty(0, np.int64)),

@@ -46,7 +46,9 @@ def merge(
         files = open_files(paths, options, notices, stack, warns_of_repeats=False)
         parts = merging.distinct_parts(merging.read_parts(files), skip_existing, notices)
         header = merging.united(parts)
-        matrices = merging.merged(parts, header, MemoryPlan(resources, uses_arrow=False))
+        plan = MemoryPlan(resources, uses_arrow=False)
+        plan.fixed += merging.header_bytes(parts)
+        matrices = merging.merged(parts, header, plan)
         for file in files:
             file.check_unchanged()
         write_summary(path, header, matrices)

@@ -1,28 +1,42 @@
 """Where per-row results go: to a file or stream, to the caller, or into a list of the top rows."""
 
 import collections
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
 import numpy as np
 
 from sketchreg.api.run import Run
 from sketchreg.engine.engine import Engine
-from sketchreg.errors import DataError, OptionError
-from sketchreg.output.collect import TopRows, as_numpy, concatenate, conform
-from sketchreg.output.rows import ROW_EXTENSIONS, WRITER_BYTES, Columns, row_writer
+from sketchreg.engine.memory import result_bytes
+from sketchreg.errors import OptionError, TooLittleMemory
+from sketchreg.output.collect import TopRows, as_numpy, concatenate, conform, longest_bytes
+from sketchreg.output.rows import ROW_EXTENSIONS, Columns, plan_writer, row_writer
+from sketchreg.output.spreadsheets import CsvGuard
 from sketchreg.sources.datasets import raw_type
 from sketchreg.storage.atomic import extension
-from sketchreg.text import count, format_size
+from sketchreg.text import MIB, count
+
+_HELD_COPIES, _TOP_COPIES = 2, 6  # Of the lines, while they are joined or ranked.
+_COLUMN_BYTES = 4096  # The objects of one column, in the blocks that are on their way.
+_LIKELY_ROWS = 10**7  # Of a stream.
 
 
 class RowOutput:
     def __init__(
-        self, output: str | IO[bytes] | None, top: int | None, keeps: bool, holds_all: bool = True
+        self,
+        output: str | IO[bytes] | None,
+        top: int | None,
+        keeps: bool,
+        holds_all: bool = True,
+        verbatim: bool = False,
     ) -> None:
-        self.output, self.top = output, top
+        self.output, self.top, self.verbatim = output, top, verbatim
+        self.held_bytes = 0  # What the lines that are held came to, if that was more than planned.
         self.holds_all = holds_all and output is None and not top
         ending = extension(output, ROW_EXTENSIONS) if isinstance(output, str) else ".csv"
+        self.ending = ending
         if ending == ".npy" and (keeps or top):
             raise OptionError(
                 "A .npy file holds the values alone, so --keep, --top and --head would lose "
@@ -30,20 +44,48 @@ class RowOutput:
             )
         self.uses_arrow = output is not None and ending in (".csv", ".parquet")
 
-    def reserve(self, run: Run[Engine], n_values: int) -> None:
+    def describe(self, run: Run[Engine], n_values: int) -> None:
+        """Each line has a row number, `n_values` numbers, and the kept columns."""
+        self.n_values, run.data.holds_rows = n_values, self.holds_all
+
+    def reserve(self, run: Run[Engine]) -> None:
         """Set memory aside, before the solver makes its own plan."""
-        n_rows, line = run.data.n_total, 8 + 8 * n_values + run.data.kept_bytes
-        needed = WRITER_BYTES if self.output is not None else 0
+        data = run.data
+        n_rows, line = data.n_total, 8 + 8 * self.n_values + data.kept_bytes
+        n_columns = 1 + self.n_values + len(run.selection.keep)
+        n_lines = min(self.top or math.inf, n_rows or self.top or _LIKELY_ROWS)
+        self.planned = max(int(line * n_lines), self.held_bytes)
+        needed = result_bytes(data.plan, line) + _COLUMN_BYTES * n_columns
+        if self.output is not None:
+            self.group_bytes, writing = plan_writer(self.ending, self.planned, n_columns)
+            needed += writing
         if self.top:
-            needed += 6 * line * min(self.top, n_rows or self.top)
+            needed += _TOP_COPIES * self.planned
         elif self.holds_all:
-            needed = 2 * line * n_rows
-            if needed > run.data.room() > 0:
-                raise DataError(
-                    f"Results for {count(n_rows, 'row')} take {format_size(needed)}, more than "
-                    "`memory` leaves. Pass `output` to write them to a file, or raise `memory`."
+            needed += _HELD_COPIES * self.planned
+            if needed > data.room() > 0:
+                raise TooLittleMemory(
+                    f"Results for {count(n_rows, 'row')} take more than `memory` leaves",
+                    data.plan.resources.memory - data.room() + needed,
+                    "Pass `output` to write them to a file instead.",
                 )
-        run.data.set_aside(needed)
+        data.set_aside(needed)
+
+    def _watched(self, run: Run[Engine], lines: Iterable[Columns]) -> Iterator[Columns]:
+        """Kept text can be longer than its first rows showed. Then it is only measured."""
+        total, longest = 0, 0
+        copies, is_over = _TOP_COPIES if self.top else _HELD_COPIES, False
+        for columns in lines:
+            size = sum(values.nbytes for values in columns.values())
+            total += size
+            longest = max(longest, sum(map(longest_bytes, columns.values())))
+            held = min(total, self.top * longest) if self.top else total
+            is_over |= copies * (held - self.planned) > max(run.data.plan.spare, MIB)
+            if not is_over:
+                yield columns
+        if is_over:
+            self.held_bytes = held
+            raise TooLittleMemory("The kept columns are too long for --memory")
 
     def deliver(
         self,
@@ -55,6 +97,8 @@ class RowOutput:
         """Consume the pass. Gives the lines that are held: all, the top ones, or none."""
         types = _kept_types(run)
         lines = (conform(columns, types) for columns in lines)
+        if run.selection.keep and (self.top or self.holds_all):
+            lines = self._watched(run, lines)
         held: Columns = {}
         if self.top:
             best = TopRows(self.top, rank_by)
@@ -63,14 +107,16 @@ class RowOutput:
             held = best.value()
             lines = [held]
         if self.output is not None:
-            with row_writer(self.output, values) as write:
+            with row_writer(
+                self.output, values, CsvGuard(run.notices, self.verbatim), None, self.group_bytes
+            ) as write:
                 for columns in lines:
                     write(columns)
         elif self.holds_all:
             held = concatenate(list(lines))
         else:
             collections.deque(lines, 0)
-        return as_numpy(held)
+        return as_numpy(held) if self.top or self.holds_all else {}
 
 
 def _kept_types(run: Run[Engine]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ import numpy as np
 from sketchreg.api import checks
 from sketchreg.api.per_row import RowOutput
 from sketchreg.api.run import ReadOptions, Run, check_names, open_run, output_path
+from sketchreg.api.within_memory import within_memory
 from sketchreg.block import Block
 from sketchreg.design.for_model import select_for_model
 from sketchreg.design.labels import Coding
@@ -50,11 +51,12 @@ class _Lines:
         if block.groups is None:
             return block.design_times(self.slopes) + self.intercepts
         predictions = np.full((len(block), self.n_outputs), np.nan)
-        for code in np.unique(block.groups):
+        order = np.argsort(block.groups, kind="stable")
+        codes, starts = np.unique(block.groups[order], return_index=True)
+        for code, at in zip(codes, np.split(order, starts[1:])):
             if fits := self.by_group.get(block.group_names[code]):
-                at = np.flatnonzero(block.groups == code)
-                features = block.values(at)[:, : len(self.slopes)]
-                predictions[at] = features @ self.slopes[:, fits] + self.intercepts[fits]
+                rows = block.taking(at)
+                predictions[at] = rows.design_times(self.slopes[:, fits]) + self.intercepts[fits]
         return predictions
 
 
@@ -100,7 +102,7 @@ def _load(model: Any) -> Model:
         return read_model(os.fspath(model))
     fits = model if isinstance(model, list | tuple) else [model]
     return parse_model(
-        [fit.to_dict() if isinstance(fit, Fit) else fit for fit in fits], "The model"
+        (fit.to_dict() if isinstance(fit, Fit) else fit for fit in fits), "The model"
     )
 
 
@@ -143,6 +145,7 @@ def predict(
     head: int | None = None,
     keep: checks.Names = None,
     output: checks.Path | IO[bytes] | None = None,
+    verbatim: bool = False,
     **options: Unpack[ReadOptions],
 ) -> Prediction:
     """Apply fits, or the file that `solve` stored them in, to each row of `data`.
@@ -154,7 +157,9 @@ def predict(
     checks.whole("--head", head)
     stored, kept = _load(model), checks.words(keep)
     marks = [*stored.na, *checks.words(options.get("na"))]
-    out = RowOutput(output_path(output), head, keeps=bool(kept), holds_all=not metrics)
+    out = RowOutput(
+        output_path(output), head, keeps=bool(kept), holds_all=not metrics, verbatim=verbatim
+    )
     if isinstance(out.output, str) and isinstance(model, str | os.PathLike):
         check_output(out.output, [os.fspath(model)])
     with open_run(
@@ -171,12 +176,18 @@ def predict(
         lines, labels = _plan_lines(run, stored)
         if metrics and not lines.scored:
             raise DataError(f"--metrics needs {listing(set(stored.targets))}, which the data lack.")
-        run.data.begin(one_pass=not out.holds_all)
-        out.reserve(run, len(lines.names))
-        run.data.reserve("Predicting", held=2 * lines.slopes.nbytes, state=0, peak=0)
         errors, n_fits = _Errors([labels[i] for i in lines.scored]), len(labels)
-        with contextlib.closing(run.data.map(lines, "predicting", len(lines.names))) as results:
-            columns = out.deliver(run, errors.watch(results), lines.names[:n_fits])
+        out.describe(run, len(lines.names))
+
+        def apply(run: Run[Engine]) -> dict[str, np.ndarray]:
+            run.data.begin(one_pass=not out.holds_all)
+            run.data.set_aside(stored.nbytes + 2 * lines.slopes.nbytes)
+            out.reserve(run)
+            run.data.reserve("Predicting", held=0, state=0, peak=0)
+            with contextlib.closing(run.data.map(lines, "predicting", len(lines.names))) as results:
+                return out.deliver(run, errors.watch(results), lines.names[:n_fits])
+
+        columns = within_memory(run, apply)
         if unfitted := errors.n_unfitted:
             run.data.census.n_rows -= unfitted
             run.data.census.count_dropped(unfitted, {str(stored.by): unfitted})

@@ -76,6 +76,7 @@ class ResumableOptions(DataOptions, total=False):
 _FREE = {
     "data",
     "output",
+    "verbatim",
     "memory",
     "threads",
     "temp_dir",

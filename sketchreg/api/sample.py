@@ -5,11 +5,14 @@ from typing import IO, Any, Unpack
 import numpy as np
 
 from sketchreg import choices
+from sketchreg.accumulators.reservoir import HeldRows
 from sketchreg.api import checks
 from sketchreg.api.plans import check_sketch
 from sketchreg.api.run import ResumableOptions, Run, check_names, open_run, output_path
+from sketchreg.api.within_memory import within_memory
 from sketchreg.engine.engine import Engine
-from sketchreg.output.rows import WRITER_BYTES, Columns, row_writer, to_table
+from sketchreg.output.rows import BATCH_BYTES, WRITER_BYTES, Columns, row_writer, to_arrow, to_table
+from sketchreg.output.spreadsheets import CsvGuard
 from sketchreg.results import Sample
 from sketchreg.solvers import sampling
 from sketchreg.solvers.quantile import sketched
@@ -28,6 +31,7 @@ def sample(
     sketch: str | None = None,
     sketch_rows: int | None = None,
     output: checks.Path | IO[bytes] | None = None,
+    verbatim: bool = False,
     seed: int = 0,
     **options: Unpack[ResumableOptions],
 ) -> Sample:
@@ -45,10 +49,15 @@ def sample(
         extension(out, (".parquet", ".h5", ".csv"))
     check_names(options, ResumableOptions)
     with open_run(data, target, options, outputs=[out], writes_arrow=True, asked=asked) as run:
-        run.data.begin()
-        selection, d = run.selection, run.data.terms.d
-        run.data.set_aside(WRITER_BYTES)
-        drawn = (sampling.draw if loss == "l2" else sketched.draw)(run.data, rows, settings)[1]
+
+        def draw(run: Run[Engine]) -> HeldRows:
+            run.data.begin()
+            n_rows, width = min(rows, run.data.n_stored), run.data.terms.width
+            # The rows as columns, as a table, and as the text of their labels.
+            run.data.set_aside(WRITER_BYTES + n_rows * (16 * width + 2 * run.data.label_bytes()))
+            return (sampling.draw if loss == "l2" else sketched.draw)(run.data, rows, settings)[1]
+
+        drawn, selection, d = within_memory(run, draw), run.selection, run.data.terms.d
         if len(drawn.rows) < min(10 * d, run.data.census.n_rows):
             run.notices.warn(
                 "small-sample",
@@ -69,11 +78,13 @@ def sample(
             roundoff=run.data.terms.named_roundoff(),
         )
         columns |= {roles.row: drawn.rows, roles.weights: drawn.weights}
-        if out is not None:
-            with row_writer(out, names, roles.to_json()) as write:
-                write(columns)
-        run.notices.note(f"Drew {len(drawn.rows):,} of {count(run.data.census.n_rows, 'row')}.")
         table = to_table(columns, roles.to_json())
+        if out is not None:
+            step = max(1, BATCH_BYTES * len(drawn.rows) // max(table.nbytes, 1))
+            with row_writer(out, names, CsvGuard(run.notices, verbatim), roles.to_json()) as write:
+                for start in range(0, len(drawn.rows), step):
+                    write({name: values[start : start + step] for name, values in columns.items()})
+        run.notices.note(f"Drew {len(drawn.rows):,} of {count(run.data.census.n_rows, 'row')}.")
         return Sample(table=table, row=drawn.rows, weight=drawn.weights, **run.totals())
 
 
@@ -93,7 +104,7 @@ def _columns(run: Run[Engine], values: np.ndarray) -> Columns:
             1, len(coding.coded) + 1
         )
         labels = [coding.base, *coding.coded]
-        columns[coding.column] = pa.array([labels[int(at)] for at in positions], pa.string())
+        columns[coding.column] = pa.array(labels, pa.string()).take(to_arrow(positions.astype(int)))
         start += len(coding.coded)
     return columns | {
         c.name: values[:, start + j].copy() for j, c in enumerate(run.selection.targets)
@@ -107,4 +118,6 @@ def _bases(run: Run[Engine], columns: Columns) -> dict[str, str]:
         for coding in run.data.design.codings
         if coding.base is not None and coding.column in columns
     )
-    return {c.column: c.base or "" for c in codings if c.base in columns[c.column].to_pylist()}
+    return {
+        c.column: c.base or "" for c in codings if c.base in columns[c.column].unique().to_pylist()
+    }

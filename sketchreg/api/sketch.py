@@ -9,6 +9,7 @@ from typing import Any, Unpack
 from sketchreg import choices
 from sketchreg.api import checks
 from sketchreg.api.run import ResumableOptions, check_names, open_data, start_run
+from sketchreg.api.within_memory import within_memory
 from sketchreg.design.assign import select
 from sketchreg.design.selection import Choice, Selection
 from sketchreg.errors import NoRows, OptionError
@@ -63,8 +64,9 @@ def sketch(
         opened.shards[0].given_id = "" if shard_id is None else str(shard_id)
         try:
             with start_run(opened, [path], choose=_every_column, asked=asked) as run:
-                run.data.begin(one_pass=True)
-                header, matrices = summarise(run.data, settings, options)
+                header, matrices = within_memory(
+                    run, lambda each: summarise(each.data, settings, options)
+                )
                 write_summary(path, header, matrices)
                 passes = run.data.passes
         except NoRows as found:  # One empty shard must not stop a job of many.

@@ -1,6 +1,8 @@
 """`sketchreg.solve`."""
 
 import contextlib
+import dataclasses
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -25,11 +27,13 @@ from sketchreg.api.run import (
     output_path,
     start_run,
 )
+from sketchreg.api.within_memory import within_memory
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import OptionError
 from sketchreg.notices import Notices
 from sketchreg.output import plots
 from sketchreg.output.fits import FIT_EXTENSIONS, write_fits
+from sketchreg.output.spreadsheets import CsvGuard
 from sketchreg.randomness import RowRandom
 from sketchreg.results import Fit, Fits
 from sketchreg.solvers.constrained import AUTO
@@ -75,6 +79,7 @@ def solve(
     max_passes: int | None = None,
     plot: checks.Path | None = None,
     output: checks.Path | None = None,
+    verbatim: bool = False,
     seed: int = 0,
     **options: Unpack[ResumableOptions],
 ) -> Fit | Fits:
@@ -159,17 +164,10 @@ def solve(
             raise OptionError(f"{path} can hold only one fit. End its name in .jsonl instead.")
         if not selection.categorical:  # With categories, the terms are known only after a pass.
             limits.region(run.data.terms)
-        if stored:
-            stored.data.begin()
-        else:
-            settings = _begin(run, loss, method, settings, bool(picture))
-        terms = run.data.terms
-        if by:
-            fields = fit_groups(run.data, selection.by[0].name, settings)
-        elif loss == "l2":
-            fields = fit_least_squares(run.data, method, limits.each(terms), settings)
-        else:
-            fields = fit_quantiles(run.data, method, quantiles, limits.region(terms), settings)
+        job = partial(_fit, loss, method, quantiles, limits, settings, bool(picture))
+        fields, terms = within_memory(run, job), run.data.terms
+        if ending == ".csv" and not verbatim:
+            CsvGuard(run.notices).texts([*terms.names, *(each["fit"] for each in fields)])
         scatter = _scatter(run, fields[0], seed) if picture else None
         shared: dict[str, Any] = run.totals() | {
             "seed": int(seed),
@@ -180,15 +178,41 @@ def solve(
             | run.data.describe(),
         }
         warnings = shared.pop("warnings")
-        fits = Fits(
-            Fit(**shared | each | {"warnings": warnings + each.get("warnings", [])})
-            for each in fields
-        )
+        fields.reverse()
+        fits = Fits(_as_fit(shared, fields.pop(), warnings) for _ in range(len(fields)))
         if path:
-            write_fits(fits, path)
+            write_fits(fits, path, CsvGuard(run.notices, verbatim))
         if scatter:
             plots.plot_fits(picture, fits, *scatter, run.notices.gaps)
     return fits[0] if len(fits) == 1 and not by else fits
+
+
+def _as_fit(shared: dict[str, Any], own: dict[str, Any], warnings: list[str]) -> Fit:
+    return Fit(**shared | own | {"warnings": warnings + own.get("warnings", [])})
+
+
+def _fit(
+    loss: str,
+    method: str,
+    quantiles: list[float],
+    limits: Restrictions,
+    settings: Settings,
+    plots_fit: bool,
+    run: Run[Any],
+) -> list[dict[str, Any]]:
+    """The fields of every fit."""
+    data = run.data
+    if data.has_rows:
+        settings = _begin(run, loss, method, settings, plots_fit)
+    else:
+        data.begin()
+    if data.is_rehearsal and limits.bounds:  # Its levels have no real names to bound.
+        limits = dataclasses.replace(limits, bounds=[], nonneg=True)
+    if run.selection.by:
+        return fit_groups(data, run.selection.by[0].name, settings)
+    if loss == "l2":
+        return fit_least_squares(data, method, limits.each(data.terms), settings)
+    return fit_quantiles(data, method, quantiles, limits.region(data.terms), settings)
 
 
 def _begin(

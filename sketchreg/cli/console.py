@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 from sketchreg.notices import Notices, logger
@@ -28,10 +29,26 @@ def library_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def show(text: str, form: str | None = None) -> None:
+    show_pieces([text.rstrip("\n") + "\n"], form)
+
+
+def show_pieces(pieces: Iterable[str], form: str | None = None) -> None:
     """Print a result. CSV is UTF-8; in a table, what the terminal cannot encode is escaped."""
+    from sketchreg.output.streams import write_all
+
     encoding = "utf-8" if form == "csv" else sys.stdout.encoding or "utf-8"
-    sys.stdout.buffer.write(text.rstrip("\n").encode(encoding, "backslashreplace") + b"\n")
+    for piece in pieces:
+        write_all(sys.stdout.buffer, piece.encode(encoding, "backslashreplace"))
     sys.stdout.buffer.flush()
+
+
+def csv_guard(arguments: dict[str, Any], warnings: list[str]) -> Any:
+    """For CSV that is printed after a run which gave these warnings."""
+    from sketchreg.output.spreadsheets import CsvGuard
+
+    notices = Notices()
+    notices.warnings += warnings
+    return CsvGuard(notices, arguments.get("verbatim", False))
 
 
 def note(text: str) -> None:

@@ -92,10 +92,16 @@ def main() -> NoReturn:
         number = getattr(signal, name, None)
         if number and signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.
             signal.signal(number, _interrupt)
+    if sys.stdout is None:  # It was closed. Writing to this fails as writing to that would.
+        sys.stdout = open(os.open(os.devnull, os.O_RDONLY), "w")  # noqa: SIM115
+    if sys.stderr is None:  # Or notes would be printed among the results.
+        sys.stderr = open(os.devnull, "w")  # noqa: SIM115
     status = run()
     try:
         sys.stdout.flush()
-    except OSError:  # Python would try again on its way out, and complain.
+    except OSError as error:
+        status = status or _fail(f"Standard output: {error.strerror}.", 1)
+        # Python would try again on its way out, and complain.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     gc.freeze()  # Spares a last, pointless collection.
     sys.exit(status)

@@ -184,6 +184,9 @@ keep = option(
     help="Columns to copy through; _file is the source file.",
 )
 
+verbatim = option(
+    COMMON, "--verbatim", is_flag=True, help="In CSV, leave alone text that looks like a formula."
+)
 plot = option(COMMON, "--plot", metavar="FILE", help="Draw the result: .png or .svg.")
 
 missing = together(

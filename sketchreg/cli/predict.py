@@ -5,7 +5,7 @@ import click
 
 import sketchreg
 from sketchreg.cli import options
-from sketchreg.cli.console import library_options, note, show
+from sketchreg.cli.console import csv_guard, library_options, note, show
 from sketchreg.cli.options import COMMON, option
 
 _SUMMARY_ROWS = 10
@@ -25,6 +25,7 @@ _SUMMARY_ROWS = 10
 @option(COMMON, "--head", type=int, metavar="N", help="Only the first N rows' predictions.")
 @options.output("Write the predictions: .parquet, .h5, .csv or .npy.")
 @options.output_format(("table", "csv", "json"), "Default: a table on a terminal, CSV in a pipe.")
+@options.verbatim
 @options.missing
 @options.formats
 @options.resources
@@ -38,9 +39,8 @@ def predict(model: str, data: tuple[str, ...], format_: str | None, **given: Any
     if given["metrics"]:
         from sketchreg.output.fits import format_metrics
 
-        show(
-            format_metrics(sketchreg.predict(model, list(data), **arguments).metrics, shown), shown
-        )
+        result = sketchreg.predict(model, list(data), **arguments)
+        show(format_metrics(result.metrics, shown, csv_guard(given, result.warnings)), shown)
     elif format_ == "json" or (format_ and "output" in arguments):
         raise sketchreg.OptionError(f"Here --format {format_} is only for --metrics. Leave it out.")
     elif "output" in arguments:

@@ -19,6 +19,7 @@ from sketchreg.cli.options import COMMON, METHOD, choice, option
 @options.data
 @option(COMMON, "--rows", type=int, required=True, metavar="N", help="How many rows to draw.")
 @options.output("Where to write them: .parquet, .h5 or .csv.", required=True)
+@options.verbatim
 @options.columns
 @options.missing
 @options.formats

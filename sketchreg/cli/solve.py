@@ -5,7 +5,7 @@ import click
 import sketchreg
 from sketchreg import choices
 from sketchreg.cli import options
-from sketchreg.cli.console import library_options, show
+from sketchreg.cli.console import csv_guard, library_options, show_pieces
 from sketchreg.cli.options import COMMON, DATA, LIMITS, METHOD, SGD, choice, option
 
 NOT_CONVERGED = 3
@@ -35,6 +35,7 @@ NOT_CONVERGED = 3
 @option(COMMON, "--quantile", metavar="LIST", help="Fit these quantiles, such as 0.1,0.5,0.9.")
 @options.output("Also write the fit: .json, .jsonl, .csv or .npy.")
 @options.output_format(("table", "csv", "json"), "What to print. Default: table.")
+@options.verbatim
 @options.plot
 @choice(
     DATA, "--weight-kind", choices.WEIGHT_KINDS, "Affects only standard errors. Default: analytic."
@@ -104,9 +105,15 @@ def solve(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
     """
     result = sketchreg.solve(list(data), **library_options(given))
     fits = result if isinstance(result, tuple) else [result]
-    from sketchreg.output.fits import to_csv, to_json
+    from sketchreg.output.fits import csv_pieces, json_pieces
 
-    formats = {"table": sketchreg.format_table, "csv": to_csv, "json": to_json}
-    show(formats[format_ or "table"](fits), format_)
+    if format_ == "csv":
+        show_pieces(csv_pieces(fits, csv_guard(given, fits[0].warnings)), format_)
+    elif format_ == "json":
+        show_pieces(json_pieces(fits))
+    else:
+        show_pieces(
+            "\n" * bool(i) + sketchreg.format_table(fit) + "\n" for i, fit in enumerate(fits)
+        )
     if not result.converged:
         raise SystemExit(NOT_CONVERGED)

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sketchreg.block import Block
-from sketchreg.errors import DataError
+from sketchreg.errors import TooLittleMemory
 from sketchreg.state import Stateful
-from sketchreg.text import format_size
 
 Table = tuple[np.ndarray, np.ndarray, np.ndarray]  # Keys, sums, and the range of cluster keys.
 
@@ -58,9 +57,12 @@ class LevelSums(Stateful):
     STATE = ("tables",)
 
     def __init__(self, name: str, width: int, nbytes: int) -> None:
-        self.name, self.nbytes = name, nbytes
-        self.level_bytes = 6 * (16 * (width + 1) + 24)  # Twice the levels, in three copies.
+        self.name, self.nbytes, self.most = name, nbytes, nbytes // self.level_bytes(width)
         self.tables: list[Table] = []
+
+    @staticmethod
+    def level_bytes(width: int) -> int:
+        return 6 * (16 * (width + 1) + 24)  # Twice the levels, in three copies.
 
     def update(self, block: Block) -> None:
         assert block.levels is not None
@@ -84,10 +86,9 @@ class LevelSums(Stateful):
         parts = [np.concatenate(each) for each in zip(*self.tables)]
         self.tables.clear()
         self.tables.append(_reduced(*parts))
-        if (needed := len(self.tables[0][0]) * self.level_bytes) > self.nbytes:
-            raise DataError(
-                f"{self.name!r} has at least {len(self.tables[0][0]):,} levels, whose sums outgrow "
-                f"--memory. Raise it by {format_size(3 * needed)} or more, or use fewer features."
+        if len(self.tables[0][0]) > self.most:
+            raise TooLittleMemory(
+                f"{self.name!r} has over {max(self.most, 0):,} levels, whose sums outgrow --memory"
             )
         return self.tables[0]
 

@@ -18,7 +18,7 @@ from sketchreg.design.rows import Deriver, Rows
 from sketchreg.design.screening import LARGEST, Origin, Screen
 from sketchreg.design.selection import Choice, Selection
 from sketchreg.design.spellings import VALUE, Matcher
-from sketchreg.errors import DataError
+from sketchreg.errors import DataError, TooLittleMemory
 from sketchreg.kernels import weighted_medians
 from sketchreg.notices import Notices
 from sketchreg.passes import Census
@@ -123,7 +123,9 @@ class Design:
             if twins := next((group for group in alike.values() if len(group) > 1), None):
                 notices.warn("similar-levels", f"{name!r} has {listing(twins)} as separate levels.")
         if (n_terms := sum(term.width(codings) for term in self.dummies)) > most_terms:
-            raise DataError(f"The categories make {n_terms:,} terms, more than --memory can fit.")
+            raise TooLittleMemory(
+                f"The categories make {n_terms:,} terms, more than --memory can fit"
+            )
         self.set_codings(codings)
         if not self.terms.d:
             raise DataError(

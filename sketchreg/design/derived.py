@@ -27,13 +27,17 @@ class Dummies:
     parts: tuple[Factor | int, ...]  # A numeric factor, or a category's position.
     full: frozenset[int] = frozenset()  # The categories that keep their base level too.
 
+    @property
+    def categories(self) -> list[int]:
+        return [part for part in self.parts if isinstance(part, int)]
+
     def _levels(self, i: int, codings: Sequence[Coding]) -> Sequence[str]:
         coding = codings[i]
         has_base = i in self.full and coding.base is not None
         return [coding.base or "", *coding.coded] if has_base else coding.coded
 
     def width(self, codings: Sequence[Coding]) -> int:
-        return math.prod(len(self._levels(i, codings)) for i in self.parts if isinstance(i, int))
+        return math.prod(len(self._levels(i, codings)) for i in self.categories)
 
     def names(self, codings: Sequence[Coding]) -> list[str]:
         choices = (

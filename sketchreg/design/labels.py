@@ -13,7 +13,7 @@ import numpy as np
 from sketchreg.block import Block
 from sketchreg.design.marks import Marks
 from sketchreg.design.spellings import TEXT, VALUE, WRITTEN, Matcher, value_label
-from sketchreg.errors import DataError
+from sketchreg.errors import DataError, TooLittleMemory
 from sketchreg.sources.base import Field, Kind
 from sketchreg.sources.labels import arrow_labels
 from sketchreg.state import Stateful
@@ -145,12 +145,11 @@ class Levels(Stateful):
     """An accumulator of each category's levels in the rows that count."""
 
     STATE = ("found",)
-
     nbytes = 0
     takes_sparse = True
 
-    def __init__(self, names: Sequence[str], most: int) -> None:
-        self.names, self.most = names, most
+    def __init__(self, names: Sequence[str], most: int, most_bytes: int) -> None:
+        self.names, self.most, self.most_bytes = names, most, most_bytes
         self.found: list[set[str]] = [set() for _ in names]
 
     def update(self, block: Block) -> None:
@@ -163,10 +162,17 @@ class Levels(Stateful):
         self._add(other.found)
 
     def _add(self, found: Iterable[set[str]]) -> None:
+        is_grown = False
         for name, levels, more in zip(self.names, self.found, found):
+            is_grown |= not more <= levels
             levels |= more
             if len(levels) > self.most:
-                raise DataError(
-                    f"{name!r} has over {self.most:,} levels, more than --memory can fit as "
-                    "columns. If it is an identifier, leave it out; otherwise raise --memory."
+                raise TooLittleMemory(
+                    f"{name!r} has over {self.most:,} levels, too many columns for --memory",
+                    hint="If it is an identifier, leave it out, or see --absorb.",
                 )
+        if (
+            is_grown
+            and sum(len(level) for levels in self.found for level in levels) > self.most_bytes
+        ):
+            raise TooLittleMemory("The categories' labels are too long for --memory")

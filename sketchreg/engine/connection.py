@@ -29,7 +29,9 @@ class Connection:
         try:
             import distributed
         except ImportError:
-            raise DataError("--scheduler needs Dask. Run: pip install 'sketchreg[dask]'") from None
+            raise DataError(
+                "--scheduler needs Dask. Run: pip install 'dask[distributed]'"
+            ) from None
         self.dask, self.resources, self.notices = distributed, resources, notices
         given = resources.scheduler
         self.label = given if isinstance(given, str) else "the Dask client"
@@ -112,7 +114,7 @@ class Connection:
             ) from error
         except ImportError as error:
             raise DataError(
-                f"The cluster lacks a module ({error}). Install sketchreg, with the same extras, "
+                f"The cluster lacks a module ({error}). Install this same sketchreg and its extras "
                 "for the scheduler and every worker."
             ) from error
 

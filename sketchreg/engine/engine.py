@@ -10,7 +10,7 @@ import numpy as np
 
 from sketchreg import kernels
 from sketchreg.block import Block, tile_rows
-from sketchreg.design.absorb import LevelSums
+from sketchreg.design.absorb import LevelMeans, LevelSums
 from sketchreg.design.blocks import Design
 from sketchreg.design.formulas import FORMULAIC_BYTES
 from sketchreg.design.labels import Levels
@@ -22,7 +22,7 @@ from sketchreg.engine.memory import QUEUED_BYTES, MemoryPlan, Resources
 from sketchreg.engine.partitions import Partition, make_partitions, measure_raw_bytes, spread_out
 from sketchreg.engine.progress import Progress
 from sketchreg.engine.runner import Runner
-from sketchreg.errors import DataError, NoRows
+from sketchreg.errors import DataError, NoRows, TooLittleMemory
 from sketchreg.notices import Notices
 from sketchreg.passes import A, Census, T
 from sketchreg.sources import locations
@@ -32,12 +32,10 @@ from sketchreg.storage.temporary import temporary_space
 from sketchreg.terms import Terms
 
 _SHIFT_ROWS = 255
+_SHARD_BYTES, _FIELD_BYTES, _PARTITION_BYTES = 4096, 1024, 512  # Measured, of Python's objects.
+_NAME_COPIES = 8  # Of a term's name: as a level, as a name, and on its way to the output.
 _DISK_SPEED = 2e9  # For data too large for the page cache.
 _NETWORK_SPEED = 0.2e9
-
-
-class WouldRead(Exception):
-    """Ends a rehearsal at its first pass."""
 
 
 class Engine:
@@ -45,6 +43,8 @@ class Engine:
 
     has_rows = True
     is_rehearsal = False
+    holds_rows = False  # Whether the job's memory grows with the rows.
+    groups: tuple[int, int] | None = None
 
     def __init__(
         self,
@@ -62,6 +62,7 @@ class Engine:
         self.is_remote = any(locations.is_url(path) for shard in shards for path in shard.files)
         self.plan = MemoryPlan(resources, uses_arrow, self.is_remote)
         self.plan.fixed += FORMULAIC_BYTES * bool(design.choice.formula)
+        self.plan.fixed += _description_bytes(shards)
         self.checkpoint: Checkpoint | None = None
         self._census: Census | None = None
         self._is_shifted = False
@@ -71,6 +72,8 @@ class Engine:
 
             self._runner = Cluster(self.plan, shards, notices)
         self._take([(shard, shard.scan(self.request)) for shard in shards if shard.n_rows != 0])
+        self.plan.fixed += _PARTITION_BYTES * len(self.every_partition)
+        self.least_fixed = self.plan.fixed  # Before a job sets anything aside.
 
     def _take(self, scans: list[tuple[Shard, Scan]]) -> None:
         self._scans, self.every_partition = scans, make_partitions(scans)
@@ -91,7 +94,7 @@ class Engine:
         self.kept_bytes = measure_raw_bytes([s for s, _ in scans], self.partitions, self.request)
         if any(not column.field for column in self.design.selection.keep):
             self.kept_bytes += 8 + max(len(shard.label) for shard in self.shards)
-        self.plan.describe([scan for _, scan in scans], self.row_bytes + self.kept_bytes)
+        self._describe_rows()
         is_cached = self.n_stored * self.row_bytes < limits.machine_memory() / 2
         fastest = _NETWORK_SPEED if self.is_remote else math.inf if is_cached else _DISK_SPEED
         self.read_seconds = sum(s.n_rows * self.row_bytes / min(s.speed, fastest) for _, s in scans)
@@ -120,30 +123,54 @@ class Engine:
         if self._parses_first(one_pass):
             self._copy_streams()
         if names and not design.codings:
-            most = math.isqrt(max(self.room(), 0) // 80) + 100  # Ten square matrices must fit.
-            found = self.fold(partial(Levels, names, most), "finding levels").found
-            design.set_levels(found, 2 * most, self.notices)
+            self._find_levels(names)
             self._census = None  # The next pass counts again, with the dummies.
         if names or self.request.sparse:
             self.plan.tile_bytes = 4 * 8 * self.terms.width * tile_rows(self.terms.width)
+        self.set_aside(_NAME_COPIES * (self._name_bytes() + 60 * self.terms.d))
         for column in design.selection.absorb:
             # Subtracting means makes every row dense, and their sums take twice the bytes.
             self.row_values = self.terms.width
-            scans = [scan for _, scan in self._scans]
-            self.plan.describe(scans, self.row_bytes + self.kept_bytes + 16 * self.terms.width)
-            make = partial(LevelSums, column.name, self.terms.width, self.room() // 4)
-            design.set_means(means := self.fold(make, "level means").value())
-            self.set_aside(means.nbytes)
-            self.notices.note(f"{column.name!r} has {len(means.keys):,} levels.")
+            self._describe_rows(16 * self.terms.width)
+            self.plan.reserve("Reading the data", 0, 0, 0)
+            self._absorb(column.name)
             self._census = None
 
-    def _count_pass(self) -> None:
-        if self.is_rehearsal:
-            raise WouldRead
-        self.passes += 1
+    def _describe_rows(self, more_bytes: int = 0) -> None:
+        scans = [scan for _, scan in self._scans]
+        self.plan.describe(scans, self.row_bytes + self.kept_bytes + more_bytes)
+
+    def _name_bytes(self) -> int:
+        return sum(len(name.encode(errors="replace")) for name in self.terms.names)
+
+    def label_bytes(self) -> int:
+        """The most that one row's labels take."""
+        return sum(max(map(len, coding.levels)) for coding in self.design.codings)
+
+    def _most_levels(self) -> int:
+        return math.isqrt(max(self.room(), 0) // 80) + 100  # Ten square matrices must fit.
+
+    def _find_levels(self, names: list[str]) -> None:
+        most = self._most_levels()
+        found = self.fold(partial(Levels, names, most, self.room() // 4), "finding levels").found
+        self.design.set_levels(found, 2 * most, self.notices)
+
+    def _absorb(self, name: str) -> None:
+        def level_means(n_bytes: int) -> LevelMeans:
+            return self.fold(
+                partial(LevelSums, name, self.terms.width, n_bytes), "level means"
+            ).value()
+
+        means = None
+        with contextlib.suppress(TooLittleMemory):  # Several threads' sums may fit.
+            means = level_means(self.room() // 4)
+        means = means or level_means(self.room())
+        self.design.set_means(means)
+        self.set_aside(means.nbytes)
+        self.notices.note(f"{name!r} has {len(means.keys):,} levels.")
 
     def _copy_streams(self) -> None:
-        self._count_pass()
+        self.passes += 1
         progress = Progress(self.resources.progress, f"Pass {self.passes}, parsing", None)
         with contextlib.closing(progress):
             copies = self._runner.make_repeatable([s for _, s in self._scans], progress.advance)
@@ -238,7 +265,7 @@ class Engine:
     @contextlib.contextmanager
     def _pass(self, label: str, reading: Reading, n_rows: int) -> Iterator[tuple[Job, Progress]]:
         assert self.can_repeat or not self.passes, "a pipe was promised one pass"
-        self._count_pass()
+        self.passes += 1
         total = None if self.is_once else n_rows
         progress = Progress(self.resources.progress, f"Pass {self.passes}, {label}", total)
         kernels.prepare(self.terms.width)
@@ -271,3 +298,8 @@ class Engine:
     def _check_unchanged(self) -> None:
         for shard in self.shards:
             shard.check_unchanged()
+
+
+def _description_bytes(shards: Sequence[Shard]) -> int:
+    described = {id(shard.fields): len(shard.fields) for shard in shards}
+    return _SHARD_BYTES * len(shards) + _FIELD_BYTES * sum(described.values())

@@ -56,15 +56,31 @@ def machine_memory() -> int:
         return 8192 * MIB
 
 
+def _tasks_here() -> int:
+    """How many tasks `srun` started on this node. They share the job's memory."""
+    return math.ceil((_slurm("STEP_NUM_TASKS") or 1) / (_slurm("STEP_NUM_NODES") or 1))
+
+
+def _slurm_memory() -> int | None:
+    """What the job, or this step of it, has on this node."""
+    if per_node := _slurm("MEM_PER_NODE"):
+        return per_node * MIB
+    if not (per_cpu := _slurm("MEM_PER_CPU")):
+        return None
+    tasks = _tasks_here()
+    if not _slurm("STEP_NUM_TASKS"):  # A batch script has the CPUs of all its node's tasks.
+        nodes = _slurm("JOB_NUM_NODES") or _slurm("NNODES") or 1
+        tasks = _slurm("NTASKS_PER_NODE") or max((_slurm("NTASKS") or 1) // nodes, 1)
+    return per_cpu * MIB * (_slurm("CPUS_ON_NODE") or tasks * (_slurm("CPUS_PER_TASK") or 1))
+
+
 def default_memory() -> int:
     """Half of the machine's memory, or three quarters of the job's own limit."""
-    limits = []
+    limits = [_slurm_memory()]
     for folder in _cgroup_folders("memory"):
-        limits += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
-    if per_node := _slurm("MEM_PER_NODE"):
-        limits.append(per_node * MIB)
-    elif per_cpu := _slurm("MEM_PER_CPU"):
-        limits.append(per_cpu * MIB * (_slurm("CPUS_PER_TASK") or 1))
+        # Above `memory.high` a process is not killed, but it is slowed to a crawl.
+        for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
+            limits += _numbers(folder / name)
     machine = machine_memory()
-    job = min(limits, default=machine)
-    return job * 3 // 4 if job < machine else machine // 2
+    job = min(filter(None, limits), default=machine)
+    return (job * 3 // 4 if job < machine else machine // 2) // _tasks_here()

@@ -94,6 +94,8 @@ class Threads:
                 yield from run(parts, advance)
             return
         depth = max(1, QUEUED_BYTES // (out_bytes * job.reading.block_rows))
+        if job.design.selection.keep:  # Their text may be much longer than it was at first.
+            depth = min(depth, 2)
         yield from self._run(job, run, self._tasks(parts, 0), advance, self.workers, depth)
 
     def _tasks(self, parts: Sequence[Partition], state: int) -> list[Sequence[Partition]]:

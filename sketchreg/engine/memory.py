@@ -1,11 +1,12 @@
 """The memory plan. It rests on sizes known beforehand, never on measurement, so runs repeat."""
 
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 from sketchreg.block import RUN_ROWS
-from sketchreg.errors import DataError
+from sketchreg.errors import TooLittleMemory
 from sketchreg.sources import remote
 from sketchreg.sources.base import Reading, Scan
 from sketchreg.text import MIB, format_size
@@ -18,6 +19,7 @@ THREAD_BYTES = 6 * MIB  # A thread's stack, allocator arena and BLAS packing buf
 BLOCK_BYTES = 4 * MIB  # Stays in the processor's last cache, yet dwarfs Python's cost per block.
 MOST_BLOCK_ROWS = 16384
 _BLOCK_COPIES = 5  # As read, the next one, widened, without incomplete rows, and stacked.
+RESULT_COPIES = 4  # Of a block's per-row results, while they are made and handed on.
 _ROW_EXTRAS = 256  # Row numbers, random words, residuals and the like.
 
 
@@ -36,6 +38,7 @@ class MemoryPlan:
         self.fixed = INTERPRETER_BYTES + uses_arrow * ARROW_BYTES + is_remote * REMOTE_BYTES
         self.range_bytes = is_remote * remote.BUFFER_BYTES
         self.held = self.tile_bytes = 0
+        self.spare = 0  # What the latest pass's layout leaves unused.
 
     def describe(self, scans: Sequence[Scan], row_bytes: int) -> None:
         """Take in what is to be read."""
@@ -47,7 +50,9 @@ class MemoryPlan:
         wanted = max(BLOCK_BYTES // row_bytes, for_products, *(scan.batch_rows for scan in scans))
         wanted = wanted // RUN_ROWS * RUN_ROWS or wanted  # So that sums need not cut them again.
         self.best_rows = min(wanted, MOST_BLOCK_ROWS, longest)
-        self.least_rows = min(self.best_rows, max(128, MIB // 2 // row_bytes))
+        fewest = min(128, max(8 * MIB // row_bytes, 4))
+        self.best_rows = min(self.best_rows, max(32 * MIB // row_bytes, fewest))
+        self.least_rows = min(self.best_rows, max(fewest, MIB // 2 // row_bytes))
 
     def _worker_bytes(self, block_rows: int, spool: bool) -> int:
         buffers = self.tile_bytes + (_least_buffers(self.neediest) if spool else self.open_bytes)
@@ -71,10 +76,15 @@ class MemoryPlan:
             self._refuse(what, "", needed)
 
     def _refuse(self, what: str, why: str, needed: int) -> NoReturn:
-        raise DataError(
-            f"{what} does not fit in --memory {format_size(self.resources.memory)}"
-            f"{f' ({why})' if why else ''}. It needs --memory {format_size(needed)}."
-        )
+        cause = f"{what} does not fit in --memory {format_size(self.resources.memory)}"
+        raise TooLittleMemory(f"{cause} ({why})" if why else cause, needed)
+
+    def afresh(self, memory: int, fixed: int) -> "MemoryPlan":
+        """A copy for another size, in which only `fixed` is set aside."""
+        plan = copy.copy(self)
+        plan.resources = replace(self.resources, memory=memory)
+        plan.fixed, plan.held, plan.tile_bytes = fixed, 0, 0
+        return plan
 
     def lay_out(
         self, state: int, n_partitions: int, queued: int = 0, out_bytes: int = 0
@@ -93,11 +103,19 @@ class MemoryPlan:
                     min(self.best_rows, BLOCK_BYTES // 2 // max(out_bytes, 1)), self.least_rows
                 )
                 while rows >= self.least_rows:
-                    each = self._worker_bytes(rows, spool) + queued
-                    if workers * each + copies * state <= free:
+                    each = (
+                        self._worker_bytes(rows, spool) + queued + RESULT_COPIES * rows * out_bytes
+                    )
+                    self.spare = free - workers * each - copies * state
+                    if self.spare >= 0:
                         return workers, Reading(rows, spool, threads // workers, folder)
                     rows = max(rows // 2, self.least_rows) if rows > self.least_rows else 0
         return 1, Reading(self.least_rows, True, 1, folder)
+
+
+def result_bytes(plan: MemoryPlan, out_bytes: int) -> int:
+    """What one worker's results take in the smallest blocks."""
+    return RESULT_COPIES * plan.least_rows * out_bytes
 
 
 def _least_buffers(scan: Scan) -> int:

@@ -46,6 +46,15 @@ def take(columns: Columns, rows: np.ndarray) -> Columns:
     }
 
 
+def longest_bytes(values: Any) -> int:
+    """Of any one value, if they are text, and otherwise of the mean."""
+    if not isinstance(values, np.ndarray) and str(values.type).endswith(("string", "binary")):
+        import pyarrow.compute as pc
+
+        return 8 + (pc.max(pc.binary_length(values)).as_py() or 0)
+    return int(values.nbytes // max(len(values), 1))
+
+
 def as_numpy(columns: Columns) -> dict[str, np.ndarray]:
     return {name: to_numpy(values) for name, values in columns.items()}
 

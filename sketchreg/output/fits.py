@@ -1,61 +1,50 @@
 """Fits as JSON, CSV and .npy."""
 
-import csv
-import io
 import json
 import math
-import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from sketchreg.output.spreadsheets import CsvGuard
 from sketchreg.output.tables import grid, number
 from sketchreg.results import Fit, plain
 from sketchreg.storage.atomic import extension, whole_file
 
 FIT_EXTENSIONS = (".json", ".jsonl", ".csv", ".npy")
-# Text that a spreadsheet would run as a formula. A signed number is harmless.
-FORMULA = r"^[=+\-@\t\r]"
-SIGNED_NUMBER = r"^[+\-][0-9]*\.?[0-9]+([eE][+\-]?[0-9]+)?$"
-CONTROL = r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]"
 
 
-def csv_text(text: str) -> str:
-    """`text` made safe for a spreadsheet or a terminal."""
-    text = re.sub(CONTROL, "\ufffd", text)
-    return "'" + text if re.match(FORMULA, text) and not re.match(SIGNED_NUMBER, text) else text
+def json_pieces(fits: Iterable[Fit]) -> Iterator[str]:
+    return (json.dumps(fit.to_dict(), allow_nan=False) + "\n" for fit in fits)
 
 
-def to_json(fits: Sequence[Fit]) -> str:
-    return "".join(json.dumps(fit.to_dict(), allow_nan=False) + "\n" for fit in fits)
-
-
-def to_csv(fits: Sequence[Fit]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(
-        ["term", "estimate", "std_error", "t", "p_value", "conf_low", "conf_high", "fit"]
-    )
+def csv_pieces(fits: Iterable[Fit], guard: CsvGuard) -> Iterator[str]:
+    yield "term,estimate,std_error,t,p_value,conf_low,conf_high,fit\n"
     for fit in fits:
         columns = (fit.coef, fit.std_err, fit.t, fit.p_value, fit.conf_low, fit.conf_high)
-        for j, name in enumerate(fit.names):
+        label, *names = guard.cells([fit.fit, *fit.names])
+        for j, name in enumerate(names):
             values = (math.nan if column is None else float(column[j]) for column in columns)
             cells = (repr(value) if math.isfinite(value) else "" for value in values)
-            writer.writerow([csv_text(name), *cells, csv_text(fit.fit)])
-    return text.getvalue()
+            yield ",".join([name, *cells, label]) + "\n"
 
 
-def write_fits(fits: Sequence[Fit], path: str) -> None:
+def write_fits(fits: Sequence[Fit], path: str, guard: CsvGuard) -> None:
+    """One fit at a time, and through Python's files: `np.save` does not check its last write."""
     ending = extension(path, FIT_EXTENSIONS)
     with whole_file(path) as partial, open(partial, "wb") as file:
         if ending == ".npy":
-            np.save(file, fits[0].coef if len(fits) == 1 else np.array([fit.coef for fit in fits]))
+            shape = (len(fits), len(fits[0].coef))[len(fits) == 1 :]
+            header = {"descr": "<f8", "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(file, header)
+            file.writelines(fit.coef.astype("<f8").tobytes() for fit in fits)
         else:
-            file.write((to_csv if ending == ".csv" else to_json)(fits).encode())
+            pieces = csv_pieces(fits, guard) if ending == ".csv" else json_pieces(fits)
+            file.writelines(piece.encode() for piece in pieces)
 
 
-def format_metrics(metrics: list[dict[str, Any]], form: str) -> str:
+def format_metrics(metrics: list[dict[str, Any]], form: str, guard: CsvGuard) -> str:
     """Held-out errors as a `table`, `csv` or `json`."""
     names = ["fit", "n_rows", "rmse", "mae", "r_squared"]
     if form == "json":
@@ -63,7 +52,8 @@ def format_metrics(metrics: list[dict[str, Any]], form: str) -> str:
     if form == "table":
         rows = [[m["fit"], f"{m['n_rows']:,}", *(number(m[n]) for n in names[2:])] for m in metrics]
         return "\n".join(grid([names, *rows]))
-    text = io.StringIO()
-    rows = [[csv_text(each["fit"]), *(each[name] for name in names[1:])] for each in metrics]
-    csv.writer(text, lineterminator="\n").writerows([names, *rows])
-    return text.getvalue()
+    rows = [
+        [*guard.cells([m["fit"]]), *("" if m[n] is None else repr(m[n]) for n in names[1:])]
+        for m in metrics
+    ]
+    return "".join(",".join(row) + "\n" for row in [names, *rows])

@@ -15,7 +15,7 @@ from sketchreg.text import MIB, printable
 PLOT_BYTES = 70 * MIB  # matplotlib and a figure.
 SCATTER_ROWS = 4000
 LEVERAGE_BINS = np.logspace(-16, 0, 161)
-_MOST_TERMS, _MOST_FITS = 25, 6
+_MOST_TERMS, _MOST_FITS, _MOST_NAMED_ROWS, _MOST_TICKS = 25, 6, 25, 5000
 
 
 def check_plot(path: str) -> None:
@@ -108,16 +108,18 @@ def plot_leverage(
     axes.set(xscale="log", yscale="log", xlabel="leverage", ylabel="rows")
     axes.set(title=f"Leverage of {counts.sum():,} rows", ylim=(0.5, 2 * counts.max()))
     axes.axvline(max(mean, LEVERAGE_BINS[0]), color="black", linestyle="--", label="mean")
-    for i, (row, score) in enumerate(zip(rows, np.maximum(scores, LEVERAGE_BINS[0]))):
-        height = 0.82 - 0.055 * i
-        line = axes.plot(
-            [score] * 2, [0, height], "C3", lw=0.7, transform=axes.get_xaxis_transform()
-        )
+    scores, across = np.maximum(scores, LEVERAGE_BINS[0]), axes.get_xaxis_transform()
+    named = min(len(rows), _MOST_NAMED_ROWS)
+    heights = np.full(len(rows), 0.03)  # The rest get a tick.
+    heights[:named] = 0.86 - min(0.055, 0.8 / max(named, 1)) * np.arange(named)
+    axes.vlines(scores[:_MOST_TICKS], 0, heights[:_MOST_TICKS], "C3", lw=0.7, transform=across)
+    for row, score, height in zip(rows[:named], scores, heights):
         axes.annotate(
             f"row {row} ",
             (score, height),
-            xycoords=line[0].get_transform(),
+            xycoords=across,
             ha="right",
+            va="center",
             color="C3",
             fontsize="small",
         )

@@ -1,25 +1,42 @@
 """Writers for output that has a line for each row. None holds more than a few batches."""
 
 import contextlib
-import csv
-import io
+import math
 from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 import numpy as np
 
 from sketchreg.errors import DataError
-from sketchreg.output.fits import CONTROL, FORMULA, SIGNED_NUMBER, csv_text
+from sketchreg.output.spreadsheets import CsvGuard
+from sketchreg.output.streams import write_all
 from sketchreg.storage.atomic import extension, whole_file
 from sketchreg.storage.hdf5 import new_hdf5
 from sketchreg.storage.roles import ROLES_KEY
 from sketchreg.text import MIB, python_values
 
 ROW_EXTENSIONS = (".parquet", ".h5", ".csv", ".npy")
-WRITER_BYTES = 32 * MIB  # The most that a writer holds.
-
+WRITER_BYTES = 32 * MIB  # What a writer of a few columns holds.
+BATCH_BYTES = 2 * MIB  # The most that a writer should be handed at once.
+_GROUP_BYTES = WRITER_BYTES // 4
+CHUNK_RECORD_BYTES = 1500  # What Parquet's writer keeps, for the footer, of each column chunk.
+_OPEN_COLUMN_BYTES = 16 << 10
 Columns = dict[str, Any]  # Equally long numpy or Arrow arrays. In numpy's, NaN is "no value".
 Write = Callable[[Columns], None]
+
+
+def plan_writer(ending: str, total_bytes: int, n_columns: int) -> tuple[int, int]:
+    """The size of Parquet's row groups, and what the writer will hold.
+
+    The footer grows with the number of row groups, so a larger file gets larger ones.
+    """
+    opened = WRITER_BYTES + _OPEN_COLUMN_BYTES * n_columns
+    if ending != ".parquet":
+        return 0, opened
+    record = CHUNK_RECORD_BYTES * n_columns
+    group_bytes = max(_GROUP_BYTES, math.isqrt(total_bytes * record // 3))
+    footer = record * (total_bytes // group_bytes + 1)
+    return group_bytes, opened + 3 * (group_bytes - _GROUP_BYTES) + footer
 
 
 def to_arrow(values: Any) -> Any:
@@ -54,27 +71,21 @@ def to_table(columns: Columns, roles: str | None = None) -> Any:
     return pa.Table.from_arrays(arrays, list(columns), metadata=roles and {ROLES_KEY: roles})
 
 
-def _csv_safe(name: str, array: Any) -> Any:
+def _csv_safe(name: str, array: Any, guard: CsvGuard) -> Any:
     import pyarrow as pa
 
     if pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
         return array
-    import pyarrow.compute as pc
-
     try:
-        text = pc.replace_substring_regex(array.cast(pa.string()), CONTROL, "\ufffd")
+        return guard.array(array.cast(pa.string()))
     except pa.ArrowException as error:
         raise DataError(
             f"Column {name!r} holds {array.type}, which CSV cannot. Write Parquet instead."
         ) from error
-    risky = pc.and_not(
-        pc.match_substring_regex(text, FORMULA), pc.match_substring_regex(text, SIGNED_NUMBER)
-    )
-    return pc.if_else(risky, pc.utf8_replace_slice(text, 0, 0, "'"), text)
 
 
 @contextlib.contextmanager
-def csv_writer(stream: IO[bytes]) -> Iterator[Write]:
+def csv_writer(stream: IO[bytes], guard: CsvGuard) -> Iterator[Write]:
     import pyarrow as pa
     import pyarrow.csv
 
@@ -82,22 +93,20 @@ def csv_writer(stream: IO[bytes]) -> Iterator[Write]:
 
     def write(columns: Columns) -> None:
         nonlocal started
-        safe = {name: _csv_safe(name, to_arrow(values)) for name, values in columns.items()}
+        safe = {name: _csv_safe(name, to_arrow(values), guard) for name, values in columns.items()}
         if not started:
-            header = io.StringIO()
-            csv.writer(header, lineterminator="\n").writerow(map(csv_text, columns))
-            stream.write(header.getvalue().encode())
+            write_all(stream, (",".join(guard.cells(columns)) + "\n").encode())
             started = True
         sink = pa.BufferOutputStream()
         pa.csv.write_csv(to_table(safe), sink, pa.csv.WriteOptions(include_header=False))
-        stream.write(sink.getvalue())
+        write_all(stream, sink.getvalue())
 
     yield write
     stream.flush()
 
 
 @contextlib.contextmanager
-def _parquet_writer(path: str, roles: str | None) -> Iterator[Write]:
+def _parquet_writer(path: str, roles: str | None, group_bytes: int) -> Iterator[Write]:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -118,8 +127,8 @@ def _parquet_writer(path: str, roles: str | None) -> Iterator[Write]:
         def write(columns: Columns) -> None:
             nonlocal held
             pending.append(to_table(columns, roles))
-            held += pending[-1].nbytes
-            if held >= WRITER_BYTES // 4:
+            held += pending[-1].nbytes + 600 * len(columns)  # Each array has its objects too.
+            if held >= group_bytes:
                 flush()
 
         yield write
@@ -196,19 +205,25 @@ def _npy_writer(path: str, names: list[str]) -> Iterator[Write]:
 
 @contextlib.contextmanager
 def row_writer(
-    output: str | IO[bytes], values: list[str], roles: str | None = None
+    output: str | IO[bytes],
+    values: list[str],
+    guard: CsvGuard,
+    roles: str | None = None,
+    group_bytes: int = _GROUP_BYTES,
 ) -> Iterator[Write]:
     """Write CSV to a stream, or a file by its extension. A .npy file holds only `values`."""
     with contextlib.ExitStack() as stack:
         if not isinstance(output, str):
-            writer = csv_writer(output)
+            writer = csv_writer(output, guard)
         else:
             ending = extension(output, ROW_EXTENSIONS)
             path = stack.enter_context(whole_file(output))
             if ending == ".csv":
-                writer = csv_writer(stack.enter_context(open(path, "wb")))
+                writer = csv_writer(stack.enter_context(open(path, "wb")), guard)
             elif ending == ".npy":
                 writer = _npy_writer(path, values)
+            elif ending == ".parquet":
+                writer = _parquet_writer(path, roles, group_bytes)
             else:
-                writer = (_parquet_writer if ending == ".parquet" else _hdf5_writer)(path, roles)
+                writer = _hdf5_writer(path, roles)
         yield stack.enter_context(writer)

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from sketchreg.accumulators.groups import Group, GroupFactors, GroupResiduals
+from sketchreg.accumulators.groups import LABEL_COPIES, Group, GroupFactors, GroupResiduals
 from sketchreg.dense.factor import Factor, qr_rounding
 from sketchreg.dense.reduced import Reduced
 from sketchreg.errors import DataError
@@ -14,6 +14,7 @@ from sketchreg.notices import Notices
 from sketchreg.passes import Census, Passes
 from sketchreg.solvers import factoring
 from sketchreg.solvers.direct import from_factor
+from sketchreg.solvers.inference import fit_bytes, set_fits_aside
 from sketchreg.solvers.refinement import Refinement
 from sketchreg.solvers.report import report
 from sketchreg.solvers.settings import Settings
@@ -34,11 +35,16 @@ class _Group:
 def fit_groups(data: Passes, column: str, settings: Settings) -> list[dict[str, Any]]:
     """By QR, so that a second pass is taken only for a group whose answer is in doubt."""
     terms, square = data.terms, factoring.square_bytes(data)
+    set_fits_aside(data, 0, settings)
     factoring.reserve_factor(data)
-    budget = (data.room() - factoring.PEAK_COPIES * square) // 3
-    # A group's triangles, and its fits on their way out.
-    each = 4 * square + len(terms.targets) * (6000 + 400 * terms.d + 14 * square * settings.vcov)
-    groups = data.fold(partial(GroupFactors, terms.is_shifted, budget, each), "QR by group").groups
+    working = factoring.PEAK_COPIES * square
+    # A group's triangles in three accumulators, and its fits.
+    each = 3 * (1500 + 4 * square) + len(terms.targets) * fit_bytes(data, settings)
+    if counted := data.groups:
+        needed = counted[0] * (each + LABEL_COPIES * counted[1])
+        data.reserve("The groups", held=working, state=needed, peak=0)
+    make = partial(GroupFactors, column, terms.is_shifted, data.room() - working, each)
+    groups = data.fold(make, "QR by group").groups
     labels, small = in_order(groups), []
     fits: dict[str, list[dict[str, Any]]] = {}
     unsettled: dict[str, Refinement] = {}

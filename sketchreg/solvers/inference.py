@@ -31,10 +31,17 @@ def residual_freedom(data: Passes, rank: int, settings: Settings) -> int:
     return n_observations(data, settings) - rank - data.terms.n_absorbed
 
 
-def set_errors_aside(data: Passes, settings: Settings) -> None:
-    """Memory for a matrix for each target, and for a covariance's many copies on its way out."""
-    copies = 2 * (settings.se in ROBUST) + 14 * settings.vcov
-    data.set_aside(copies * len(data.terms.targets) * factoring.square_bytes(data))
+def fit_bytes(data: Passes, settings: Settings) -> int:
+    """What one fit holds until the run ends: its objects, its vectors, and any covariance."""
+    return 6000 + 120 * data.terms.d + 8 * data.terms.d**2 * settings.vcov
+
+
+def set_fits_aside(data: Passes, n_fits: int, settings: Settings) -> None:
+    """Memory for the fits, for the sums of robust errors, and for one fit on its way out."""
+    square = 8 * data.terms.d**2
+    sums = 2 * len(data.terms.targets) * square * (settings.se in ROBUST)
+    outgoing = 1500 * data.terms.d + 14 * square * settings.vcov
+    data.set_aside(n_fits * fit_bytes(data, settings) + sums + outgoing)
 
 
 def residual_triangle(solution: Solution) -> np.ndarray:

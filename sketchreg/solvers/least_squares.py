@@ -14,7 +14,7 @@ from sketchreg.solvers.constrained import (
 )
 from sketchreg.solvers.direct import solve_gram, solve_qr
 from sketchreg.solvers.embedding import largest_sketch
-from sketchreg.solvers.inference import ROBUST, set_errors_aside
+from sketchreg.solvers.inference import ROBUST, set_fits_aside
 from sketchreg.solvers.precondition import solve_precondition
 from sketchreg.solvers.report import report
 from sketchreg.solvers.sampling import solve_sample
@@ -64,7 +64,7 @@ def fit_least_squares(
     data: Passes, method: str, restrictions: Sequence[Restriction], settings: Settings
 ) -> list[dict[str, Any]]:
     """The fields of a fit for each restriction, if there are any, and each target."""
-    set_errors_aside(data, settings)
+    set_fits_aside(data, len(data.terms.targets) * max(len(restrictions), 1), settings)
     asked, settings = settings, settings.sparing(settings.se in ROBUST)
     if method == "auto":
         method, reason = choose_method(data, settings, bool(restrictions))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -49,6 +50,27 @@ def as_array(values: Any, name: str) -> Any:
         return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise DataError(f"{name} is not an array of numbers: {error}") from error
+
+
+class AsColumn:
+    """A vector as a matrix of one column, without loading a lazy one."""
+
+    def __init__(self, vector: Any) -> None:
+        self.vector, self.shape, self.dtype = vector, (vector.shape[0], 1), vector.dtype
+
+    def __getitem__(self, rows: slice) -> Any:
+        return np.asanyarray(self.vector[rows])[:, None]
+
+
+def _chunk_bytes(array: Any) -> int:
+    """To give any rows, a lazy array decodes the whole chunks that they lie in."""
+    rows = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
+    if not (rows and isinstance(rows[0], int)):
+        return 0
+    is_dask = hasattr(array, "chunksize")
+    return array.dtype.itemsize * (
+        2 * rows[0] * math.prod(array.shape[1:]) if is_dask else math.prod(rows)
+    )
 
 
 def _slicer(array: Any) -> RowSlicer:
@@ -102,5 +124,11 @@ class ArrayShard(Shard):
         row_bytes = matrix_row_bytes(request, self.fields) + 24 * stored // max(n_rows, 1) + 8
         partitions = even_partitions(n_rows, row_bytes)
         return ArrayScan(
-            n_rows, partitions, 30e9, row_bytes=row_bytes, request=request, arrays=self.arrays
+            n_rows,
+            partitions,
+            30e9,
+            sum(_chunk_bytes(self.arrays[name]) for name in request.fields),
+            row_bytes=row_bytes,
+            request=request,
+            arrays=self.arrays,
         )

@@ -2,9 +2,10 @@
 
 import contextlib
 import dataclasses
+import itertools
 import json
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from sketchreg.errors import DataError
 from sketchreg.sources import vectors
 from sketchreg.sources.base import Batch, Column, Field, Kind, Request, Shard
 from sketchreg.sources.datasets import Gatherer
+from sketchreg.text import MIB
 
 RAW = "\0raw"  # Ends the name of a column's text, where a batch also holds its numbers.
+_PIECE_BYTES = 2 * MIB
 _PLAIN_OF_VIEW = {pa.string_view(): pa.string(), pa.binary_view(): pa.binary()}
 _TEXTS = (pa.large_string(), pa.large_binary(), *_PLAIN_OF_VIEW, *_PLAIN_OF_VIEW.values())
 
@@ -115,6 +118,34 @@ def decoded(array: pa.Array) -> pa.Array:
     return array if plain == array.type else array.cast(plain)
 
 
+def in_pieces(records: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
+    """Runs of rows whose text is a few megabytes once decoded, however small its codes are."""
+    total: Any = 0
+    for column in records.columns:
+        if pa.types.is_dictionary(column.type) and _kind(column.type.value_type)[0] is Kind.TEXT:
+            lengths = _text_lengths(column.dictionary)
+            if lengths.max(initial=0) * len(column) > _PIECE_BYTES / 4:
+                codes = np.nan_to_num(as_floats(column.indices)).astype(int)
+                total = total + lengths[codes]
+        elif column.type in _TEXTS and (
+            column.nbytes > _PIECE_BYTES / 4 or column.type in _PLAIN_OF_VIEW
+        ):
+            total = total + _text_lengths(column)
+    pieces = np.cumsum(total) // _PIECE_BYTES
+    cuts = [0, *(np.flatnonzero(np.diff(pieces)) + 1).tolist(), records.num_rows]
+    return (records.slice(low, high - low) for low, high in itertools.pairwise(cuts))
+
+
+def _text_lengths(texts: pa.Array) -> np.ndarray:
+    if texts.type not in _TEXTS or not len(texts):
+        return np.full(max(len(texts), 1), 16)
+    places = texts.buffers()[1]
+    if texts.type in _PLAIN_OF_VIEW:  # Each view is 16 bytes, and starts with its length.
+        return np.frombuffer(places, np.int32, 4 * len(texts), 16 * texts.offset)[::4].clip(0)
+    size = 4 if texts.type in _PLAIN_OF_VIEW.values() else 8
+    return np.diff(np.frombuffer(places, f"i{size}", len(texts) + 1, size * texts.offset))
+
+
 def plain_type(type_: pa.DataType) -> pa.DataType:
     """The type that `decoded` gives."""
     if pa.types.is_dictionary(type_):
@@ -197,7 +228,12 @@ class Converter:
 
         return [decoded(records.column(named(column))) for column in self.request.raw]
 
-    def batch(self, records: pa.RecordBatch, start: int) -> Batch:
+    def batches(self, records: pa.RecordBatch, start: int) -> Iterator[Batch]:
+        for piece in in_pieces(records) if self.request.raw else [records]:
+            yield self._batch(piece, start)
+            start += piece.num_rows
+
+    def _batch(self, records: pa.RecordBatch, start: int) -> Batch:
         stop = start + records.num_rows
         if self.widths:
             names = dict.fromkeys(column.field for column in self.request.numeric)

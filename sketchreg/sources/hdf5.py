@@ -84,7 +84,8 @@ def _label_bytes(file: h5py.File, place: Place, subject: str) -> int:
         labels = item_at(file, place.labels)
     except KeyError:
         raise DataError(f"{subject} lacks its labels, {place.labels!r}. Write it again.") from None
-    longest = max((len(v) for v in labels[:256] if isinstance(v, bytes)), default=0)
+    some = labels[:: max(len(labels) // 256, 1)]
+    longest = max((len(v) for v in some if isinstance(v, bytes)), default=0)
     return len(labels) * (96 + 2 * max(longest, labels.dtype.itemsize))
 
 

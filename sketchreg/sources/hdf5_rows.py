@@ -8,6 +8,7 @@ import bisect
 import dataclasses
 import itertools
 import math
+import sys
 import threading
 import weakref
 import zlib
@@ -64,9 +65,33 @@ def plan_layout(dataset: h5py.Dataset, transposed: bool, subject: str) -> Layout
     )
 
 
+def _text_bytes(dataset: h5py.Dataset) -> int:
+    """Of a row whose text varies in length, where a look at many places finds it longest."""
+    n_rows = (dataset.shape or (1,))[0]
+    starts = range(0, n_rows, max(n_rows // 64, 4))
+    runs = (
+        np.ravel(dataset[start : start + 4] if dataset.ndim else dataset[...]) for start in starts
+    )
+    sizes = (
+        sum(
+            sys.getsizeof(v)
+            for row in run.tolist()
+            for v in (row if isinstance(row, tuple) else [row])
+        )
+        // len(run)
+        for run in runs
+    )
+    return dataset.dtype.itemsize + max(sizes)
+
+
 def _layout(dataset: h5py.Dataset, transposed: bool, chunks: tuple[int, ...] | None) -> Layout:
     shape, dtype = geometry(dataset, transposed)
     row_bytes = max(1, dtype.itemsize * math.prod(shape[1:]))
+    if dtype.hasobject and len(shape) == 1 and shape[0]:
+        row_bytes = _text_bytes(dataset)
+        band_rows = max(1, MIB // row_bytes)
+        held = 4 * MIB + 64 * math.prod(chunks or [0])
+        return Layout(row_bytes, 0.1e9, band_rows=band_rows, buffer_bytes=held)
     is_simple = dataset.ndim in (1, 2) and not transposed and not dataset.dtype.shape
     # Unusual precisions and bit offsets need HDF5's conversions.
     as_stored = (

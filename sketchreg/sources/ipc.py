@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from sketchreg.errors import DataError
 from sketchreg.notices import Notices
-from sketchreg.sources.arrow import decoded, describe_schema
+from sketchreg.sources.arrow import decoded, describe_schema, in_pieces
 from sketchreg.sources.base import FormatOptions, Request, Scan
 from sketchreg.sources.locations import open_for_arrow
 from sketchreg.sources.once import Records, StreamShard
@@ -18,7 +18,7 @@ from sketchreg.text import MIB
 _MAGIC = b"ARROW1"
 
 
-def _checked(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> Records:
+def checked_batches(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> Records:
     """At least one batch, so that there is a schema."""
     is_empty = True
     for batch in batches:
@@ -75,14 +75,14 @@ class IpcShard(StreamShard):
         with self._reading(), stream:
             stream.read(8 * (stream.peek(6) == _MAGIC))  # The file format wraps a stream.
             reader = pa.ipc.open_stream(pa.PythonFile(stream, "r"))
-            yield from _checked(reader, reader.schema)
+            yield from checked_batches(reader, reader.schema)
 
     def _from_file(self, names: Collection[str]) -> Records:
         wanted = [j for j, name in enumerate(self.schema.names) if name in names]
         with self._reading(), open_for_arrow(self.path or "") as file:
             reader = pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(included_fields=wanted))
             batches = map(reader.get_batch, range(reader.num_record_batches))
-            yield from _checked(batches, self.schema)
+            yield from checked_batches(batches, self.schema)
 
     def _first(self, names: Collection[str]) -> pa.RecordBatch:
         with contextlib.closing(self._from_file(names)) as batches:
@@ -114,5 +114,9 @@ class IpcShard(StreamShard):
             rest = piped[1] if piped else self._from_stream(self.take_stream())
         with contextlib.closing(rest):
             for batch in itertools.chain(piped[:1] if piped else (), rest):
-                columns = [decoded(batch.column(name)) for name in request.fields]
-                yield pa.RecordBatch.from_arrays(columns, request.fields)
+                yield from decoded_pieces(batch, request)
+
+
+def decoded_pieces(batch: pa.RecordBatch, request: Request) -> Records:
+    for piece in in_pieces(batch.select(request.fields)):
+        yield pa.RecordBatch.from_arrays(list(map(decoded, piece.columns)), request.fields)

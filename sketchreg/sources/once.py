@@ -115,7 +115,7 @@ def _sliced(
         converter = converter or Converter(request, records.schema, shard)
         records = records.slice(0, stop - start)
         for low in range(0, records.num_rows, step):
-            yield converter.batch(records.slice(low, step), start + low)
+            yield from converter.batches(records.slice(low, step), start + low)
         start += records.num_rows
         if start >= stop:
             return

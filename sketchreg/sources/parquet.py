@@ -31,7 +31,7 @@ from sketchreg.sources.parquet_memory import (
     densest_row_values,
     footer_bytes,
     open_column_bytes,
-    stored_row_bytes,
+    plan_text,
 )
 from sketchreg.sources.spool import SPOOL_BYTES, spooled_batches
 from sketchreg.storage.roles import ROLES_KEY
@@ -58,12 +58,13 @@ def _reading(label: str) -> Iterator[None]:
         ) from error
 
 
-def _open(path: str) -> pq.ParquetFile:
+def _open(path: str, coded: Sequence[str] = ()) -> pq.ParquetFile:
     file, step = open_for_arrow(path), _REMOTE_STEP if is_url(path) else 64 << 10
     return pq.ParquetFile(
         file,
         pre_buffer=False,  # Without this and the next, pyarrow holds whole row groups, or more.
         buffer_size=step,
+        read_dictionary=coded or None,
         page_checksum_verification=True,
         coerce_int96_timestamp_unit="us",  # Nanoseconds would wrap round after the year 2262.
     )
@@ -82,6 +83,7 @@ class ParquetScan(Scan):
     request: Request
     group_starts: list[int]  # With the number of rows last.
     column_bytes: int  # What the costliest column holds while it is open.
+    coded: list[str]  # The text that is read as codes.
 
     def open(self) -> Reader:
         return ParquetReader(self)
@@ -92,7 +94,7 @@ class ParquetReader(Reader):
         self.scan = scan
         self.restore = contextlib.ExitStack()
         with _reading(scan.shard.label):
-            self.file = _open(scan.path)
+            self.file = _open(scan.path, scan.coded)
         self.constants = scan.shard.constant_columns()
         constants = (pa.field(name, value.type) for name, value in self.constants.items())
         schema = pa.schema([*self.file.schema_arrow, *constants])
@@ -126,7 +128,7 @@ class ParquetReader(Reader):
             return
         position = start
         for batch in records(self.scan.request.fields):
-            yield self.converter.batch(batch, position)
+            yield from self.converter.batches(batch, position)
             position += batch.num_rows
 
     def _use_threads(self, threads: int) -> None:
@@ -208,7 +210,8 @@ class ParquetShard(Shard):
             fixed = footer_bytes(file.metadata)
             wanted = self._wanted_groups(file.metadata, request)
             stored = densest_row_values(file.metadata, {column.field for column in request.sparse})
-            raw_bytes = stored_row_bytes(file.metadata, {column.field for column in request.raw})
+            labels = {c.field for c in request.raw if self.fields[c.field].kind is not Kind.NUMBER}
+            text = plan_text(self.path, file.metadata, labels)
         row_bytes = matrix_row_bytes(request, self.fields) + int(24 * stored)
         has_vectors = any(column.position is not None for column in request.numeric)
         costliest = max(columns, default=1)
@@ -224,17 +227,20 @@ class ParquetShard(Shard):
             if has_vectors
             else fixed + max(SPOOL_BYTES, costliest) + len(request.raw) * costliest,
             # Lists are decoded with their levels.
-            row_bytes=row_bytes * (1 + has_vectors) + raw_bytes,
+            row_bytes=row_bytes * (1 + has_vectors) + text.row_bytes,
             why_buffers=(
                 f"{self.label} needs {format_size(fixed)} for its footer and "
                 f"{format_size(costliest)} for the pages of one column"
             ),
-            batch_rows=1 if has_vectors else max(4096, _BATCH_BYTES // max(row_bytes, 1)),
+            batch_rows=1
+            if has_vectors
+            else max(4096, _BATCH_BYTES // max(row_bytes + text.row_bytes, 1)),
             shard=self,
             path=self.path,
             request=request,
             group_starts=starts,
             column_bytes=costliest,
+            coded=text.coded,
         )
 
 

@@ -1,17 +1,22 @@
 """How much memory pyarrow holds while it reads a Parquet file, predicted from the footer."""
 
+import heapq
 from collections.abc import Sequence
-from typing import IO
+from typing import Any, NamedTuple
 
 import pyarrow.parquet as pq
 
-from sketchreg.sources.locations import open_file
+from sketchreg.sources.locations import is_url, open_file
+from sketchreg.sources.parquet_pages import Page, pages
 from sketchreg.text import MIB
+
+_UNEVEN_BYTES = 4 * MIB  # Less text than this does no harm, however it is spread among the rows.
 
 
 def footer_bytes(footer: pq.FileMetaData) -> int:
     """The parsed footer (about 1 KiB for each column chunk) and the allocator's slack."""
-    return 16 * MIB + footer.num_columns * (1024 * footer.num_row_groups + 4096)
+    chunks = footer.num_columns * (1024 * footer.num_row_groups + 4096)
+    return int(16 * MIB + chunks + 2 * footer.serialized_size)  # Statistics of text may be long.
 
 
 def open_column_bytes(path: str, footer: pq.FileMetaData, names: Sequence[str]) -> list[int]:
@@ -27,30 +32,22 @@ def open_column_bytes(path: str, footer: pq.FileMetaData, names: Sequence[str]) 
         for chunk in chunks:
             if not wanted & {chunk.path_in_schema, chunk.path_in_schema.split(".")[0]}:
                 continue
-            dictionary = 0
-            if chunk.has_dictionary_page and chunk.dictionary_page_offset:
-                dictionary = _page_bytes(file, chunk.dictionary_page_offset)
-            rest = max(chunk.total_uncompressed_size - dictionary, 0)
-            # Most writers end a page at 1 MiB; some put a whole column chunk in one.
-            page = rest if rest <= MIB else max(MIB, _page_bytes(file, chunk.data_page_offset))
+            found = pages(file, chunk)
+            first = next(found, Page(False, MIB, 0))
+            dictionary = first.n_bytes * first.is_dictionary
+            page = rest = max(chunk.total_uncompressed_size - dictionary, 0)
+            if (
+                rest > MIB
+            ):  # Most writers end a page at 1 MiB; some put a whole column chunk in one.
+                page = max(MIB, (next(found, first) if first.is_dictionary else first).n_bytes)
+            if chunk.physical_type == "BYTE_ARRAY":
+                dictionary *= 2  # Batches have copies of their own.
+                if rest > _UNEVEN_BYTES and not is_url(path):
+                    page = max(page, *(each.n_bytes for each in pages(file, chunk)))
             # The dictionary is held as read and as decoded, and the read buffer grows to the
             # largest page. The factor covers the allocator's size classes.
             sizes.append(int(1.4 * (dictionary + max(dictionary, page) + page + (96 << 10))))
     return sizes
-
-
-def _page_bytes(file: IO[bytes], offset: int) -> int:
-    """A page's uncompressed size: the second field of its header, a zigzag varint in Thrift."""
-    file.seek(max(offset, 0))
-    header = file.read(8)
-    if header[:1] != b"\x15" or header[2:3] != b"\x15":
-        return MIB
-    value = 0
-    for position, byte in enumerate(header[3:]):
-        value |= (byte & 0x7F) << (7 * position)
-        if byte < 0x80:
-            break
-    return value >> 1
 
 
 def densest_row_values(footer: pq.FileMetaData, names: set[str]) -> float:
@@ -62,17 +59,46 @@ def densest_row_values(footer: pq.FileMetaData, names: set[str]) -> float:
     return max(counts, default=0) / 2  # Each has an index beside it.
 
 
-def stored_row_bytes(footer: pq.FileMetaData, names: set[str]) -> int:
-    """The mean size of a row of the named text columns, in the row group where it is largest."""
-    leaves = (footer.schema.column(j) for j in range(footer.num_columns if names else 0))
-    inside = [
-        j
-        for j, leaf in enumerate(leaves)
-        if leaf.physical_type == "BYTE_ARRAY" and names & {leaf.path, leaf.path.split(".")[0]}
-    ]
-    groups = (footer.row_group(i) for i in range(footer.num_row_groups if inside else 0))
-    sizes = (
-        sum(group.column(j).total_uncompressed_size for j in inside) // max(group.num_rows, 1)
-        for group in groups
+class TextPlan(NamedTuple):
+    row_bytes: int  # As decoded, where the rows are longest.
+    coded: list[str]  # The columns to read as codes, and to decode a few rows at a time.
+
+
+def plan_text(path: str, footer: pq.FileMetaData, names: set[str]) -> TextPlan:
+    """Stored sizes say little here: a code of four bits can stand for a page of text."""
+    row_bytes, coded = 0, []
+    for j in range(footer.num_columns if names and footer.num_rows else 0):
+        leaf = footer.schema.column(j)
+        if leaf.physical_type != "BYTE_ARRAY" or not names & {leaf.path, leaf.path.split(".")[0]}:
+            continue
+        groups = (footer.row_group(i) for i in range(footer.num_row_groups))
+        chunks = [(group.column(j), group.num_rows) for group in groups if group.num_rows]
+        if leaf.path in names and all(_is_mostly_codes(chunk) for chunk, _ in chunks):
+            coded.append(leaf.path)
+            continue
+        sizes = [chunk.total_uncompressed_size // n_rows for chunk, n_rows in chunks]
+        largest = heapq.nlargest(8, (c for c, _ in chunks), lambda c: c.total_uncompressed_size)
+        with open_file(path) as file:
+            for chunk in largest[: 0 if is_url(path) else None]:
+                sizes.append(_densest_text(list(pages(file, chunk))))
+        row_bytes += max(sizes)
+    return TextPlan(row_bytes, coded)
+
+
+def _is_mostly_codes(chunk: Any) -> bool:
+    """Read as codes, text that is stored as it is piles up in the dictionary until the row group
+    ends. So there must be little of it."""
+    return bool(
+        chunk.has_dictionary_page
+        and chunk.total_uncompressed_size <= _UNEVEN_BYTES + 2 * chunk.num_values
     )
-    return max(sizes, default=0)
+
+
+def _densest_text(found: list[Page]) -> int:
+    """The bytes in a row: of the dictionary's entries, or of the fullest run of pages."""
+    most = n_bytes = n_values = 0
+    for page in found:
+        n_bytes, n_values = n_bytes + page.n_bytes, n_values + page.n_values
+        if page.is_dictionary or n_bytes >= _UNEVEN_BYTES:
+            most, n_bytes, n_values = max(most, n_bytes // max(n_values, 1)), 0, 0
+    return most

@@ -6,6 +6,7 @@ import io
 import os
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 from sketchreg.errors import DataError
@@ -15,7 +16,7 @@ T = TypeVar("T")
 
 PAUSES = (0.5, 2.0, 8.0)  # Seconds before each further try, on top of the library's own.
 BUFFER_BYTES = 24 * MIB  # What an open object holds: a range read ahead, and one on its way.
-_MOST_AHEAD = 8 * MIB
+_MOST_AHEAD = 4 * MIB
 _LEAST_READ = 64 << 10
 _VERSION_KEYS = ("ETag", "etag", "generation", "LastModified", "last_modified", "mtime", "created")
 _FOR_GOOD = ("Credential", "ParamValidation", "Profile", "Config")  # In botocore's class names.
@@ -28,11 +29,17 @@ def _system(url: str) -> tuple[Any, str]:
 
         system, path = fsspec.core.url_to_fs(url)
     except ImportError as error:
-        need = "pip install 'sketchreg[s3]'" if protocol in ("s3", "s3a") else error
+        need = "pip install s3fs" if protocol in ("s3", "s3a") else error
         raise DataError(f"Reading {protocol}:// needs another package: {need}") from None
     except ValueError as error:
         raise DataError(f"Cannot read {url}: {error}.") from None
     return system, path
+
+
+def _root_cause(error: Exception, url: str) -> BaseException:
+    """fsspec reports any failure to describe an HTTP address as a missing file."""
+    is_disguised = isinstance(error, FileNotFoundError) and url.startswith(("http://", "https://"))
+    return error.__cause__ if is_disguised and error.__cause__ else error
 
 
 def _tried(url: str, request: Callable[[], T]) -> T:
@@ -41,24 +48,23 @@ def _tried(url: str, request: Callable[[], T]) -> T:
     while True:
         try:
             return request()
-        except FileNotFoundError:
-            raise DataError(f"{url} does not exist. Check the URL.") from None
         except MemoryError:
             raise
-        except Exception as error:
-            is_refused = isinstance(error, PermissionError) or getattr(error, "status", 0) in (
-                401,
-                403,
-            )
-            if is_refused or any(word in type(error).__name__ for word in _FOR_GOOD):
-                fix = "Check your credentials and their rights"
-            elif not pauses or getattr(error, "errno", 0) == errno.EINVAL:
-                fix = "Check the endpoint and the network, and run again"
-            else:
-                time.sleep(pauses.pop(0))
-                continue
-            cause = str(error).rstrip(".") or type(error).__name__
-            raise DataError(f"Cannot read {url}: {cause}. {fix}.") from None
+        except Exception as found:
+            error = _root_cause(found, url)
+        status = getattr(error, "status", 0)
+        if isinstance(error, FileNotFoundError) or status in (404, 410):
+            raise DataError(f"{url} does not exist. Check the URL.")
+        is_refused = isinstance(error, PermissionError) or status in (401, 403)
+        if is_refused or any(word in type(error).__name__ for word in _FOR_GOOD):
+            fix = "Check your credentials and their rights"
+        elif not pauses or getattr(error, "errno", 0) == errno.EINVAL:
+            fix = "Check the endpoint and the network, and run again"
+        else:
+            time.sleep(pauses.pop(0))
+            continue
+        cause = str(error).rstrip(".") or type(error).__name__
+        raise DataError(f"Cannot read {url}: {cause}. {fix}.")
 
 
 def _info(url: str) -> dict[str, Any]:
@@ -105,14 +111,16 @@ def expand(url: str) -> list[str]:
 
 
 class RemoteFile(io.RawIOBase):
-    """Range reads, which grow while they follow one another."""
+    """Range reads through fsspec's read-ahead cache, which grows while they follow one another."""
 
     def __init__(self, url: str) -> None:
         self.url, self.size = url, _info(url)["size"]
-        self.system, self.path = _system(url)
+        from fsspec.caching import ReadAheadCache  # `_info` has said if fsspec is missing.
+
         if self.size is None:
             raise DataError(f"{url} does not tell its size. Download it, or pipe it in.")
-        self.position, self.held, self.held_at, self.ahead = 0, b"", 0, _LEAST_READ
+        self.position = 0
+        self.cache = ReadAheadCache(_LEAST_READ, partial(_fetch, url), self.size)
 
     def readable(self) -> bool:
         return True
@@ -126,29 +134,26 @@ class RemoteFile(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         view = memoryview(buffer).cast("B")[: max(self.size - self.position, 0)]
-        filled = 0
-        while filled < len(view):
-            end = self.held_at + len(self.held)
-            if not self.held_at <= self.position < end:
-                follows = self.position == end and bool(self.held)
-                self.ahead = min(4 * self.ahead, _MOST_AHEAD) if follows else _LEAST_READ
-                self._fetch(min(max(len(view) - filled, self.ahead), _MOST_AHEAD))
-            piece = memoryview(self.held)[self.position - self.held_at :][: len(view) - filled]
-            view[filled : filled + len(piece)] = piece
-            filled, self.position = filled + len(piece), self.position + len(piece)
-        return filled
+        for start in range(0, len(view), _MOST_AHEAD):
+            piece = view[start : start + _MOST_AHEAD]
+            stop, cache = self.position + len(piece), self.cache
+            if stop > cache.end or self.position < cache.start:
+                follows = cache.start <= self.position <= cache.end and cache.end > 0
+                cache.blocksize = min(4 * cache.blocksize, _MOST_AHEAD) if follows else _LEAST_READ
+            piece[:] = cache._fetch(self.position, stop)
+            self.position = stop
+        return len(view)
 
-    def _fetch(self, n_bytes: int) -> None:
-        start, stop = self.position, min(self.position + n_bytes, self.size)
 
-        def request() -> bytes:
-            data: bytes = self.system.cat_file(self.path, start=start, end=stop)
-            if len(data) < stop - start:
-                raise OSError("it ended early, and may have changed")
-            return data
+def _fetch(url: str, start: int, stop: int) -> bytes:
+    system, path = _system(url)
 
-        self.held = b""
-        data = _tried(self.url, request)
-        if len(data) > stop - start:
-            raise DataError(f"{self.url} is not served in ranges. Download it, or pipe it in.")
-        self.held, self.held_at = data, start
+    def request() -> bytes:
+        data: bytes = system.cat_file(path, start=start, end=stop)
+        if len(data) < stop - start:
+            raise OSError("it ended early, and may have changed")
+        return data
+
+    if len(data := _tried(url, request)) > stop - start:
+        raise DataError(f"{url} is not served in ranges. Download it, or pipe it in.")
+    return data

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from sketchreg.sources.arrow import Converter
+from sketchreg.sources.arrow import Converter, in_pieces
 from sketchreg.sources.base import Batch, Reading
 from sketchreg.storage.temporary import temporary_space
 from sketchreg.text import MIB
@@ -40,8 +40,13 @@ def spooled_batches(
             rows = min(step, n_rows - low)
             matrix = converter.scratch.matrix("spool", rows, width, "F")
             file.readinto(matrix.T.data)
-            kept = converter.raw(next(raw)) if raw_names else []
-            yield Batch(start + low, start + low + rows, np.split(matrix, edges, axis=1), kept)
+            first = 0
+            for piece in in_pieces(next(raw)) if raw_names else [None]:
+                last = rows if piece is None else first + piece.num_rows
+                kept = [] if piece is None else converter.raw(piece)
+                matrices = np.split(matrix[first:last], edges, axis=1)
+                yield Batch(start + low + first, start + low + last, matrices, kept)
+                first = last
 
 
 def _exactly(n_rows: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

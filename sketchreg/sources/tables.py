@@ -20,7 +20,7 @@ class TableReader(Reader):
     def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
         for records in self.table.slice(start, stop - start).to_batches(reading.block_rows):
             if records.num_rows:
-                yield self.converter.batch(records, start)
+                yield from self.converter.batches(records, start)
                 start += records.num_rows
 
 

@@ -39,13 +39,48 @@ def _is_same(path: str, other: str) -> bool:
     return os.path.exists(other) and os.path.samefile(path, other)
 
 
+def _try_lock(descriptor: int) -> bool | None:
+    """Whether the lock was free. None where the system has no locks."""
+    try:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except (ImportError, OSError):
+        return None
+    return True
+
+
 def remove_leftovers(path: str) -> None:
-    """Delete what runs that were killed while they wrote `path` left beside it."""
+    """Delete what runs that were killed while they wrote `path` left beside it.
+
+    A run that is still writing holds a lock on its file.
+    """
     folder, name = os.path.split(os.path.realpath(path))
     start = glob.escape(os.path.join(folder, f".{name[:100]}."))
     for leftover in glob.glob(start + "[0-9a-f]" * 8 + ".partial"):
-        with contextlib.suppress(OSError):
-            os.unlink(leftover)
+        with contextlib.suppress(OSError), open(leftover, "rb+") as file:
+            if _try_lock(file.fileno()):
+                os.unlink(leftover)
+
+
+def _claim(final: str, stack: contextlib.ExitStack) -> tuple[str, int]:
+    """A new file beside `final`, locked until `stack` closes, and its descriptor."""
+    folder, name = os.path.split(final)
+    while True:
+        partial = os.path.join(folder, f".{name[:100]}.{os.urandom(4).hex()}.partial")
+        stack.callback(_remove, partial)
+        descriptor = os.open(partial, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+        stack.callback(os.close, descriptor)
+        # Before it is locked, another run may take it for a leftover.
+        if _try_lock(descriptor) is not False and os.path.exists(partial):
+            return partial, descriptor
+
+
+def _remove(path: str) -> None:
+    with contextlib.suppress(OSError):
+        os.unlink(path)
 
 
 @contextlib.contextmanager
@@ -69,23 +104,19 @@ def _is_special(path: str) -> bool:
 def whole_file(path: str) -> Iterator[str]:
     """A temporary name to write to, which becomes `path` only if the block ends normally."""
     final = os.path.realpath(path)
-    folder, name = os.path.split(final)
-    partial = os.path.join(folder, f".{name[:100]}.{os.urandom(4).hex()}.partial")
     try:
         if _is_special(path):  # A device or a named pipe cannot be swapped in.
             yield path
             return
-        yield partial
-        with open(partial, "rb+") as written:
-            os.fsync(written.fileno())
-        if os.path.exists(final):
-            os.chmod(partial, stat.S_IMODE(os.stat(final).st_mode))
-        os.replace(partial, final)
+        with contextlib.ExitStack() as stack:
+            partial, descriptor = _claim(final, stack)
+            yield partial
+            os.fsync(descriptor)
+            if os.path.exists(final):
+                os.chmod(partial, stat.S_IMODE(os.stat(final).st_mode))
+            os.replace(partial, final)
     except BrokenPipeError:
         raise
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else error
         raise DataError(f"Cannot write {path}: {cause}. Nothing was saved there.") from error
-    finally:
-        with contextlib.suppress(FileNotFoundError):
-            os.unlink(partial)

@@ -21,7 +21,7 @@ from sketchreg.storage.atomic import whole_file
 from sketchreg.text import MIB
 
 _MAGIC = b"sketchreg checkpoint\n"
-_LAYOUT = 1
+_LAYOUT = 2
 _FAULTS = (ValueError, KeyError, TypeError, EOFError, RecursionError, MemoryError, OverflowError)
 
 

@@ -2,14 +2,19 @@
 
 import json
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from sketchreg.errors import DataError
 from sketchreg.results import FIT_FORMAT_VERSION
+
+_READ_CHARACTERS = 1 << 20
+_SPACE = re.compile(r"\s*")
+_FIT_COPIES = 8  # Of one fit's JSON: the text, and the first fit and another as Python's objects.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +35,12 @@ class Model:
     levelled: list[str]  # The columns that the formula takes as categories without C().
     by: str | None
     groups: list[str]  # Each fit's, with `by`.
-    # Release 0.1 stored none of these.
+    # Release 0.1 stored none of the next four.
     widths: dict[str, int]
     labels_read: dict[str, str] | None  # How each category's labels were read.
     na: list[str]
     no_default_na: bool
+    nbytes: int  # About what reading and holding it takes.
 
 
 def _texts(values: Any) -> list[str]:
@@ -43,19 +49,37 @@ def _texts(values: Any) -> list[str]:
     return values
 
 
-def parse_model(fits: Sequence[Any], label: str) -> Model:
+def _check_version(fit: Any, label: str) -> None:
+    if (version := fit["format_version"]) > FIT_FORMAT_VERSION:
+        raise DataError(
+            f"{label} holds a fit in format {version}, and this sketchreg reads formats up "
+            f"to {FIT_FORMAT_VERSION}. Upgrade sketchreg."
+        )
+
+
+def parse_model(fits: Iterable[Any], label: str) -> Model:
+    """Only the first fit is held whole."""
     try:
-        first = fits[0]
-        if (version := max(fit["format_version"] for fit in fits)) > FIT_FORMAT_VERSION:
-            raise DataError(
-                f"{label} holds a fit in format {version}, and this sketchreg reads formats up "
-                f"to {FIT_FORMAT_VERSION}. Upgrade sketchreg."
-            )
+        first, rows, about = None, [], []
+        for fit in fits:
+            _check_version(fit, label)
+            first = first or fit
+            if (fit["names"], _without_additions(fit)) != (
+                first["names"],
+                _without_additions(first),
+            ):
+                raise DataError(
+                    f"The fits in {label} have different terms. Apply them one at a time."
+                )
+            rows.append(np.array(fit["coef"], float))  # NaN for a column that was dropped.
+            about.append((fit["fit"], fit["target"], fit.get("group")))
+        if first is None:
+            raise ValueError("it holds no fit")
         names, design, skip = _texts(first["names"]), first["design"], int(first["intercept"])
-        if any((fit["names"], fit["design"]) != (names, design) for fit in fits):
-            raise DataError(f"The fits in {label} have different terms. Apply them one at a time.")
-        # A column that was dropped has no coefficient, and adds nothing.
-        coef = np.array([[value or 0.0 for value in fit["coef"]] for fit in fits], float).T
+        coef = np.column_stack(rows)
+        is_dropped = np.isnan(coef)
+        coef[is_dropped] = 0.0
+        labels, targets, groups = (list(each) for each in zip(*about))
         categories = {
             name: (tuple(_texts(found["levels"])), found["base"])
             for name, found in design.get("categories", {}).items()
@@ -71,22 +95,19 @@ def parse_model(fits: Sequence[Any], label: str) -> Model:
             formula = str(formula["text"]), tuple(_texts(formula["targets"])), terms, bool(skip)
         if len(coef) != len(names) or not math.isfinite(coef.sum()):
             raise ValueError("its terms and coefficients do not match")
-        labels = _texts([fit["fit"] for fit in fits])
-        if len(set(labels)) < len(labels):
+        if len(set(_texts(labels))) < len(labels):
             labels = [f"{i}:{name}" for i, name in enumerate(labels)]
         return Model(
             labels=labels,
-            targets=_texts([fit["target"] for fit in fits]),
+            targets=_texts(targets),
             intercepts=coef[0] * skip,
             slopes=dict(zip(names[skip:], coef[skip:])),
             features=_texts(design["features"]),
             formula=formula or None,
             levelled=levelled,
-            dropped=[
-                name for j, name in enumerate(names) if any(fit["coef"][j] is None for fit in fits)
-            ],
+            dropped=[name for name, lacks in zip(names, is_dropped.any(axis=1)) if lacks],
             by=by and str(by),
-            groups=_texts([fit["group"] for fit in fits]) if by else [],
+            groups=_texts(groups) if by else [],
             categories=categories,
             units=dict(design.get("units", {})),
             matrix=design["matrix"] and str(design["matrix"]),
@@ -95,9 +116,25 @@ def parse_model(fits: Sequence[Any], label: str) -> Model:
             labels_read=None if design.get("labels") is None else dict(design["labels"]),
             na=_texts(design.get("na", [])),
             no_default_na=bool(design.get("no_default_na")),
+            nbytes=_FIT_COPIES * len(json.dumps(first))
+            + 2 * coef.nbytes
+            + sum(1000 + 3 * len(name) for name in labels),
         )
-    except (AttributeError, LookupError, TypeError, ValueError) as error:
+    except (
+        AttributeError,
+        LookupError,
+        TypeError,
+        ValueError,
+        RecursionError,
+        OverflowError,
+    ) as error:
         raise _not_a_model(label, error) from error
+
+
+def _without_additions(fit: Any) -> dict[str, Any]:
+    """Its design as far as every release stores it, so that old and new fits can share a file."""
+    later = ("widths", "labels", "na", "no_default_na")
+    return {key: value for key, value in fit["design"].items() if key not in later}
 
 
 def _not_a_model(label: str, error: Exception) -> DataError:
@@ -107,20 +144,29 @@ def _not_a_model(label: str, error: Exception) -> DataError:
     )
 
 
+def _objects(file: IO[str]) -> Iterator[Any]:
+    """One JSON object, or several in a row. The text that is held grows only to fit one."""
+    decoder, text, at = json.JSONDecoder(), file.read(_READ_CHARACTERS), 0
+    if not text.lstrip().startswith("{"):
+        raise ValueError("it is not JSON")
+    while True:
+        try:
+            at = _SPACE.match(text, at).end()  # type: ignore[union-attr]
+            found, at = decoder.raw_decode(text, at)
+        except json.JSONDecodeError:
+            more = file.read(max(len(text) - at, _READ_CHARACTERS))
+            if not more:
+                if at < len(text):
+                    raise
+                return
+            text, at = text[at:] + more, 0
+        else:
+            yield found
+
+
 def read_model(path: str) -> Model:
-    """One JSON object, or several in a row."""
     try:
         with open(path, encoding="utf-8-sig") as file:
-            if not (text := file.read(4096).lstrip()).startswith("{"):
-                raise ValueError("it is not JSON")
-            text += file.read()
-        fits, decoder = [], json.JSONDecoder()
-        while text:
-            fit, end = decoder.raw_decode(text)
-            fits.append(fit)
-            text = text[end:].lstrip()
+            return parse_model(_objects(file), path)
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}.") from error
-    except (ValueError, RecursionError) as error:
-        raise _not_a_model(path, error) from error
-    return parse_model(fits, path)

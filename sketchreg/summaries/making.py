@@ -60,6 +60,7 @@ def summarise(
     data: Engine, settings: Settings, options: Mapping[str, Any]
 ) -> tuple[Header, dict[str, np.ndarray]]:
     """`data` has a column of ones and every level. `options` are as the user gave them."""
+    data.begin(one_pass=True)
     terms, kind = data.terms, settings.sketch or EXACT
     columns = [*terms.names[1:], *terms.targets]
     for name in (name for name, times in Counter(columns).items() if times > 1):

@@ -194,6 +194,15 @@ def describe(header: Header) -> dict[str, Any]:
     }
 
 
+def header_bytes(parts: Sequence[Part]) -> int:
+    """Of the parts' headers as Python's objects, and of a merged one on its way out."""
+    sizes = [
+        1000 * len(part.header.shards) + sum(2 * len(name) + 300 for name in part.header.columns)
+        for part in parts
+    ]
+    return sum(sizes) + 4 * max(sizes)
+
+
 def merging_bytes(total: Header) -> int:
     square, sketch = 8 * total.width**2, 8 * total.width * (total.sketch_rows or 0)
     return 4 * sketch + (QR_COPIES + 3) * square * ("factor" in total.shapes)

@@ -1,6 +1,7 @@
 """A summary in the place of the data, for the solvers that need no more than it holds."""
 
 import contextlib
+import copy
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -16,7 +17,7 @@ from sketchreg.block import Block
 from sketchreg.design.formulas import FORMULAIC_BYTES
 from sketchreg.design.selection import Choice
 from sketchreg.engine.memory import MemoryPlan, Resources
-from sketchreg.errors import DataError
+from sketchreg.errors import DataError, WouldRead
 from sketchreg.notices import Notices
 from sketchreg.passes import A, Census, T
 from sketchreg.sources.base import Shard
@@ -30,6 +31,7 @@ class StoredPasses:
     """Implements `Passes`: a fold fills its accumulator from the summary, and reads no rows."""
 
     passes, is_once, can_repeat, has_rows, read_seconds = 0, False, False, False, 0.0
+    groups, is_rehearsal = None, False
 
     def __init__(
         self, files: Sequence[Shard], choice: Choice, resources: Resources, notices: Notices
@@ -46,6 +48,16 @@ class StoredPasses:
         self.design, self._at = choose_design(self.header, self.label, choice, notices)
         self.n_stored, self.row_values = self.header.n_rows, float(self.terms.width)
         self._matrices: dict[str, np.ndarray] = {}
+        self.set_aside(merging.header_bytes(self.parts))
+        self._least_fixed = self.plan.fixed
+
+    def rehearsal(self, memory: int) -> "StoredPasses":
+        """A copy on which a job asks for all its memory, and loads nothing."""
+        self._matrices.clear()
+        other = copy.copy(self)
+        other.plan, other.is_rehearsal = self.plan.afresh(memory, self._least_fixed), True
+        other.notices = Notices(notes=False, is_logged=False)
+        return other
 
     @property
     def terms(self) -> Terms:
@@ -54,6 +66,10 @@ class StoredPasses:
     def begin(self) -> None:
         """Cut the stored matrices down to the terms."""
         header, terms, at = self.header, self.terms, np.array(self._at)
+        if self.is_rehearsal:
+            self.plan.require("The summary", merging.merging_bytes(header))
+            self.set_aside(sum(8 * n_rows * terms.width for n_rows, _ in header.shapes.values()))
+            return
         # Position -1 stands for a column of zeros.
         shift, sums = (np.array([0.0, *each, 0.0])[at] for each in (header.shift, header.sums))
         terms.shift[:] = shift * terms.intercept
@@ -118,6 +134,8 @@ class StoredPasses:
         return contextlib.nullcontext(self.plan.resources.temp_dir)
 
     def fold(self, make: Callable[[], A], label: str) -> A:
+        if self.is_rehearsal:
+            raise WouldRead
         accumulator = make()
         for part in accumulator.parts if isinstance(accumulator, Together) else [accumulator]:
             if isinstance(part, Sketch):

@@ -48,6 +48,7 @@ def fit_quantiles(
         data.notices.note(f"Method {method}: under constraints the answer is approximate.")
     method = "exact" if method == "auto" else method
     aims = [Aim(target, tau) for target in range(len(terms.targets)) for tau in quantiles or [0.5]]
+    inference.set_fits_aside(data, len(aims), settings)
     solve, rule = METHODS[method], None if region else settings.collinear
     if region is not None:
         set_solver_aside(data)

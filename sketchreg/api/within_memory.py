@@ -1,0 +1,39 @@
+"""Finds the memory that a whole job needs, so that a refusal can name a size that works.
+
+A job asks for memory step by step, and the first step that fails knows nothing of the later ones.
+So the job is rehearsed up to its solver's first pass, with each size that a step asks for, until
+none asks for more.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from sketchreg.api.run import Run
+from sketchreg.engine.rehearsal import rehearsals
+from sketchreg.errors import TooLittleMemory, WouldRead
+from sketchreg.text import MIB
+
+T = TypeVar("T")
+_MOST_ROUNDS = 40
+
+
+def within_memory(run: Run[Any], job: Callable[[Run[Any]], T]) -> T:
+    """Run a job that starts with `run.data.begin`."""
+    try:
+        return job(run)
+    except TooLittleMemory as refusal:
+        cause, needed, hint = refusal.args  # Its traceback would keep the step's memory.
+    rehearsal = rehearsals(run.data) if run.data.has_rows else run.data.rehearsal
+    if rehearsal is None:
+        raise TooLittleMemory(cause, needed, hint)
+    needed = max(needed or 0, run.data.plan.resources.memory + MIB)
+    for _ in range(_MOST_ROUNDS):
+        data = rehearsal(needed)
+        try:
+            job(dataclasses.replace(run, data=data, notices=data.notices))
+        except WouldRead:
+            break
+        except TooLittleMemory as later:
+            needed = max(later.needed or needed + needed // 8, needed + MIB)
+    raise TooLittleMemory(cause, needed, hint)
