@@ -84,7 +84,7 @@ class RowOutput:
             if not is_over:
                 yield columns
         if is_over:
-            self.held_bytes = held
+            self.held_bytes = held + run.data.plan.most_reading_bytes() // copies
             raise TooLittleMemory("The kept columns are too long for --memory")
 
     def deliver(

@@ -78,7 +78,12 @@ class Matcher:
         self.by_key = {key: found[0] for key, found in alike.items() if len(found) == 1}
 
     def _key(self, label: str) -> str:
-        return _meaning(_recoded(label)) if self.by_value else _recoded(label)
+        if not self.by_value:
+            return _recoded(label)
+        # Release 0.1 labelled HDF5's times by their seconds, with noise in the seventh decimal.
+        key = _meaning(_recoded(label))
+        is_noisy = re.fullmatch(r"-?[0-9]{7,10}\.[0-9]{7,}", key)
+        return number_label(round(float(key), 6)) or key if is_noisy else key
 
     def __call__(self, label: str) -> str:
         """The label itself if it stands for none."""

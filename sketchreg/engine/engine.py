@@ -91,9 +91,12 @@ class Engine:
         self.row_bytes = max(self.request.row_bytes, *(scan.row_bytes for _, scan in scans))
         self.row_bytes += 16 * len(self.design.derived.features)
         self.row_values = self.row_bytes / 8
-        self.kept_bytes = measure_raw_bytes([s for s, _ in scans], self.partitions, self.request)
-        if any(not column.field for column in self.design.selection.keep):
-            self.kept_bytes += 8 + max(len(shard.label) for shard in self.shards)
+        if not self.passes:  # A stream's copy keeps the stream's bound on each batch.
+            self.kept_bytes = measure_raw_bytes(
+                [s for s, _ in scans], self.partitions, self.request
+            )
+            if any(not column.field for column in self.design.selection.keep):
+                self.kept_bytes += 8 + max(len(shard.label) for shard in self.shards)
         self._describe_rows()
         is_cached = self.n_stored * self.row_bytes < limits.machine_memory() / 2
         fastest = _NETWORK_SPEED if self.is_remote else math.inf if is_cached else _DISK_SPEED

@@ -59,6 +59,12 @@ class MemoryPlan:
         buffers += self.range_bytes
         return THREAD_BYTES + buffers + block_rows * (_BLOCK_COPIES * self.row_bytes + _ROW_EXTRAS)
 
+    def most_reading_bytes(self) -> int:
+        """What a pass takes for its workers when memory is no object."""
+        return self.resources.threads * (
+            self._worker_bytes(self.best_rows, False) + 2 * QUEUED_BYTES
+        )
+
     def room(self) -> int:
         return self.resources.memory - self.fixed - self._worker_bytes(self.least_rows, True)
 

@@ -13,9 +13,11 @@ from sketchreg.engine.engine import Engine
 from sketchreg.errors import WouldRead
 from sketchreg.notices import Notices
 from sketchreg.passes import A, T
+from sketchreg.text import MIB
 
 _MOST_TERMS = 20_000  # That are rehearsed one by one. These take 32 GB.
 _UNCOUNTED_ROWS = 10**10
+_COPY_BYTES = 16 * MIB  # What a reader of a stream's temporary copy holds.
 
 
 class Rehearsal(Engine):
@@ -50,6 +52,7 @@ class Rehearsal(Engine):
         if self.counts is None:
             raise WouldRead
         self.is_once, self.n_stored, self.n_total = False, self._n_rows, self._n_rows
+        self.set_aside(max(_COPY_BYTES - self.plan.neediest.buffer_bytes, 0))
 
     def _find_levels(self, names: list[str]) -> None:
         if not self.counts:

@@ -16,6 +16,8 @@ from sketchreg.text import MIB, suggestion
 PARTITION_BYTES = 32 * MIB
 
 
+LONG_TEXT = 100  # Bytes in a value. Decoding such text in pieces...
+DECODING_BYTES = 36 * MIB  # ...leaves this much with Arrow's allocator, as measured.
 _ROUNDOFF = {"float32": 2.0**-24, "float": 2.0**-24, "float16": 2.0**-11, "halffloat": 2.0**-11}
 
 

@@ -21,6 +21,7 @@ import numpy as np
 
 from sketchreg.block import Order, Scratch
 from sketchreg.sources import hdf5_virtual
+from sketchreg.sources.base import DECODING_BYTES, LONG_TEXT
 from sketchreg.sources.hdf5_checks import filters, has_every_chunk
 from sketchreg.sources.locations import prefetch
 from sketchreg.text import MIB
@@ -90,7 +91,9 @@ def _layout(dataset: h5py.Dataset, transposed: bool, chunks: tuple[int, ...] | N
     if dtype.hasobject and len(shape) == 1 and shape[0]:
         row_bytes = _text_bytes(dataset)
         band_rows = max(1, MIB // row_bytes)
-        held = 4 * MIB + 64 * math.prod(chunks or [0])
+        held = (
+            4 * MIB + 64 * math.prod(chunks or [0]) + DECODING_BYTES * (row_bytes > 2 * LONG_TEXT)
+        )
         return Layout(row_bytes, 0.1e9, band_rows=band_rows, buffer_bytes=held)
     is_simple = dataset.ndim in (1, 2) and not transposed and not dataset.dtype.shape
     # Unusual precisions and bit offsets need HDF5's conversions.

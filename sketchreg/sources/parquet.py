@@ -222,10 +222,13 @@ class ParquetShard(Shard):
                 low for low, n, w in zip(starts, self.group_rows, wanted) if n and not w
             ),
             speed=2.5e9,
-            buffer_bytes=fixed + sum(columns),
+            buffer_bytes=fixed + text.buffer_bytes + sum(columns),
             spooled_bytes=None
             if has_vectors
-            else fixed + max(SPOOL_BYTES, costliest) + len(request.raw) * costliest,
+            else fixed
+            + text.buffer_bytes
+            + max(SPOOL_BYTES, costliest)
+            + len(request.raw) * costliest,
             # Lists are decoded with their levels.
             row_bytes=row_bytes * (1 + has_vectors) + text.row_bytes,
             why_buffers=(

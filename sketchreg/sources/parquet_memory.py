@@ -1,11 +1,13 @@
 """How much memory pyarrow holds while it reads a Parquet file, predicted from the footer."""
 
 import heapq
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import pyarrow.parquet as pq
 
+from sketchreg.sources.base import DECODING_BYTES, LONG_TEXT
 from sketchreg.sources.locations import is_url, open_file
 from sketchreg.sources.parquet_pages import Page, pages
 from sketchreg.text import MIB
@@ -62,27 +64,29 @@ def densest_row_values(footer: pq.FileMetaData, names: set[str]) -> float:
 class TextPlan(NamedTuple):
     row_bytes: int  # As decoded, where the rows are longest.
     coded: list[str]  # The columns to read as codes, and to decode a few rows at a time.
+    buffer_bytes: int
 
 
 def plan_text(path: str, footer: pq.FileMetaData, names: set[str]) -> TextPlan:
     """Stored sizes say little here: a code of four bits can stand for a page of text."""
-    row_bytes, coded = 0, []
+    row_bytes, coded, entry_bytes = 0, [], 0
     for j in range(footer.num_columns if names and footer.num_rows else 0):
         leaf = footer.schema.column(j)
         if leaf.physical_type != "BYTE_ARRAY" or not names & {leaf.path, leaf.path.split(".")[0]}:
             continue
         groups = (footer.row_group(i) for i in range(footer.num_row_groups))
         chunks = [(group.column(j), group.num_rows) for group in groups if group.num_rows]
-        if leaf.path in names and all(_is_mostly_codes(chunk) for chunk, _ in chunks):
-            coded.append(leaf.path)
-            continue
-        sizes = [chunk.total_uncompressed_size // n_rows for chunk, n_rows in chunks]
         largest = heapq.nlargest(8, (c for c, _ in chunks), lambda c: c.total_uncompressed_size)
+        is_coded = leaf.path in names and all(_is_mostly_codes(chunk) for chunk, _ in chunks)
+        most_pages = 1 if is_coded or is_url(path) else None  # The first is any dictionary.
         with open_file(path) as file:
-            for chunk in largest[: 0 if is_url(path) else None]:
-                sizes.append(_densest_text(list(pages(file, chunk))))
-        row_bytes += max(sizes)
-    return TextPlan(row_bytes, coded)
+            densest = max(_densest_text(islice(pages(file, c), most_pages)) for c in largest)
+        if is_coded:
+            coded.append(leaf.path)
+            entry_bytes += densest
+        else:
+            row_bytes += max(densest, *(c.total_uncompressed_size // n for c, n in chunks))
+    return TextPlan(row_bytes, coded, DECODING_BYTES * (entry_bytes > LONG_TEXT))
 
 
 def _is_mostly_codes(chunk: Any) -> bool:
@@ -94,7 +98,7 @@ def _is_mostly_codes(chunk: Any) -> bool:
     )
 
 
-def _densest_text(found: list[Page]) -> int:
+def _densest_text(found: Iterable[Page]) -> int:
     """The bytes in a row: of the dictionary's entries, or of the fullest run of pages."""
     most = n_bytes = n_values = 0
     for page in found:

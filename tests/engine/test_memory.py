@@ -194,3 +194,24 @@ def test_a_file_larger_than_this_machines_memory(tmp_path):
             np.testing.assert_allclose(fit["coef"], truth, atol=0.1)
     finally:
         path.unlink(missing_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("variables", "gigabytes"),
+    [
+        ({"NTASKS": 16, "MEM_PER_CPU": 1024}, 16),
+        ({"NTASKS": 16, "JOB_NUM_NODES": 4, "CPUS_PER_TASK": 2, "MEM_PER_CPU": 1024}, 8),
+        ({"NTASKS": 16, "CPUS_ON_NODE": 6, "MEM_PER_CPU": 1024}, 6),
+        ({"NTASKS": 16, "STEP_NUM_TASKS": 16, "CPUS_ON_NODE": 16, "MEM_PER_CPU": 1024}, 1),
+        ({"STEP_NUM_TASKS": 4, "MEM_PER_NODE": 8192}, 2),
+        ({}, 20),
+    ],
+)
+def test_slurms_tasks_and_the_soft_limit(tmp_path, monkeypatch, variables, gigabytes):
+    (tmp_path / "own").write_text("0::/\n")
+    (tmp_path / "memory.high").write_text(f"{20 << 30}\n")
+    monkeypatch.setattr(limits, "CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(limits, "OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(limits, "machine_memory", lambda: 2**36)
+    monkeypatch.setattr(limits.os, "environ", {f"SLURM_{k}": str(v) for k, v in variables.items()})
+    assert limits.default_memory() == (gigabytes << 30) * 3 // 4
