@@ -68,7 +68,7 @@ class Binder:
         if self._is_additive(node):
             sides = node[2:]
             if node[0] == "compare":
-                sides = self._as_stored(*sides), self._as_stored(*sides[::-1])
+                sides = self._as_stored(*self._as_stored(*sides)[::-1])[::-1]
             return *node[:2], *self._in_one_unit(sides)
         return tuple(self.number(part) if isinstance(part, tuple) else part for part in node)
 
@@ -103,14 +103,19 @@ class Binder:
             for part, own in zip(bound, units)
         ]
 
-    def _as_stored(self, node: Node, other: Node) -> Node:
-        """A constant as the narrow float that it is compared with would hold it."""
+    def _as_stored(self, node: Node, other: Node) -> tuple[Node, Node]:
+        """Lets a constant equal the narrow float that stands for it in the other side."""
         field = self._field(other[1] if other[0] == "coalesce" else other)
-        if node[0] != "number" or not (field and field.roundoff) or abs(node[1]) > 1e38:
-            return node
-        with np.errstate(over="ignore"):
-            rounded = float((np.float32 if field.roundoff < 1e-6 else np.float16)(node[1]))
-        return ("number", rounded) if np.isfinite(rounded) else node
+        if node[0] != "number" or field is None or not field.roundoff:
+            return node, other
+        rounded = "number", field.rounded(node[1])
+        if field.narrowest:  # Other files hold it unrounded.
+            return node, ("apply", _replaced, other, rounded, node)
+        return rounded, other
+
+
+def _replaced(values: np.ndarray, old: float, new: float) -> np.ndarray:
+    return np.where(values == old, new, values)
 
 
 def _as_time(text: str, unit: str) -> Node:

@@ -118,7 +118,11 @@ class Design:
             alike = defaultdict(list)
             for level in levels:
                 alike[
-                    re.sub(r"[\s.]+$|^\s+", "", unicodedata.normalize("NFKC", level).casefold())
+                    re.sub(
+                        r"[\s.]+$|^\s+|(?<=[0-9])\.0$",
+                        "",
+                        unicodedata.normalize("NFKC", level).casefold(),
+                    )
                 ].append(level)
             if twins := next((group for group in alike.values() if len(group) > 1), None):
                 notices.warn("similar-levels", f"{name!r} has {listing(twins)} as separate levels.")

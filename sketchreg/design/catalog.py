@@ -1,5 +1,6 @@
 """The columns that the data offer, and how the names that users type find them."""
 
+import dataclasses
 import fnmatch
 import posixpath
 import re
@@ -19,6 +20,9 @@ def united_fields(shards: Sequence[Shard]) -> dict[str, Field]:
         for name, field in some.items():
             if name not in fields or fields[name].type == "null":
                 fields[name] = field
+            elif field.roundoff != fields[name].roundoff and field.type != "null":
+                narrowest = max(field.roundoff, fields[name].roundoff)
+                fields[name] = dataclasses.replace(fields[name], narrowest=narrowest)
     return fields
 
 

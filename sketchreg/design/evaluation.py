@@ -84,14 +84,20 @@ def _coalesced(first: Any, second: Any) -> Any:
     return Labels([*first.names, *other.names], codes)
 
 
-def evaluate(node: Node, values: Values) -> Any:
+def evaluate(node: Node, values: Values, as_integers: bool = False) -> Any:
     kind, *parts = node
-    if kind in ("column", "labels"):
-        return values[parts[0] if kind == "column" else node]
+    if kind == "column":
+        return values[parts[0]].astype(object) if as_integers else values[parts[0]]
+    if kind == "labels":
+        return values[node]
     if kind in ("number", "text"):
         return parts[0]
-    operands = [evaluate(part, values) for part in parts if isinstance(part, tuple)]
+    operands = [evaluate(part, values, as_integers) for part in parts if isinstance(part, tuple)]
     if kind == "apply":
+        is_remainder = parts[0] in (np.mod, np.floor_divide) and not _is_wide(operands[0])
+        if is_remainder and np.any(np.abs(operands[0]) >= LARGEST_EXACT):
+            # A product of small integers, as in a hash, has lost the digits that matter here.
+            operands[0] = evaluate(parts[1], values, as_integers=True)
         if parts[0] in _ON_INTEGERS and any(map(_is_wide, operands)):
             return _exactly(_ON_INTEGERS[parts[0]], *operands)
         return parts[0](*map(as_numbers, operands))

@@ -90,11 +90,13 @@ def _skeleton(text: str) -> tuple[str, dict[str, str]]:
             word = _tidy(
                 text[found.start() + 1 : end - 1] if word == "{" else text[found.start() : end]
             )
-        elif word != "%in%":
+        elif word == "%in%":  # formulaic would add a main effect that R does not.
+            raise OptionError("--formula has no %in%. Write x:g, or g/x for g + x:g.")
+        else:
             name = word.strip("`")
             is_plain = re.fullmatch(r"[^\W\d]\w*", name) and not keyword.iskeyword(name)
             word = name if is_plain else f"`{name}`"
-        pieces.append(word if word == "%in%" else f" {names.setdefault(word, f'v{len(names)}')} ")
+        pieces.append(f" {names.setdefault(word, f'v{len(names)}')} ")
     return "".join([*pieces, text[end:]]), {name: word for word, name in names.items()}
 
 

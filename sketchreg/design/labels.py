@@ -1,6 +1,5 @@
 """Categories and cluster ids. They go by value, and never pass through floating point."""
 
-import contextlib
 import hashlib
 import re
 from collections.abc import Iterable, Sequence
@@ -12,7 +11,7 @@ import numpy as np
 
 from sketchreg.block import Block
 from sketchreg.design.marks import Marks
-from sketchreg.design.spellings import TEXT, VALUE, WRITTEN, Matcher, value_label
+from sketchreg.design.spellings import TEXT, VALUE, WRITTEN, Matcher, meaning, value_label
 from sketchreg.errors import DataError, TooLittleMemory
 from sketchreg.sources.base import Field, Kind
 from sketchreg.sources.labels import arrow_labels
@@ -29,40 +28,41 @@ class Labeller:
     layouts: tuple[str, ...] = ()  # With `has_comma`, how numbers are written in its text.
     has_comma: bool = False
     marks: frozenset[str] = frozenset()
-    number_marks: frozenset[float] = frozenset()
     fill: str | None = None  # The label of a missing value, if it has one.
     matcher: Matcher | None = None  # A stored model's levels.
 
     @classmethod
-    def of(cls, fields: Sequence[Field], marks: Marks) -> "Labeller":
+    def of(cls, fields: Sequence[Field], marks: Marks, fill: str | None = None) -> "Labeller":
         """`fields` describe it in each file. If one holds codes, all are taken as written."""
         spellings = [field.spelling for field in fields if field.spelling]
         reading = VALUE
         if any(field.kind is Kind.TEXT and not field.spelling for field in fields):
             reading = TEXT
-        elif any(spelling.is_code for spelling in spellings):
+        elif any(each.is_code for each in spellings) or all(f.kind is Kind.TEXT for f in fields):
             reading = WRITTEN
-        is_numeric = all(field.kind is Kind.NUMBER or field.reads_both for field in fields)
-        is_time = any(field.kind is Kind.TIME for field in fields)
+        if fill is not None and reading == VALUE:
+            is_boolean = fields[0].type == "boolean" or str(fields[0].stored_type) == "bool"
+            fill = {"0": "False", "1": "True"}.get(fill, fill) if is_boolean else value_label(fill)
         return cls(
             reading,
             tuple(sorted({spelling.layout for spelling in spellings} - {""})),
             any(spelling.decimal == "," for spelling in spellings),
-            frozenset([*marks.texts, *(map(value_label, marks.texts) if is_time else ())]),
-            frozenset(marks.numbers() if is_numeric else ()),
+            frozenset([*marks.texts, *(marks.labels() if reading == VALUE else ())]),
+            fill,
         )
 
     @property
     def is_plain(self) -> bool:
         return not (self.marks or self.fill or self.matcher)
 
-    def _is_mark(self, label: str) -> bool:
-        if self.number_marks:
-            with contextlib.suppress(ValueError):
-                return (
-                    float(label.replace(",", ".") if self.has_comma else label) in self.number_marks
-                )
-        return label in self.marks
+    def _is_marked_number(self, label: str) -> bool:
+        """Such as -999.00, which is not how a program would print it."""
+        return (
+            bool(self.marks)
+            and self.reading == VALUE
+            and meaning(label) in self.marks
+            and "." in label
+        )
 
     def _finished(self, label: str | None, is_text: bool) -> str | None:
         if label is None:
@@ -71,7 +71,7 @@ class Labeller:
             return label
         if is_text and self.reading == VALUE:
             label = value_label(label, self.layouts, self.has_comma)
-        if self.marks and self._is_mark(label):
+        if label in self.marks or self._is_marked_number(label):
             return self.fill
         return self.matcher(label) if self.matcher else label
 

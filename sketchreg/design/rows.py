@@ -72,14 +72,13 @@ class Deriver:
 
     def _blanked(self, batch: Batch) -> tuple[list[np.ndarray], Any]:
         """The batch's numbers, without those that --na names."""
-        marks, sparse, units = self.choice.marks, batch.sparse, self.selection.field_units
+        marks, sparse, fields = self.choice.marks, batch.sparse, self.selection.fields
         groups = zip(batch.matrices, self.selection.groups)
-        matrices = [
-            marks.blanked(m, [units.get(c.field, "") for c in group]) for m, group in groups
-        ]
+        matrices = [marks.blanked(m, [fields[c.field] for c in group]) for m, group in groups]
         if sparse is not None:
             sparse = sparse.copy()
-            sparse.data = marks.blanked(sparse.data[:, None], [""])[:, 0]
+            stored = fields[self.selection.sparse[0].field]
+            sparse.data = marks.blanked(sparse.data[:, None], [stored])[:, 0]
         return matrices, sparse
 
     def _compute(self, found: Rows, values: Values, label: str, is_strict: bool) -> None:

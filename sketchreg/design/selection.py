@@ -12,7 +12,7 @@ from sketchreg.design.labels import Labeller
 from sketchreg.design.marks import Marks
 from sketchreg.design.spellings import TEXT
 from sketchreg.errors import DataError, OptionError
-from sketchreg.sources.base import Column, Request, Shard
+from sketchreg.sources.base import Column, Field, Request, Shard
 from sketchreg.storage.roles import Roles
 from sketchreg.text import count
 
@@ -53,7 +53,7 @@ class Selection:
     wide_integers: frozenset[Column]  # 64-bit ones, which float64 may round.
     labellers: dict[Column, Labeller]  # Of the categories, groups and ids.
     as_written: dict[Column, Labeller]  # Of the columns that expressions test against text.
-    field_units: dict[str, str]
+    fields: dict[str, Field]
     widths: dict[str, int]  # Of the matrices and vectors whose columns go by position.
     roundoff: dict[str, float]  # Of the numbers in the model that are stored in narrow floats.
     written: tuple[str, ...]  # The features and categories, in the order that they were given.
@@ -94,22 +94,19 @@ class Selection:
         described = {id(shard.fields): shard.fields for shard in shards}.values()
         wide = {f.name for some in described for f in some.values() if f.type.endswith("int64")}
         sparse = [column for column in plain if column.field and fields[column.field].is_sparse]
-        if sparse and 0 in marks.numbers():
+        if sparse and "0" in marks.labels():
             raise OptionError("--na 0 would mark nearly all of a sparse matrix. Leave it out.")
 
-        def labeller(column: Column) -> Labeller:
+        def labeller(column: Column, fill: str | None = None) -> Labeller:
             found = [some[column.field] for some in described if column.field in some]
-            return Labeller.of([f for f in found if f.type != "null"] or found, marks)
+            return Labeller.of([f for f in found if f.type != "null"] or found, marks, fill)
 
         # In a formula, a term is a column of its own name if it is one as it stands.
         wide_names = {name for name, column in derived.numbers.items() if column.field in wide}
         computed = (column for column in (*plain, *targets) if not column.field)
         modelled = numbers if derived.formula else [*plain, *targets]
-        coarsest: dict[str, float] = {}
-        for stored in (f for some in described for f in some.values() if f.roundoff):
-            coarsest[stored.name] = max(stored.roundoff, coarsest.get(stored.name, 0.0))
         return cls(
-            roundoff={c.name: coarsest[c.field] for c in modelled if c.field in coarsest},
+            roundoff={c.name: unit for c in modelled if (unit := fields[c.field].roundoff)},
             written=tuple(column.name for column in features),
             features=tuple(
                 column for column in plain if not (column.field and fields[column.field].is_sparse)
@@ -125,9 +122,9 @@ class Selection:
                     *(c for c in computed if c.name in wide_names),
                 ]
             ),
-            labellers={c: replace(labeller(c), fill=derived.fills.get(c.name)) for c in labels},
+            labellers={c: labeller(c, derived.fills.get(c.name)) for c in labels},
             as_written={c: replace(labeller(c), reading=TEXT) for c in derived.texts.values()},
-            field_units={name: stored.unit for name, stored in fields.items() if stored.unit},
+            fields={c.field: fields[c.field] for c in (*numbers, *more.get("weights", ()))},
             widths={
                 c.field: fields[c.field].width or 0
                 for c in (*modelled, *categorical)

@@ -41,7 +41,7 @@ def value_label(text: str, layouts: Collection[str] = (), has_comma: bool = Fals
     return _time_label(text) or {"true": "True", "false": "False"}.get(text.lower(), text)
 
 
-def _meaning(label: str) -> str:
+def meaning(label: str) -> str:
     """What all the ways of reading one value have in common."""
     if _ANY_DECIMAL.fullmatch(number := label.replace(",", ".")):
         with contextlib.suppress(ValueError):
@@ -61,7 +61,7 @@ def _recoded(label: str) -> str:
 
 def guess_reading(levels: Iterable[str]) -> str:
     """For levels that release 0.1 stored. Had it read them as numbers, none would be like 1.10."""
-    is_text = any(_ANY_DECIMAL.fullmatch(level) and _meaning(level) != level for level in levels)
+    is_text = any(_ANY_DECIMAL.fullmatch(level) and meaning(level) != level for level in levels)
     return WRITTEN if is_text else VALUE
 
 
@@ -81,7 +81,7 @@ class Matcher:
         if not self.by_value:
             return _recoded(label)
         # Release 0.1 labelled HDF5's times by their seconds, with noise in the seventh decimal.
-        key = _meaning(_recoded(label))
+        key = meaning(_recoded(label))
         is_noisy = re.fullmatch(r"-?[0-9]{7,10}\.[0-9]{7,}", key)
         return number_label(round(float(key), 6)) or key if is_noisy else key
 

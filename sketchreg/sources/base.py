@@ -57,16 +57,25 @@ class Field:
     spelling: Spelling | None = None
     reads_both: bool = False  # Whether it can be read as numbers and as labels, whatever its kind.
     former_labels: tuple[tuple[str, str], ...] = ()  # Labels that release 0.1 read as others.
+    narrowest: float = 0.0  # The largest `roundoff` of any file, if the files differ in it.
     dimension: str = ""  # The name of its rows' dimension, in netCDF.
 
     @property
     def roundoff(self) -> float:
         """The relative rounding of its numbers, if they are floats narrower than float64."""
+        if self.narrowest:
+            return self.narrowest
         stored = self.stored_type
         while hasattr(stored, "value_type"):  # Arrow's lists.
             stored = stored.value_type
         name = stored.name if isinstance(stored, np.dtype) else str(stored)
         return _ROUNDOFF.get(name, 0.0) if self.kind is Kind.NUMBER else 0.0
+
+    def rounded(self, value: float) -> float:
+        """As this field would hold it."""
+        if not self.roundoff or abs(value) > (1e38 if self.roundoff < 1e-6 else 65504):
+            return value
+        return float((np.float32 if self.roundoff < 1e-6 else np.float16)(value))
 
     @property
     def may_be_wide(self) -> bool:

@@ -19,7 +19,7 @@ _STEPS = {
 _ORIGIN = re.compile(
     r"(-?[0-9]{1,4})(?:-([0-9]{1,2})(?:-([0-9]{1,2}))?)?"
     r"(?:[T ]\s*([0-9]{1,2})(?::([0-9]{1,2})(?::([0-9]{1,2})(\.[0-9]*)?)?)?)?"
-    r"\s*(?:Z|UTC|GMT)?\s*(?:([+-]?)([0-9]{1,2})(?::?([0-9]{2}))?)?"
+    r"\s*(?:Z|UTC|GMT)?\s*(?:([+-]|(?<= ))([01]?[0-9])(?::?([0-5][0-9]))?)?"
 )
 
 
@@ -32,7 +32,11 @@ def step_of(word: str) -> int | None:
 
 def origin_of(text: str, calendar: str) -> int | None:
     """Nanoseconds since 1970. None in a calendar, such as `noleap`, whose days are not real."""
-    found = _ORIGIN.fullmatch(text.strip())
+    # UDUNITS also allows 20100615 and 0630, with nothing between the parts.
+    text = re.sub(r"^([0-9]{4})([0-9]{2})([0-9]{2})(?![0-9])", r"\1-\2-\3", text.strip())
+    text = re.sub(r"^([0-9-]+[T ][0-9]{2})([0-9]{2})", r"\1:\2", text)
+    text = re.sub(r"^([0-9-]+[T ][0-9]{2}:[0-9]{2})([0-9]{2})", r"\1:\2", text)
+    found = _ORIGIN.fullmatch(text)
     if not found or calendar not in ("", "standard", "gregorian", "proleptic_gregorian", "julian"):
         return None
     year, month, day = int(found[1]), int(found[2] or 1), int(found[3] or 1)

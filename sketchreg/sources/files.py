@@ -102,6 +102,6 @@ def open_files(
     if any("=" in os.path.dirname(part.label) for part in parts):
         from sketchreg.sources.folders import folder_columns
 
-        for part, values in zip(parts, folder_columns([part.label for part in parts])):
+        for part, values in zip(parts, folder_columns([part.label for part in parts], options)):
             part.add_constants(values)
     return shards

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 from urllib.parse import unquote_to_bytes
 
@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from sketchreg.sources import text_numbers
 from sketchreg.sources.arrow import as_floats
-from sketchreg.sources.base import Field, Kind, Spelling
+from sketchreg.sources.base import Field, FormatOptions, Kind
 from sketchreg.sources.text_columns import describe_cells
 from sketchreg.text import from_bytes
 
@@ -29,6 +29,8 @@ class Constant(NamedTuple):
     def bound(self) -> Any:
         """The value as a filter sees it."""
         is_time = self.field.kind is Kind.TIME
+        if self.text is not None and self.value.type == pa.float64() and self.field.may_be_wide:
+            return None  # It is rounded, and its text is not.
         return float(as_floats(pa.repeat(self.value, 1))[0]) if is_time else self.value.as_py()
 
 
@@ -48,14 +50,15 @@ def _as_values(field: Field, cells: pa.Array) -> pa.Array:
     if field.kind is not Kind.NUMBER or (field.spelling and field.spelling.is_code):
         raise pa.ArrowInvalid("they are labels")
     if field.spelling and field.spelling.is_whole:
-        with contextlib.suppress(pa.ArrowInvalid):
-            return cells.cast(pa.int64())
+        for integers in (pa.int64(), pa.uint64()):
+            with contextlib.suppress(pa.ArrowInvalid):
+                return cells.cast(integers)
     return text_numbers.as_plain_numbers(cells, ".")[0].cast(pa.float64())
 
 
-def _column(name: str, found: set[str]) -> dict[str, Constant]:
+def _column(name: str, found: set[str], marks: Collection[str]) -> dict[str, Constant]:
     """By its text. A column means what the same cells would in CSV."""
-    texts = sorted(found - {*_NULLS, *text_numbers.NULLS})
+    texts = sorted(found - {*_NULLS, *marks})
     cells = text_numbers.texts(texts)
     field = describe_cells(
         name, texts, text_numbers.as_plain_numbers(cells, ".")[1].to_pylist(), "."
@@ -72,9 +75,9 @@ def _column(name: str, found: set[str]) -> dict[str, Constant]:
             elif values.type == pa.int64():
                 field = dataclasses.replace(field, former_labels=tuple(zip(texts, plain)))
     except pa.ArrowInvalid:
-        texts = sorted(found - {*_NULLS})
+        texts = sorted(found - {*_NULLS})  # Among words, NA may be Namibia.
         values = cells = text_numbers.texts(texts)
-        field = Field(name, Kind.TEXT, "string", stored_type=pa.string(), spelling=Spelling(True))
+        field = Field(name, Kind.TEXT, "string", stored_type=pa.string(), spelling=field.spelling)
     field = dataclasses.replace(field, is_index=True, type=field.type if texts else "null")
     has_text = field.stored_type != values.type
     absent = Constant(
@@ -86,11 +89,12 @@ def _column(name: str, found: set[str]) -> dict[str, Constant]:
     }
 
 
-def folder_columns(paths: Sequence[str]) -> list[dict[str, Constant]]:
+def folder_columns(paths: Sequence[str], options: FormatOptions) -> list[dict[str, Constant]]:
     """Each file's values."""
     found = [_texts(path) for path in paths]
+    marks = (*options.na, *(text_numbers.NULLS if options.default_na else ()))
     columns = {
-        name: _column(name, {each[name] for each in found if name in each})
+        name: _column(name, {each[name] for each in found if name in each}, marks)
         for name in set().union(*found)
     }
     return [{name: columns[name][text] for name, text in each.items()} for each in found]

@@ -9,7 +9,7 @@ import numpy as np
 
 from sketchreg.errors import DataError
 from sketchreg.sources.datasets import RowSlicer, as_arrow
-from sketchreg.sources.hdf5_places import Place, item_at
+from sketchreg.sources.hdf5_places import Place, is_bits, item_at
 from sketchreg.sources.labels import arrow_labels
 
 
@@ -67,8 +67,11 @@ def labeller(place: Place, file: h5py.File) -> Callable[[np.ndarray], Any]:
         return partial(_looked_up, convert(np.array(names, object)), np.array(codes))
     if not place.labels:
         return convert
-    stored = item_at(file, place.labels)[...]
-    stored = stored["values"] if stored.dtype.names else stored
+    dataset = item_at(file, place.labels)
+    member = "values" if dataset.dtype.names else None
+    stored = dataset[...][member] if member else dataset[...]
+    if is_bits(dataset.id.get_type(), member):
+        stored = stored != 0
     if place.label_clock:
         stored = place.label_clock.times(stored, np.False_)
     labels = convert(stored)

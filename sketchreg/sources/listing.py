@@ -102,12 +102,14 @@ def _remote_files(url: str) -> tuple[set[str], list[str]]:
 def _logged_table(paths: Iterable[str]) -> str | None:
     """Describes a table with a log that holds any of these files."""
     folders: set[str] = set()
-    for path in map(absolute, paths):
+    parents = {os.path.dirname(absolute(path)) for path in paths}
+    for parent in parents | {os.path.realpath(each) for each in parents if not is_url(each)}:
+        path = parent + "/."
         least = 2 if is_url(path) else 0  # The slashes of `s3://bucket`.
         while (path := os.path.dirname(path)).count("/") >= least and path not in folders:
             folders.add(path)
-    # A folder such as `day=1` is within a table, never its top.
-    for folder in sorted(each for each in folders if "=" not in os.path.basename(each)):
+    # Each look at a store is a request, so there only the outermost folders are looked in.
+    for folder in sorted(folders, key=len)[: 40 if any(map(is_url, parents)) else None]:
         for log, kind in _TABLE_LOGS.items():
             pattern = f"{glob.escape(folder)}/{log}"
             if remote.has_match(f"{folder}/{log}") if is_url(folder) else glob.glob(pattern):

@@ -53,7 +53,7 @@ def find_decimal(label: str, cells: list[str], sep: str) -> str | None:
     return "," if commas else "." if marked else None
 
 
-def _spelling(cells: Sequence[str], has_words: bool, decimal: str) -> Spelling:
+def _spelling(cells: Sequence[str], has_words: bool, is_quoted: bool, decimal: str) -> Spelling:
     distinct = {cell.replace(decimal, ".") for cell in cells}
     found = [match for match in map(_DECIMAL.fullmatch, distinct) if match]
     shapes = {(len(match[1]), bool(match[2])) for match in found}
@@ -64,7 +64,9 @@ def _spelling(cells: Sequence[str], has_words: bool, decimal: str) -> Spelling:
         layout = rf"-?(0|[1-9][0-9]*)\.[0-9]{{{decimals}}}{power}"
     has_twins = len({float(match[0]) for match in found}) < len(found) and not layout
     is_whole = all(cell.lstrip("-").isdecimal() for cell in distinct)
-    return Spelling(has_words or has_twins, decimal, layout, is_whole)
+    return Spelling(
+        is_quoted or has_twins or (has_words and bool(found)), decimal, layout, is_whole
+    )
 
 
 def describe_cells(
@@ -81,13 +83,14 @@ def describe_cells(
 
     words = [cell for cell, is_number in zip(cells, numbers) if not is_number]
     real_words = [word for word in words if word not in PLACEHOLDERS]
-    kind, type_name, unit, spelling = Kind.TEXT, "text", "", Spelling(is_code=True)
+    kind, type_name, unit = Kind.TEXT, "text", ""
+    spelling = _spelling(cells, bool(real_words), is_quoted, decimal)
     is_numeric = not cells or sum(numbers) >= max(len(real_words), 1)
     if is_numeric:
-        spelling = _spelling(cells, is_quoted or bool(real_words), decimal)
         is_long = any(len(cell) > 15 and cell.lstrip("-").isdigit() for cell in cells)
         is_padded = is_quoted and any(re.match(r"0[0-9]", cell) for cell in cells)
-        if not (is_padded or (is_quoted and real_words)):
+        # One word among quoted numbers is likelier a mark of missing than a code.
+        if not (is_padded or (is_quoted and len(set(real_words)) > 1)):
             kind, type_name = Kind.NUMBER, "int64" if is_long else "number"
         if mostly(_BOOLEAN):
             type_name, spelling = "boolean", Spelling()

@@ -81,7 +81,9 @@ def sniff(label: str, head: bytes, is_whole: bool, options: FormatOptions) -> Di
     is_whole, width = is_whole and has_all, text_layout.usual_width(rows)[0]
     if width > MOST_COLUMNS:
         raise _too_wide(label)
-    first, header = text_layout.find_header(label, rows, width, options)
+    first, header = text_layout.find_header(
+        label, rows, width, dataclasses.replace(options, sep=syntax.sep)
+    )
     if first >= len(rows) and (header is None or is_whole):
         raise NoRows(f"{label} has no rows. Check the file, and any --skip-rows or --sep.")
     body = [row for row in rows[first:] if len(row.cells) == width and row.cells != header]
@@ -120,7 +122,11 @@ def sniff(label: str, head: bytes, is_whole: bool, options: FormatOptions) -> Di
         plain=frozenset(
             k for j, k in enumerate(fields) if fields[k].reads_both and columns.is_plain(j)
         ),
-        quoted=frozenset(name for j, name in enumerate(fields) if columns.is_quoted(j)),
+        quoted=frozenset(
+            name
+            for j, (name, field) in enumerate(fields.items())
+            if columns.is_quoted(j) and (field.kind is Kind.TEXT or not columns.present(j))
+        ),
         line_bytes=len(data) // max(len(lines), 1),
         title_lines=first - (header is not None),
     )

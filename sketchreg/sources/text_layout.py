@@ -163,7 +163,9 @@ def _completed(label: str, header: Row, body: list[Row], options: FormatOptions)
     # R's write.table gives no heading to the row names, which are distinct.
     first = [row.cells[0].strip() for row in body]
     is_counting = first == [str(i + 1) for i in range(len(first))]
-    are_words = all(row.quoted[0] or not looks_numeric(row.cells[0]) for row in body)
+    # Between commas, only quotes show R's hand: its write.csv would have left an empty name.
+    is_blank = options.sep in (" ", "\t")
+    are_words = all(row.quoted[0] or (is_blank and not looks_numeric(row.cells[0])) for row in body)
     is_as_r_writes = header.quoted[0] and is_counting and body[0].quoted[0]
     may_be_named = _KEY_NAME.fullmatch(header.cells[0].strip()) and not is_as_r_writes
     if len(set(first)) == len(first) and (is_counting or are_words) and not may_be_named:

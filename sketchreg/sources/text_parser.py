@@ -75,7 +75,8 @@ class Parser:
     def _holds_a_row(self, data: bytes, start: int) -> bool:
         """Whether the line after `start` has the table's width, and numbers where it has."""
         line = re.compile(rb"[\r\n]+([^\r\n]*)").search(data, start)
-        cells = (line[1] if line else b"").decode("latin-1").split(self.syntax.sep)
+        sep = None if self.syntax.sep == " " else self.syntax.sep
+        cells = (line[1] if line else b"").decode("latin-1").split(sep)
         if len(cells) != len(self.dialect.names):
             return False
         fields = self.dialect.fields.values()

@@ -21,7 +21,7 @@ from sketchreg.storage.roles import ROLES_KEY, is_summary
 
 SUMMARY_FORMAT_VERSION = 1
 EXACT = "exact"
-_DETAILS = ("roundoff", "widths", "labels", "former_labels", "na", "no_default_na")
+_DETAILS = ("roundoff", "widths", "labels", "former_labels", "na", "no_default_na", "written")
 _FAULTS = (
     OSError,
     RuntimeError,
@@ -84,6 +84,7 @@ class Header:
     former_labels: dict[str, dict[str, str]] = dataclasses.field(default_factory=dict)
     na: list[str] = dataclasses.field(default_factory=list)
     no_default_na: bool = False
+    written: list[str] = dataclasses.field(default_factory=list)  # The features, as given.
 
     @property
     def width(self) -> int:

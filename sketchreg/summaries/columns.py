@@ -57,7 +57,8 @@ def _completed(choice: Choice, header: Header, table: _Table) -> Choice:
     targets = choice.targets or model.targets
     features = [word for word in choice.features if word != model.matrix]
     if len(features) < len(choice.features) or not features:
-        features += [name for name in model.features if name not in targets]
+        stored = header.written if {*header.written} == {*model.features} else model.features
+        features += [name for name in stored if name not in targets]
     intercept = header.intercept if choice.intercept is None else choice.intercept
     if intercept is None:
         intercept = model.matrix is None or choice.is_penalised

@@ -102,6 +102,7 @@ def summarise(
         dropped_by_column=census.dropped_by_column,
         shards=_shard_records(data, found.shards, settings.seed),
         roundoff=terms.named_roundoff(),
+        written=list(data.design.selection.written),
         former_labels={
             c.name: dict(fields[c.field].former_labels) for c in data.design.selection.categorical
         },

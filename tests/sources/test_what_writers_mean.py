@@ -7,7 +7,7 @@ import pytest
 
 import sketchreg
 from sketchreg import DataError, OptionError
-from tests.helpers import columns, simple, warned, write_hdf5, write_parquet
+from tests.helpers import columns, simple, warned, write_csv, write_hdf5, write_parquet
 
 A, b = simple(300, 1)
 TABLE = columns(A, b)
@@ -47,6 +47,54 @@ def test_no_date_meets_a_calendar_that_is_not_real(tmp_path, units, calendar):
     with pytest.raises(OptionError, match="no real calendar"):
         sketchreg.solve(path, where="t < '2000-01-01'")
     assert sketchreg.solve(path, where="t < 3000").n_rows == 100
+
+
+@pytest.mark.parametrize(
+    ("origin", "first"),
+    [
+        ("20100615", "2010-06-15"),
+        ("2010-06-15 0630", "2010-06-15T06:30"),
+        ("20100615T063015Z", "2010-06-15T06:30:15"),
+        ("2010-6-15 0:0 2:00", "2010-06-14T22"),
+    ],
+)
+def test_packed_origins(tmp_path, origin, first):
+    found = sketchreg.leverage(timed(tmp_path, f"days since {origin}"), keep="t")
+    assert found.columns["t"][0] == np.datetime64(first)
+
+
+def test_a_mark_takes_no_other_value():
+    table = TABLE | {"n": 10**8 - np.arange(300) % 3, "id": 2**60 + np.arange(300) % 3}
+    table["code"] = ["000", "0", "12"] * 100
+    assert sketchreg.solve(table, features="n", na=99_999_999).n_rows == 200
+    assert sketchreg.solve(table, features="x0", absorb="id", na=2**60 + 1).n_rows == 200
+    assert sketchreg.solve(table, features="code", na="000").n_rows == 200
+
+
+def test_files_that_differ_in_how_they_hold_a_column(tmp_path):
+    for dtype in ("f4", "f8"):
+        write_parquet(
+            tmp_path / f"{dtype}.parquet", TABLE | {"v": np.array([0.1, 0.3] * 150, dtype)}
+        )
+    assert sketchreg.solve(tmp_path, where="v == 0.1").n_rows == 300
+    paths = [
+        write_csv(tmp_path / f"{i}.csv", TABLE | {"v": v * 100})
+        for i, v in enumerate([[1.0, 2.0, 2.0], [1, 2, "other"]])
+    ]
+    assert sketchreg.solve(paths, features="v", categorical="v").names[1:] == ["v[2]", "v[other]"]
+
+
+def test_a_hash_of_small_integers_is_exact():
+    ids = 123_456_789 + np.arange(300)
+    wanted = sum(i * 2654435761 % 10 < 5 for i in ids.tolist())
+    assert sketchreg.solve(TABLE | {"id": ids}, where="id * 2654435761 % 10 < 5").n_rows == wanted
+
+
+def test_a_boolean_is_filled_with_a_boolean():
+    fit = sketchreg.solve(
+        TABLE | {"f": [True, None, False] * 100}, formula="y ~ C(coalesce(f, False))"
+    )
+    assert fit.design["categories"]["coalesce(f, False)"]["levels"] == ["False", "True"]
 
 
 def test_variables_of_other_dimensions_are_not_one_table(tmp_path):
@@ -89,6 +137,7 @@ def test_a_url_cannot_follow_a_link_to_another_file(tmp_path, name):
     ],
 )
 def test_a_table_with_a_log_is_never_a_plain_folder(tmp_path, log, name):
+    tmp_path = tmp_path / "snapshot=1"
     parts = [
         write_parquet(tmp_path / "lake" / "data" / "day=1" / f"{i}.parquet", TABLE) for i in (0, 1)
     ]
