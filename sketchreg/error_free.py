@@ -3,6 +3,8 @@
 Source: Dekker, Numer. Math. 18 (1971); Knuth, The Art of Computer Programming, vol. 2.
 """
 
+import math
+
 import numpy as np
 
 Pair = tuple[np.ndarray, np.ndarray]  # A rounded value, and what must be added to make it exact.
@@ -23,6 +25,16 @@ def _halves(a: np.ndarray) -> Pair:
 def two_product(a: np.ndarray, b: np.ndarray) -> Pair:
     product, (a1, a2), (b1, b2) = a * b, _halves(a), _halves(b)
     return product, ((a1 * b1 - product) + a1 * b2 + a2 * b1) + a2 * b2
+
+
+def exact_sums(M: np.ndarray) -> Pair:
+    """The sum of M's rows, correctly rounded. It is quick where M is small."""
+    sums, lost = np.full((2, M.shape[1]), np.nan)
+    for j in np.flatnonzero(np.abs(M).max(axis=0) < 1e300):
+        column = M[:, j].tolist()
+        sums[j] = total = math.fsum(column)
+        lost[j] = math.fsum([*column, -total])
+    return sums, lost
 
 
 def sum_rows(M: np.ndarray) -> Pair:

@@ -11,6 +11,8 @@ from sketchreg.block import Block
 from sketchreg.notices import Notices
 from sketchreg.terms import Terms
 
+N_WITNESSES = 32
+
 
 class Accumulator(Protocol):
     """A running value. How the rows are split among blocks and merges changes only rounding.
@@ -53,6 +55,8 @@ class Census:
     rounded: set[str] = field(default_factory=set)  # Integer columns too large for float64.
     unseen: dict[str, str] = field(default_factory=dict)  # By category, a level the model lacks.
     inexact: set[str] = field(default_factory=set)  # Narrow floats that are not all whole numbers.
+    # Rows of A from all over the data, each after a random key, where narrow floats are used.
+    witnesses: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
 
     @classmethod
     def empty(cls, n_values: int, n_targets: int) -> "Census":
@@ -88,7 +92,13 @@ class Census:
             self.target_offsets += apart * (weight / total)
         self.weight = total
 
+    def add_witnesses(self, keyed_rows: np.ndarray) -> None:
+        if len(keyed_rows):
+            rows = np.vstack([self.witnesses, keyed_rows]) if len(self.witnesses) else keyed_rows
+            self.witnesses = rows[np.argsort(rows[:, 0], kind="stable")[:N_WITNESSES]]
+
     def merge(self, other: "Census") -> None:
+        self.add_witnesses(other.witnesses)
         self.sums += other.sums
         self.add_targets(
             other.weight, other.target_origins, other.target_offsets, other.target_squares

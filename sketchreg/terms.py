@@ -1,10 +1,10 @@
 """The columns of a model, and the shift between the user's coordinates and the working ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from sketchreg.error_free import Pair, sum_rows, two_product
+from sketchreg.error_free import Pair, exact_sums, two_product
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +24,11 @@ class Terms:
     absorbed_norms: np.ndarray | float = 0.0  # Of what that took out of each column.
     # The relative rounding of each term as it was stored, where that is coarser than float64's.
     roundoff: np.ndarray | float = 0.0
+    witnesses: list[np.ndarray] = field(default_factory=list)  # A few rows of A, unshifted, if so.
     written: tuple[int, ...] = ()  # The terms in the order that the user gave, if that differs.
     is_nested: bool = False  # Whether each of those levels lies within one cluster.
+    # The last intercepts converted. A fit asks several times, which adds up over many groups.
+    _latest: dict[bytes, Pair] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def d(self) -> int:
@@ -54,10 +57,14 @@ class Terms:
 
     def to_user(self, X: np.ndarray) -> np.ndarray:
         """Coefficients (a column per target) in the user's coordinates."""
-        return np.vstack([self._unshifted(X, 1.0)[0], X[1:]])
+        X = X.copy()
+        X[0] = self._unshifted(X, 1.0)[0]
+        return X
 
     def from_user(self, X: np.ndarray) -> np.ndarray:
-        return np.vstack([self._unshifted(X, -1.0)[0], X[1:]])
+        X = X.copy()
+        X[0] = self._unshifted(X, -1.0)[0]
+        return X
 
     def intercept_rounding(self, X: np.ndarray) -> np.ndarray:
         """How far each intercept of `to_user` is from the exact one. No other entry changes."""
@@ -67,6 +74,11 @@ class Terms:
         if not self.shift.any():
             return X[0], np.zeros(X.shape[1])
         shift = sign * self.shift
-        with np.errstate(invalid="ignore", over="ignore"):  # Those of a fit that has no bound.
-            products = two_product(-shift[: self.d, None], X)
-            return sum_rows(np.vstack([X[0], shift[self.d :], *products]))
+        key = shift.tobytes() + X.tobytes()
+        if (sums := self._latest.get(key)) is None:
+            with np.errstate(invalid="ignore", over="ignore"):  # Those of a fit that has no bound.
+                products = two_product(-shift[: self.d, None], X)
+            sums = exact_sums(np.concatenate([X[:1], shift[None, self.d :], *products]))
+            self._latest.clear()
+            self._latest[key] = sums
+        return sums

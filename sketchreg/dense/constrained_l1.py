@@ -2,17 +2,32 @@
 
 import numpy as np
 
+from sketchreg.dense.factor import column_norms
+from sketchreg.dense.l1 import FAR, typical_size
 from sketchreg.dense.regions import Inequalities
 
 
 def constrained_fit(
     U: np.ndarray, r: np.ndarray, tau: float, slopes: np.ndarray, x: np.ndarray, rules: Inequalities
 ) -> np.ndarray | None:
-    """The z that minimises check_loss(r - U z) while x + slopes z obeys the rules, by HiGHS.
+    """The z that minimises check_loss(r - U z) while x + slopes z obeys the rules, or None.
 
-    It is given the dual, which has a row for each coefficient instead of one for each observation.
-    None if it fails.
+    Outliers are cut back, since the solver's tolerances are shares of the mean residual.
     """
+    lengths = column_norms(U.T)
+    cap = FAR * typical_size(r / np.where(lengths > 0, lengths, np.inf))
+    while True:
+        near = np.clip(r, -cap * lengths, cap * lengths)
+        z = _solve_dual(U, near, tau, slopes, x, rules)
+        if z is None or (np.abs(U @ z) <= cap * lengths / 2)[near != r].all():
+            return z
+        cap *= FAR
+
+
+def _solve_dual(
+    U: np.ndarray, r: np.ndarray, tau: float, slopes: np.ndarray, x: np.ndarray, rules: Inequalities
+) -> np.ndarray | None:
+    """By HiGHS. The dual has a row for each coefficient instead of one for each observation."""
     from scipy.optimize import linprog
 
     G, h, n_equalities = rules

@@ -9,6 +9,8 @@ from sketchreg.dense.factor import UNIT, Factor, check_finite, column_norms, inv
 from sketchreg.dense.rank import NULL_TOLERANCE, dependent_columns
 from sketchreg.terms import Terms
 
+_ROW_SLACK = 64  # A dependence is known only to the rounding of the larger rows.
+
 
 class Reduced:
     """min ||R x - C|| over the independent columns, which leaves the residual norms `rho`.
@@ -26,12 +28,29 @@ class Reduced:
         self.norms = column_norms(full)
         top = full[0] + full[0, 0] * terms.shift  # Unshifting changes only this row.
         self.user_norms = np.hypot(np.hypot(top, column_norms(full[1:])), terms.absorbed_norms)
-        carried = np.maximum(1 / 200, 2 * terms.roundoff / NULL_TOLERANCE) * self.user_norms[:d]
+        self._choose_columns(terms.roundoff)
+        if self.rank < d and terms.witnesses and not self._rows_agree():
+            self._choose_columns(0.0)
+
+    def _choose_columns(self, roundoff: np.ndarray | float) -> None:
+        d, self.roundoff = self.terms.d, roundoff
+        carried = np.maximum(1 / 200, 2 * roundoff / NULL_TOLERANCE) * self.user_norms[:d]
         self.rank_scales = np.maximum(self.norms[:d], carried)
         self._keep(np.flatnonzero(self.norms[:d] > 0))
         if not self._scaled_condition() < 0.5 / NULL_TOLERANCE:
             del self.R, self.inverse
             self._keep(self._independent())
+
+    def _rows_agree(self) -> bool:
+        """Whether rounding explains each dependence in ordinary rows too.
+
+        One huge row can make a column's norm, and its rounding excuses no other row's misfit.
+        """
+        terms, rows, V = self.terms, np.array(self.terms.witnesses), self.null_space()
+        ours = NULL_TOLERANCE * self.user_norms[: terms.d] @ np.abs(V)
+        V = terms.directions_to_user(V)
+        excused = _ROW_SLACK * (np.abs(rows) * terms.roundoff) @ np.abs(V) + ours
+        return bool(((np.abs(rows @ V) <= excused).mean(axis=0) >= 0.5).all())
 
     def _independent(self) -> np.ndarray:
         """Of columns that depend on each other, the last that the user wrote is left out."""
@@ -118,7 +137,7 @@ class Reduced:
             return B.copy()
         return solve_triangle(self._compact, B, transpose == "T")
 
-    @cached_property
+    @property
     def _compact(self) -> np.ndarray:
         self.R = np.asfortranarray(self.R)  # LAPACK would otherwise copy it at every solve.
         return self.R
@@ -132,7 +151,9 @@ class Reduced:
 
     def noise(self, X: np.ndarray) -> np.ndarray:
         """The same for the values as they are stored, whose own rounding looks like a residual."""
-        user = self.user_norms[: len(X)] @ np.abs(self.terms.to_user(X)) + self.user_norms[len(X) :]
+        d, coefficients = len(X), self.terms.directions_to_user(X)
+        coefficients[0] += self.terms.shift[d:]
+        user = self.user_norms[:d] @ np.abs(coefficients) + self.user_norms[d:]
         return np.maximum(2 * UNIT * user, self.working_noise(X))
 
     def absorbed_noise(self, X: np.ndarray) -> np.ndarray:

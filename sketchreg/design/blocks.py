@@ -80,9 +80,11 @@ class Design:
     def set_roundoff(self, census: Census) -> None:
         """Once a pass has shown which narrow floats hold more than whole numbers."""
         stored = self.selection.roundoff
-        if rounded := {name: stored[name] for name in census.inexact} | self.selection.inherited:
-            found = [sum(rounded.get(n, 0.0) for n in names) for _, names in self._origins()]
+        names = census.inexact - self.derived.reused_columns()
+        if rounded := {name: stored[name] for name in names} | self.selection.inherited:
+            found = [sum(rounded.get(n, 0.0) for n in parts) for _, parts in self._origins()]
             np.copyto(self.terms.roundoff, found)  # type: ignore[arg-type]
+            self.terms.witnesses[:] = census.witnesses[:, 1:]
 
     def set_means(self, means: LevelMeans) -> None:
         self.means = means

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -106,6 +107,16 @@ class Derived:
         """The factors of a term that are numeric columns as they stand."""
         factors = (part for part in parts if isinstance(part, Factor))
         return [self.numbers[f.name].name for f in factors if f.name in self.numbers]
+
+    def reused_columns(self) -> set[str]:
+        """The numeric columns that several terms are computed from. Those terms share one rounding
+        error, which therefore cannot hide a dependence among them."""
+        uses = Counter(
+            name
+            for term in (*self.features, *(each.parts for each in self.dummies))
+            for name in {v for f in term if isinstance(f, Factor) for v in f.expression.variables}
+        )
+        return {column.name for name, column in self.numbers.items() if uses[name] > 1}
 
     def _column(self, catalog: Catalog, name: str, option: str) -> Column:
         found = (

@@ -10,7 +10,7 @@ from sketchreg.block import Block
 from sketchreg.design.selection import Choice, Selection
 from sketchreg.errors import DataError, NoRows
 from sketchreg.notices import Notices
-from sketchreg.passes import Census
+from sketchreg.passes import N_WITNESSES, Census
 from sketchreg.sources.base import Column
 from sketchreg.text import count, listing
 
@@ -119,6 +119,8 @@ class Screen:
         positive = n if block.weights is None else int(np.count_nonzero(w))
         census.n_rows += positive
         census.n_weightless += n - positive
+        if positive and (census.inexact or self.selection.inherited):
+            _offer_witnesses(block, w, census)
         matrices = (block.features, block.targets)
         for group, matrix, columns in zip(self.groups, matrices, self.wide_integers):
             if columns and n and max(matrix.max(), -matrix.min()) >= 2.0**53:
@@ -179,6 +181,21 @@ class Screen:
                 f"{listing(sorted(census.rounded))} holds integers beyond 2^53, which are rounded "
                 "to 16 digits. If the last digits matter, subtract an offset first.",
             )
+
+
+def _offer_witnesses(block: Block, w: np.ndarray, census: Census) -> None:
+    """Keys are spaced as the least of one uniform number for each row would be."""
+    golden = (5**0.5 - 1) / 2
+    draws = np.arange(min(N_WITNESSES, len(block))) + (block.start + 1) * golden % 1
+    bar = census.witnesses[-1, 0] if len(census.witnesses) == N_WITNESSES else 1.0
+    draws = draws[draws < bar * len(block)]
+    at = (draws * golden % 1 * len(block)).astype(int)
+    draws, at = draws[w[at] > 0], at[w[at] > 0]
+    if len(at):
+        parts = [np.ones((len(at), int(block.terms.intercept))), block.features[at]]
+        parts += [] if block.sparse is None else [block.sparse[at].toarray()]
+        rows = np.hstack(parts) * np.sqrt(w[at])[:, None]
+        census.add_witnesses(np.column_stack([draws / len(block), rows]))
 
 
 def _tally_targets(block: Block, w: np.ndarray, census: Census) -> None:

@@ -66,7 +66,10 @@ def _coefficients(fit: Fit) -> list[str]:
         columns["p"] = ["<1e-300" if p < 1e-300 else number(p, 3) for p in fit.p_value]
         columns["95% low"] = shown(fit.conf_low, 6)
         columns["95% high"] = shown(fit.conf_high, 6)
-    return grid([list(columns), *zip(*columns.values())])
+    lines = grid([list(columns), *zip(*columns.values())])
+    if any(text.startswith("0e") for text in columns["estimate"]):
+        lines.append("An estimate such as 0e+02 has no sure digit. Lower --eps to get some.")
+    return lines
 
 
 def _accuracy(fit: Fit) -> str:

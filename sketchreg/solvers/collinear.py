@@ -36,7 +36,7 @@ def _causes(reduced: Reduced) -> str:
         is_part = share > np.minimum(misfit * spread, 1e-3 * share[j])
         if parts := [terms.names[k] for k in np.flatnonzero(is_part) if k != j]:
             causes.append(f"{terms.names[j]!r} is a combination of {listing(parts, 24)}")
-    rounded = ", to the precision stored" if np.any(terms.roundoff) else ""
+    rounded = ", to the precision stored" if np.any(reduced.roundoff) else ""
     return f" ({'; '.join(causes)}{rounded})" if causes else ""
 
 

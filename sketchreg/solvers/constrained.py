@@ -64,7 +64,8 @@ def _with_ridge(reduced: Reduced, ridge: float | None, scales: np.ndarray | floa
     kernels.fold_rows(R, extra, triangular=True)
     # However the columns were rounded, the ridge decides among them.
     return Reduced(
-        dataclasses.replace(reduced.factor, R=R), dataclasses.replace(terms, roundoff=0.0)
+        dataclasses.replace(reduced.factor, R=R),
+        dataclasses.replace(terms, roundoff=0.0, witnesses=[]),
     )
 
 

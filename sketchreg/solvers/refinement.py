@@ -32,6 +32,8 @@ def is_settled(solution: Solution, eps: float | None, census: Census) -> bool:
         return bool((solution.error == 0).all())
     n_rows = census.n_rows
     is_good = solution.gap() <= eps if eps else solution.has_digits(SURE_DIGITS, n_rows)
+    if is_good.all():
+        return True
     # A few huge rows can hide, in their rounding, a real misfit of all the others.
     noise = solution.reduced.working_noise(solution.X) / np.sqrt(n_rows)
     is_plain = (noise <= 1e-6 * census.least_targets) | (solution.measured is not None)

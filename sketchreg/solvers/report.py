@@ -48,7 +48,7 @@ def report(
     }
 
     has_digits = np.zeros(len(exact), bool)
-    if solution.error is not None:
+    if solution.error is not None and not eps:
         has_digits = solution.has_digits(SURE_DIGITS, census.n_rows)
     fits = []
     for i, target in enumerate(terms.targets):

@@ -24,6 +24,7 @@ from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
 from sketchreg.solvers.sketch_solve import safe_rows
 from sketchreg.sources.base import Shard
 from sketchreg.storage.summaries import EXACT, Header, Model, ShardRecord
+from sketchreg.terms import Terms
 from sketchreg.text import count
 
 # A sketch's size must not depend on which levels a shard happens to hold.
@@ -101,7 +102,7 @@ def summarise(
         n_filtered=census.n_filtered,
         dropped_by_column=census.dropped_by_column,
         shards=_shard_records(data, found.shards, settings.seed),
-        roundoff=terms.named_roundoff(),
+        roundoff=_roundoff(terms, matrices.get("factor", matrices.get("sketch")), census.n_rows),
         written=list(data.design.selection.written),
         former_labels={
             c.name: dict(fields[c.field].former_labels) for c in data.design.selection.categorical
@@ -109,6 +110,18 @@ def summarise(
         **{key: described[key] for key in ("widths", "labels", "na", "no_default_na")},
     )
     return header, matrices
+
+
+def _roundoff(terms: Terms, Z: Any, n_rows: int) -> dict[str, float]:
+    """A summary keeps no rows to check a dependence against, so a column whose norm is mostly
+    outliers gets 0: their rounding must not pass for that of the other rows."""
+    roundoff = terms.named_roundoff()
+    if terms.witnesses:
+        ordinary = np.quantile(np.abs(terms.witnesses), 0.75, axis=0) * n_rows**0.5
+        for j in np.flatnonzero(np.sqrt(np.einsum("ij,ij->j", Z, Z))[: terms.d] > 64 * ordinary):
+            if terms.names[j] in roundoff:
+                roundoff[terms.names[j]] = 0.0
+    return roundoff
 
 
 def _fold(

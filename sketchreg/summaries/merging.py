@@ -160,6 +160,10 @@ def united(parts: Sequence[Part]) -> Header:
     filled = [header for header in headers if header.n_rows] or headers
     first, targets = filled[0], filled[0].model.targets
     columns = [name for name in sums if name not in targets] + targets
+    roundoff: dict[str, list[float]] = {}  # A part's 0 is for outliers, which the whole has too.
+    for header in headers:
+        for name, unit in header.roundoff.items():
+            roundoff.setdefault(name, []).append(unit)
     return dataclasses.replace(
         first,
         levels={k: list(in_order({v for h in filled for v in h.levels[k]})) for k in first.levels},
@@ -167,10 +171,7 @@ def united(parts: Sequence[Part]) -> Header:
         labels=levels.united_readings(filled),
         widths=first.widths if all(h.widths == first.widths for h in filled) else {},
         na=list(dict.fromkeys(mark for header in filled for mark in header.na)),
-        roundoff={
-            name: max(header.roundoff.get(name, 0.0) for header in headers)
-            for name in {name for header in headers for name in header.roundoff}
-        },
+        roundoff={name: max(units) * all(units) for name, units in roundoff.items()},
         shift=[shift.get(name, 0.0) for name in columns],
         sums=[sums[name] for name in columns],
         dropped_by_column=dict(dropped),

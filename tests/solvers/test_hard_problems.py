@@ -119,6 +119,64 @@ def test_summaries_and_samples_remember_the_precision(tmp_path):
     assert [sketchreg.solve(tmp_path / name).rank for name in ("s.h5", "s.parquet")] == [3, 3]
 
 
+@pytest.mark.parametrize("terms", ["x + I(x**2) + I(x**3)", "x * z", "x + x:I(x**2) + x:I(x+0)"])
+def test_terms_of_one_float32_column_share_its_rounding(terms):
+    rng = np.random.default_rng(0)
+    x, z = (rng.uniform(0, 0.05, (2, 2000)) + np.array([[40.7], [-74]])).astype("f4")
+    y = rng.normal(size=2000)
+    narrow, wide = (
+        sketchreg.solve({"x": x.astype(kind), "z": z.astype(kind), "y": y}, formula=f"y ~ {terms}")
+        for kind in ("f4", "f8")
+    )
+    assert narrow.rank == 4
+    assert_allclose(narrow.coef, wide.coef, rtol=1e-7)
+
+
+@pytest.mark.parametrize("rows", [[7], slice(0, 50), slice(None, None, 20)])
+@pytest.mark.parametrize("fill", [999_999_999, 1e11])
+def test_the_rounding_of_outliers_makes_no_column_dependent(rows, fill, tmp_path):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(5000, 3)).astype("f4")
+    A[rows, :2] = fill
+    b = A.astype(float) @ [1, 2, 3] + 0.1 * rng.normal(size=5000)
+    parts = [tmp_path / "with.h5", tmp_path / "without.h5"]
+    sketchreg.sketch(A, b, output=parts[0])
+    sketchreg.sketch(A[-19:], b[-19:], output=parts[1])
+    sketchreg.merge(parts, output=tmp_path / "both.h5")
+    for fit in (sketchreg.solve(A, b), sketchreg.solve(tmp_path / "both.h5")):
+        assert_allclose(fit.coef, [1, 2, 3], atol=0.01)
+
+
+@pytest.mark.parametrize("kind", ["softmax", "heavy tails"])
+def test_skewed_float32_columns_are_seen_to_be_dependent(kind):
+    rng = np.random.default_rng(0)
+    A = np.exp(rng.normal(size=(20_000, 40)) * (20 if kind == "softmax" else 2))
+    if kind == "softmax":
+        A /= A.sum(axis=1, keepdims=True)
+    else:
+        A[:, -1] = A[:, 0] + A[:, 1]
+    assert sketchreg.solve(A.astype("f4"), rng.normal(size=len(A)), intercept=True).rank == 40
+
+
+@pytest.mark.parametrize("region", [{"nonneg": True}, {"bound": {"x0": (0, 0.5)}}])
+@pytest.mark.parametrize("fill", [1e12, 1e20])
+def test_a_constrained_median_ignores_how_far_an_outlier_lies(region, fill):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(30_000, 3))
+    b = 5 + A @ [1, 2, 3] + rng.normal(size=len(A))
+    b[15_000] = fill
+    fit = sketchreg.solve(A, b, intercept=True, quantile=0.5, method="sample", **region)
+    assert_allclose(fit.coef, [5, 0.5 if "bound" in region else 1, 2, 3], atol=0.1)
+
+
+def test_a_long_line_search_is_no_stall():
+    rng = np.random.default_rng(0)
+    g, t = rng.integers(0, 3, 120_000), rng.integers(0, 3, 120_000)
+    y = t + g + rng.normal(size=len(g)) * np.array([1e-3, 1, 1e3])[g]
+    fit = sketchreg.solve({"t": t, "g": g, "y": y}, "y", categorical=["g"], quantile=0.01)
+    assert fit.converged and fit.gap < 1e-10
+
+
 def test_whole_numbers_in_float32_are_exact():
     rng = np.random.default_rng(0)
     first = rng.integers(10**7, 16 * 10**6, 500)

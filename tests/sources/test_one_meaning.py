@@ -1,6 +1,7 @@
 """One awkward table, in every storage that can hold it, gives the same rows, levels and fit."""
 
 import csv
+import random
 import warnings
 
 import h5py
@@ -11,11 +12,10 @@ import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
 import xarray
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sketchreg
+from tests.helpers import slow
 
 N = 360
 COLOURS = ["red", "green", "blue"]
@@ -205,15 +205,13 @@ def test_levels(stored, name):
         assert fit.design["categories"][name]["levels"] == LEVELS[name], storage
 
 
-@settings(max_examples=40)
-@given(
-    st.lists(st.sampled_from(list(TESTS)), min_size=2, max_size=2),
-    st.sampled_from(["{0}", "not {0}", "{0} or {1}", "{0} or not {1}"]),
-    st.sampled_from(list(NUMBERS)),
-    st.sampled_from(list(LEVELS)),
-    st.sampled_from(["categorical", "cluster", "by", "absorb"]),
-)
-def test_any_filter_and_role(stored, tests, shape, number, key, role):
+@pytest.mark.parametrize("seed", [*range(12), *map(slow, range(12, 160))])
+def test_any_filter_and_role(stored, seed):
+    draw = random.Random(seed)
+    tests = draw.choices(list(TESTS), k=2)
+    shape = draw.choice(["{0}", "not {0}", "{0} or {1}", "{0} or not {1}"])
+    number, key = draw.choice(list(NUMBERS)), draw.choice(list(LEVELS))
+    role = ["categorical", "cluster", "by", "absorb"][seed % 4]
     first, second = (TESTS[test] for test in tests)
     holds = {"{0}": first, "not {0}": ~first, "{0} or {1}": first | second}.get(
         shape, first | ~second
@@ -223,7 +221,7 @@ def test_any_filter_and_role(stored, tests, shape, number, key, role):
     where, number = shape.format(*(f"({test})" for test in tests)), "x" if number == key else number
     options = {role: key, "where": where, "features": number, "na": "-999"}
     if not is_used.any():
-        return
+        pytest.skip("this filter leaves no row")
     rows = F[is_used].assign(v=values)
     design = pd.get_dummies(rows[key]).assign(v=rows.v - rows.v.mean()).to_numpy(float)
     if role == "cluster":

@@ -70,7 +70,7 @@ class _Search:
         self.origin, self.cap, self.answer.loss = self.centre, cap, None
         self.lower, self.doubt = 0.0, 0.0  # A bound on the best loss, and its rounding.
         self.best: tuple[float, np.ndarray, np.ndarray] | None = None  # Loss, centre, gradient.
-        self.least_shortfall, self.idle_rounds = math.inf, 0
+        self.least_shortfall, self.idle_rounds = math.inf, 0.0
 
     def _noise(self, x: np.ndarray) -> float:
         return self.frame.precise_noise(x) if self.answer.is_precise else self.frame.noise(x)
@@ -148,7 +148,9 @@ class _Search:
     def _stall(self) -> Stop | None:
         shortfall = (self.answer.loss or 0.0) - self.lower
         has_gained = shortfall < self.least_shortfall * (1 - 1e-9) - self._tolerance()
-        self.idle_rounds = 0 if has_gained else self.idle_rounds + 1
+        # A round that only shortens the step cannot gain, and a few in a row are usual.
+        is_backtracking = self.candidate is self.centre
+        self.idle_rounds = 0 if has_gained else self.idle_rounds + (0.25 if is_backtracking else 1)
         self.least_shortfall = min(shortfall, self.least_shortfall)
         if self.precise_rounds >= _PRECISE_ROUNDS:
             return Stop.FLOOR
