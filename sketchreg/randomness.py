@@ -23,10 +23,10 @@ class RowRandom:
         """An independent family for another use."""
         return RowRandom(self.seed, f"{self.purpose} {name}")
 
-    def _bits(self, *position: int) -> np.random.PCG64DXSM:
+    def _bits(self, *position: int) -> "np.random.PCG64DXSM":
         return np.random.PCG64DXSM(_seeds(self.seed, self.purpose, position))
 
-    def generator(self, *position: int) -> np.random.Generator:
+    def generator(self, *position: int) -> "np.random.Generator":
         """A generator for one place, such as a run of rows in a shard."""
         return np.random.Generator(self._bits(*position))
 

@@ -39,7 +39,6 @@ from sketchreg.results import Fit, Fits
 from sketchreg.solvers.constrained import AUTO
 from sketchreg.solvers.groups import fit_groups
 from sketchreg.solvers.least_squares import fit_least_squares
-from sketchreg.solvers.quantile.fit import fit_quantiles
 from sketchreg.solvers.sampling import draw_by, every_row_alike
 from sketchreg.solvers.settings import Settings
 from sketchreg.storage.atomic import extension
@@ -212,6 +211,8 @@ def _fit(
         return fit_groups(data, run.selection.by[0].name, settings)
     if loss == "l2":
         return fit_least_squares(data, method, limits.each(data.terms), settings)
+    from sketchreg.solvers.quantile.fit import fit_quantiles  # Least squares starts sooner.
+
     return fit_quantiles(data, method, quantiles, limits.region(data.terms), settings)
 
 

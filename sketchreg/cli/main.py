@@ -87,7 +87,7 @@ def _interrupt(number: int, frame: FrameType | None) -> NoReturn:
 def main() -> NoReturn:
     # numpy and scipy each bring an OpenBLAS whose idle threads would spin against the other's.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
-    gc.set_threshold(100_000)  # The imports make many objects and no garbage.
+    gc.set_threshold(150_000)  # The imports make many objects and no garbage.
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
         number = getattr(signal, name, None)
         if number and signal.getsignal(number) != signal.SIG_IGN:  # As under nohup.

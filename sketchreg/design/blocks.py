@@ -38,6 +38,7 @@ class Design:
         plain = [Dummies((i,)) for i in range(len(selection.categorical))]
         self.dummies = self.derived.dummies if self.derived.formula else plain
         self.means: LevelMeans | None = None
+        self._narrow = selection.roundoff.keys() - {column.name for column in selection.targets}
         self.set_codings([])
 
     def set_codings(self, codings: Sequence[Coding]) -> None:
@@ -182,7 +183,7 @@ class Design:
         sums = None
         if census is not None:
             census.n_filtered += batch.stop - batch.start - len(found.rows)
-            if selection.roundoff:
+            if not self._narrow <= census.inexact:
                 self._note_inexact(batch, census)
             with np.errstate(all="ignore"):
                 sums = [np.dot(np.ones(len(matrix)), matrix) for matrix in matrices]

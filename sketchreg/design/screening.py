@@ -186,9 +186,11 @@ class Screen:
 def _offer_witnesses(block: Block, w: np.ndarray, census: Census) -> None:
     """Keys are spaced as the least of one uniform number for each row would be."""
     golden = (5**0.5 - 1) / 2
-    draws = np.arange(min(N_WITNESSES, len(block))) + (block.start + 1) * golden % 1
+    first = (block.start + 1) * golden % 1
     bar = census.witnesses[-1, 0] if len(census.witnesses) == N_WITNESSES else 1.0
-    draws = draws[draws < bar * len(block)]
+    if first >= bar * len(block):
+        return
+    draws = np.arange(first, min(N_WITNESSES, bar * len(block)))
     at = (draws * golden % 1 * len(block)).astype(int)
     draws, at = draws[w[at] > 0], at[w[at] > 0]
     if len(at):
@@ -199,13 +201,16 @@ def _offer_witnesses(block: Block, w: np.ndarray, census: Census) -> None:
 
 
 def _tally_targets(block: Block, w: np.ndarray, census: Census) -> None:
-    weight, origins = float(w.sum()), block.targets[np.argmax(w)]
-    sizes = block.weighted(np.abs(block.targets), 0.5)
+    B, weight, heaviest = block.targets, float(len(w)), 0
+    sizes = np.abs(B)
+    if block.weights is not None:
+        weight, heaviest = float(w.sum()), int(w.argmax())
+        block.weighted(sizes, 0.5)
     least = sizes.min(axis=0)
     if not least.all():
         least = np.where(sizes > 0, sizes, np.inf).min(axis=0)
-    census.least_targets = np.minimum(census.least_targets, least)
-    B = np.subtract(block.targets, origins, out=sizes)
-    offsets = np.dot(w, B) / (weight or 1.0)
-    B -= offsets
-    census.add_targets(weight, origins, offsets, np.dot(w, np.square(B, out=B)))
+    np.minimum(census.least_targets, least, out=census.least_targets)
+    apart = np.subtract(B, B[heaviest], out=sizes)
+    offsets = np.dot(w, apart) / (weight or 1.0)
+    apart -= offsets
+    census.add_targets(weight, B[heaviest], offsets, np.dot(w, np.square(apart, out=apart)))

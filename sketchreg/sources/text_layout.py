@@ -34,12 +34,14 @@ def split_rows(data: bytes, syntax: Syntax) -> Iterator[Row]:
     """Each row that is not blank."""
     csv.field_size_limit(max(csv.field_size_limit(), 2 * MOST_LINE_BYTES))
     data = syntax.squeezed(data)
-    fields = syntax.quoted_fields(data) if syntax.has_quotes(data) else ()
-    cuts = [0, *(field.start() + 1 for field in fields), len(data)]
     # Latin-1 gives each byte a character, so the cells can be cut out before they are decoded.
-    text = _QUOTED.join(data[i:j].decode("latin-1") for i, j in itertools.pairwise(cuts))
+    lines: io.TextIOBase = io.TextIOWrapper(io.BytesIO(data), "latin-1", newline="")
+    if syntax.has_quotes(data):
+        cuts = [0, *(field.start() + 1 for field in syntax.quoted_fields(data)), len(data)]
+        pieces = (data[i:j].decode("latin-1") for i, j in itertools.pairwise(cuts))
+        lines = io.StringIO(_QUOTED.join(pieces), newline="")
     reader = csv.reader(
-        io.StringIO(text, newline=""),
+        lines,
         delimiter=syntax.sep,
         quotechar=syntax.quote or None,
         quoting=csv.QUOTE_MINIMAL if syntax.quote else csv.QUOTE_NONE,
