@@ -50,7 +50,7 @@ class DenseCauchy(Gaussian):
 
     weight_power = 1.0
 
-    def entries(self, random: np.random.Generator, n_rows: int) -> np.ndarray:
+    def entries(self, random: "np.random.Generator", n_rows: int) -> np.ndarray:
         return _cauchy(random.random((n_rows, self.size))) / self.size
 
 

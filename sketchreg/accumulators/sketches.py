@@ -212,7 +212,7 @@ class Gaussian(Sketch):
             S = self.entries(self.random.generator(block.stream, first), places[-1] + 1)
             self.total += np.dot((S if len(places) == len(S) else S[places]).T, Z[members])
 
-    def entries(self, random: np.random.Generator, n_rows: int) -> np.ndarray:
+    def entries(self, random: "np.random.Generator", n_rows: int) -> np.ndarray:
         """The columns of S for the first `n_rows` of a run, as rows."""
         return random.normal(0.0, self.size**-0.5, (n_rows, self.size))
 

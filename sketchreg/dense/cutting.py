@@ -14,7 +14,7 @@ class CuttingPlanes:
     Source: Meng and Mahoney, ICML 2013, with analytic centres and a bound that needs no box.
     """
 
-    def __init__(self, d: int, radius: float, steepness: float, random: np.random.Generator):
+    def __init__(self, d: int, radius: float, steepness: float, random: "np.random.Generator"):
         self.radius, self.steepness, self.random = radius, steepness, random
         self.middle, self.best = np.zeros(d), np.zeros(d)
         self.value, self.lower = np.inf, 0.0

@@ -15,7 +15,7 @@ Project = Callable[[np.ndarray], np.ndarray]
 class Batches:
     """Rows in random order, each as often as its mass says, weighted so that sums are unbiased."""
 
-    def __init__(self, masses: np.ndarray, n_slots: int, size: int, random: np.random.Generator):
+    def __init__(self, masses: np.ndarray, n_slots: int, size: int, random: "np.random.Generator"):
         n_slots = min(n_slots, 4 * len(masses))
         copies = np.maximum(np.rint(masses * (n_slots / max(masses.sum(), 1e-300))), 1).astype(int)
         self.slots = np.repeat(np.arange(len(masses)), copies)

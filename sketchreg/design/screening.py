@@ -187,10 +187,12 @@ def _offer_witnesses(block: Block, w: np.ndarray, census: Census) -> None:
     """Keys are spaced as the least of one uniform number for each row would be."""
     golden = (5**0.5 - 1) / 2
     first = (block.start + 1) * golden % 1
-    bar = census.witnesses[-1, 0] if len(census.witnesses) == N_WITNESSES else 1.0
-    if first >= bar * len(block):
+    n_draws = float(min(N_WITNESSES, len(block)))
+    if len(census.witnesses):  # Keys beyond this share would lose to those of the earlier rows.
+        n_draws *= (block.stop - block.start) / (block.offset + block.stop)
+    if first >= n_draws:
         return
-    draws = np.arange(first, min(N_WITNESSES, bar * len(block)))
+    draws = np.arange(first, n_draws)
     at = (draws * golden % 1 * len(block)).astype(int)
     draws, at = draws[w[at] > 0], at[w[at] > 0]
     if len(at):
@@ -212,5 +214,6 @@ def _tally_targets(block: Block, w: np.ndarray, census: Census) -> None:
     np.minimum(census.least_targets, least, out=census.least_targets)
     apart = np.subtract(B, B[heaviest], out=sizes)
     offsets = np.dot(w, apart) / (weight or 1.0)
-    apart -= offsets
-    census.add_targets(weight, B[heaviest], offsets, np.dot(w, np.square(apart, out=apart)))
+    # About the heaviest row, the squares are at most the block's length times those about the mean.
+    squares = np.dot(w, np.square(apart, out=apart)) - weight * offsets**2
+    census.add_targets(weight, B[heaviest], offsets, squares)
