@@ -7,24 +7,32 @@ from sketchreg.block import Block
 from sketchreg.error_free import two_sum
 from sketchreg.state import Stateful
 
-SUM_ROWS = 512  # Summed in plain arithmetic, which bounds the gradient's rounding.
+# How many rows, and then how many blocks, are summed in plain arithmetic. Together they bound the
+# gradient's rounding, since the sum of those sums is compensated.
+SUM_ROWS = 512
+SUM_BLOCKS = 16
 
 
 class Residuals(Stateful):
     """For r = B - A X: the weighted squares of each column of r, and the gradient A'r."""
 
-    STATE = ("gradient", "lost", "squares")
+    STATE = ("total", "lost", "recent", "n_blocks", "squares")
 
     takes_sparse = True
 
     def __init__(self, X: np.ndarray) -> None:
         self.X = X
-        self.gradient, self.lost = np.zeros(X.shape), np.zeros(X.shape)
+        self.total, self.lost, self.recent = (np.zeros(X.shape) for _ in range(3))
+        self.n_blocks = 0
         self.squares = np.zeros(X.shape[1])
 
     @property
     def nbytes(self) -> int:
-        return 6 * self.gradient.nbytes
+        return 7 * self.total.nbytes
+
+    @property
+    def gradient(self) -> np.ndarray:
+        return self.total + (self.recent + self.lost)
 
     def update(self, block: Block) -> None:
         dense = block.dense()
@@ -35,11 +43,14 @@ class Residuals(Stateful):
         gradient = kernels.short_sums(weighted, dense, SUM_ROWS).T
         if block.sparse is not None:  # Its product sums a whole block in one chain.
             gradient = np.vstack([gradient, block.sparse.T @ weighted.astype(np.longdouble)])
-        self._add(gradient.astype(np.float64, copy=False))
+        self.recent += gradient
+        self.n_blocks += 1
+        if self.n_blocks % SUM_BLOCKS == 0:
+            self._add(self.recent)
+            self.recent[:] = 0
 
     def _add(self, gradient: np.ndarray) -> None:
-        """With compensation, so that the error does not grow with the number of blocks."""
-        self.gradient, self.lost = two_sum(self.gradient, gradient + self.lost)
+        self.total, self.lost = two_sum(self.total, gradient + self.lost)
 
     def merge(self, other: "Residuals") -> None:
         self._add(other.gradient)

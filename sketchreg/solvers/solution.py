@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchreg.accumulators.residuals import SUM_ROWS
+from sketchreg.accumulators.residuals import SUM_BLOCKS, SUM_ROWS
 from sketchreg.dense.factor import UNIT
 from sketchreg.dense.reduced import Reduced
 from sketchreg.passes import Passes
@@ -15,7 +15,7 @@ DIGITS = 1e-8  # The relative error aimed at when no eps is given.
 # errors of ordinary data are a hundred times smaller.
 GRAM_DIGITS = 4e-8
 # Of each entry of A'r, relative to the two norms: the longest chain of additions, and the rest.
-GRADIENT_ROUNDING = (SUM_ROWS + 64) * UNIT
+GRADIENT_ROUNDING = (SUM_ROWS + SUM_BLOCKS + 64) * UNIT
 
 
 class Stop(enum.Enum):

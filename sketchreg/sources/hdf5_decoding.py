@@ -50,7 +50,7 @@ def decoder(read: RowSlicer, place: Place, file: h5py.File, subject: str) -> Row
                     f"{subject} has a value in rows {start:,} to {stop - 1:,} that is too large to "
                     "be a time. If it marks a missing one, name it in the _FillValue attribute."
                 ) from None
-        if not missing.any():
+        if missing is np.False_ or not missing.any():
             return values
         if values.dtype.kind in "SO":
             return np.where(missing, np.array(None), values)
