@@ -10,6 +10,7 @@ from sketchreg.accumulators.precise import PreciseResiduals
 from sketchreg.accumulators.qr import CentredQR
 from sketchreg.blas import linalg
 from sketchreg.block import Block
+from sketchreg.error_free import Pair
 from sketchreg.errors import TooLittleMemory
 from sketchreg.state import Stateful
 
@@ -82,13 +83,13 @@ class GroupResiduals(Stateful):
 
     STATE = ("parts",)
 
-    def __init__(self, points: dict[str, np.ndarray]) -> None:
-        self.parts = [PreciseResiduals(X) for X in points.values()]
+    def __init__(self, points: dict[str, Pair]) -> None:
+        self.parts = [PreciseResiduals(X, low) for X, low in points.values()]
         self.places = {label: i for i, label in enumerate(points)}
 
     @property
     def nbytes(self) -> int:
-        return sum(1000 + 3 * part.gradient.nbytes for part in self.parts) + self.parts[0].nbytes
+        return sum(1000 + 4 * part.gradient.nbytes for part in self.parts) + self.parts[0].nbytes
 
     def update(self, block: Block) -> None:
         for label, Z, weights in _by_group(block):

@@ -56,15 +56,15 @@ def precise_product(Z: np.ndarray, V: np.ndarray) -> np.ndarray:
 
 
 class PreciseResiduals(Stateful):
-    """As `Residuals`, for X in the user's coordinates and the values as they were read.
+    """As `Residuals`, for X + `low` in the user's coordinates and the values as they were read.
 
     The gradient is `gradient` + `lost`.
     """
 
     STATE = ("gradient", "lost", "squares")
 
-    def __init__(self, X: np.ndarray) -> None:
-        self.X = X
+    def __init__(self, X: np.ndarray, low: np.ndarray | None = None) -> None:
+        self.X, self.low = X, np.zeros(X.shape) if low is None else low
         self.gradient, self.lost = np.zeros(X.shape), np.zeros(X.shape)
         self.squares = np.zeros(X.shape[1])
 
@@ -75,7 +75,7 @@ class PreciseResiduals(Stateful):
     @property
     def nbytes(self) -> int:
         d, t = self.X.shape
-        return 8 * (self._tile_rows * (4 * d + 24 * t) + 16 * (d + t) * t)
+        return 8 * (self._tile_rows * (4 * d + 24 * t) + 20 * (d + t) * t)
 
     def update(self, block: Block) -> None:
         self.add(block.unshifted(block.order), block.weights)
@@ -93,7 +93,8 @@ class PreciseResiduals(Stateful):
             Z *= powers * (w > 0)
             w = w / powers**2
         head, tail, scales = _cut(Z)
-        r, r_low = _product(head, tail, scales * np.vstack([-self.X, np.eye(t)]), 0.0)
+        V, V_low = np.vstack([-self.X, np.eye(t)]), np.vstack([-self.low, np.zeros((t, t))])
+        r, r_low = _product(head, tail, scales * V, scales * V_low)
         weighted, low = r, r_low
         if w is not None:
             weighted, low = two_product(w, r)

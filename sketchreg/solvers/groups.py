@@ -88,7 +88,7 @@ def _solve(
 
 def _refine(data: Passes, groups: dict[str, Refinement], settings: Settings) -> None:
     while data.can_repeat and settings.allows_pass(data):
-        points = {k: each.solution.coefficients() for k, each in groups.items() if not each.is_done}
+        points = {k: each.position() for k, each in groups.items() if not each.is_done}
         if not points:
             break
         found = data.fold(partial(GroupResiduals, points), "refining")

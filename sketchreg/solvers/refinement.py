@@ -14,6 +14,7 @@ import numpy as np
 from sketchreg.accumulators.precise import PreciseResiduals
 from sketchreg.dense.factor import STEP_ROUNDING, UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
+from sketchreg.error_free import Pair, two_sum
 from sketchreg.passes import Census, Passes
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.solution import Solution, Stop
@@ -50,7 +51,8 @@ def move_to(
     """
     reduced, terms = solution.reduced, solution.reduced.terms
     R, shift = reduced.factor.R[:, : terms.d], terms.shift[: terms.d]
-    step = point - sums.X
+    user_step = (point - sums.X) - sums.low
+    step = user_step.copy()
     step[0] += shift @ step
     gradient, moved = sums.shifted_gradient(shift), R @ step
     length, residual = column_norms(moved), np.sqrt(sums.squares)
@@ -62,7 +64,7 @@ def move_to(
     slip = distortion * length + 2 * reduced.factor.rounding * (
         reduced.norms[: terms.d] @ np.abs(step)
     )
-    slip += 4 * UNIT * (reduced.user_norms[: terms.d] @ np.abs(point - sums.X))
+    slip += 4 * UNIT * (reduced.user_norms[: terms.d] @ (np.abs(user_step) + np.abs(sums.low)))
     squares = sums.squares - 2 * np.sum(gradient * step, axis=0) + length**2
     solution.residual = np.sqrt(np.maximum(squares, 0))
     solution.residual_doubt = 2 * slip * length + 1e-14 * sums.squares
@@ -82,28 +84,35 @@ def stretch(reduced: Reduced) -> float:
 
 
 class Refinement:
-    """One solution's rounds. Whoever runs the passes hands it sums at `solution.coefficients()`."""
+    """One solution's rounds. Whoever runs the passes hands it sums at `position()`."""
 
     def __init__(self, solution: Solution, eps: float | None, census: Census) -> None:
         self.solution, self.eps, self.census = solution, eps, census
         self.is_done = is_settled(solution, eps, census)
         self.size = np.full(solution.X.shape[1], np.inf)  # Of the last step.
         self.has_ended = np.zeros(len(self.size), bool)
+        # What rounding took from the coefficients. If each round began without it, it would come
+        # back through the factor's errors, magnified by the square of the condition number.
+        self.low = np.zeros(solution.X.shape)
+
+    def position(self) -> Pair:
+        return self.solution.coefficients(), self.low
 
     def advance(self, sums: PreciseResiduals) -> None:
         solution, reduced = self.solution, self.solution.reduced
         h = reduced.whiten(sums.shifted_gradient(reduced.terms.shift[: len(sums.X)]))
-        point = sums.X + reduced.terms.directions_to_user(reduced.lift(h))
         if self.eps:
             point = _nearest_in_loss(reduced, sums.X, h)
+        else:
+            step = reduced.terms.directions_to_user(reduced.lift(h))
+            point, self.low = two_sum(sums.X, sums.low + step)
         gradient, slip = move_to(solution, sums, point, [reduced] * point.shape[1])
         slip += STEP_ROUNDING * reduced.condition * column_norms(h) + 1e-300
         solution.error = stretch(reduced) * (column_norms(reduced.whiten(gradient)) + slip)
         solution.iterations += 1
-        # The loss gains while ||h|| falls, and the digits while the steps shrink.
-        size = column_norms(h) if self.eps else reduced.norms[: len(point)] @ np.abs(point - sums.X)
+        size = column_norms(h)
         before, self.size = self.size, size
-        left = reduced.whole_distortion * np.outer(reduced.inverse_row_norms(), column_norms(h))
+        left = reduced.whole_distortion * np.outer(reduced.inverse_row_norms(), size)
         has_all_digits = (left <= UNIT * np.abs(point[reduced.kept])).all(axis=0)
         is_stuck = (size >= before / 2) | (point == sums.X).all(axis=0)
         self.has_ended |= has_all_digits | is_stuck
@@ -136,7 +145,7 @@ def refine(data: Passes, solution: Solution, settings: Settings) -> Solution:
     if refinement.is_done:
         return solution
     while not refinement.is_done and data.can_repeat and settings.allows_pass(data):
-        make = partial(PreciseResiduals, solution.coefficients())
+        make = partial(PreciseResiduals, *refinement.position())
         refinement.advance(data.fold(make, "refining"))
         solution.announce(data)
     refinement.finish(data.can_repeat and not refinement.is_done)

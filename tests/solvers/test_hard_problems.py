@@ -22,6 +22,12 @@ def test_no_gap_is_optimistic_and_few_are_loose(start, n_problems):
     assert sum("loose" in faults for faults in found.values()) < 0.01 * n_problems
 
 
+@pytest.mark.parametrize("seed", [17975, 28839, 55707])
+def test_rounded_coefficients_do_not_limit_refinement(seed):
+    """These problems ask for all digits, at condition numbers near 1e12."""
+    assert trial(seed) == set()
+
+
 def best(A, b, w=None):
     G = exact.cross_products(np.column_stack([A, b]), np.ones(len(b)) if w is None else w)
     return exact.solved(G[:-1, :-1], G[:-1, -1]).astype(float)
