@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import logging
 from dataclasses import dataclass
@@ -14,6 +15,11 @@ from tests.helpers import ROOT
 
 settings.register_profile("quick", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """The peers' libraries hold many objects, which every full collection would visit."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -205,7 +205,7 @@ def test_levels(stored, name):
         assert fit.design["categories"][name]["levels"] == LEVELS[name], storage
 
 
-@pytest.mark.parametrize("seed", [*range(12), *map(slow, range(12, 160))])
+@pytest.mark.parametrize("seed", [*range(8), *map(slow, range(8, 160))])
 def test_any_filter_and_role(stored, seed):
     draw = random.Random(seed)
     tests = draw.choices(list(TESTS), k=2)
