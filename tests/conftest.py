@@ -7,9 +7,9 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-from sketchreg import blas
 from sketchreg.cli.main import run
 from sketchreg.engine import local, memory
+from sketchreg.kernels import blas
 from sketchreg.sources import base, parquet
 from tests.helpers import ROOT
 

@@ -12,8 +12,8 @@ import pyarrow.parquet as pq
 import pytest
 import scipy.linalg
 
-from sketchreg.block import Block
-from sketchreg.terms import Terms
+from sketchreg.core.block import Block
+from sketchreg.core.terms import Terms
 
 ROOT = Path(__file__).parent.parent
 EXACT_METHODS = ("auto", "gram", "qr", "precondition")

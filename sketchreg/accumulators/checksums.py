@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg.block import Block
-from sketchreg.randomness import scrambled
-from sketchreg.state import Stateful
+from sketchreg.core.block import Block
+from sketchreg.core.randomness import scrambled
+from sketchreg.core.state import Stateful
 
 
 class Checksummed(Stateful):

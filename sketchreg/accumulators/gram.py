@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from sketchreg import kernels
-from sketchreg.blas import linalg
-from sketchreg.block import RUN_ROWS, Block
-from sketchreg.state import Stateful
+from sketchreg.core.block import RUN_ROWS, Block
+from sketchreg.core.state import Stateful
+from sketchreg.kernels import routines
+from sketchreg.kernels.blas import linalg
 
 _HAS_EXTENDED = np.finfo(np.longdouble).eps < 1e-18
 _PRODUCT_ENTRIES = 3e5  # Of one sparse product, so that it stays within a block's memory.
@@ -74,7 +74,7 @@ class Gram(Stateful):
             self.add(block.features, block.targets)  # Spares the copy that stacking makes.
             return
         Z = block.stacked(power=self.power)
-        self.add(Z if self.divisor is None else kernels.divide_triangle(Z, self.divisor))
+        self.add(Z if self.divisor is None else routines.divide_triangle(Z, self.divisor))
 
     def add(self, Z: np.ndarray, last: np.ndarray | None = None) -> None:
         """Take in the rows of Z, whose last column may be given apart."""
@@ -82,10 +82,10 @@ class Gram(Stateful):
         while start < len(Z):
             run = slice(start, start + RUN_ROWS - self.recent_rows)
             is_first = not self.recent_rows
-            kernels.add_gram(self.recent[:d, :d], Z[run], overwrite=is_first)
+            routines.add_gram(self.recent[:d, :d], Z[run], overwrite=is_first)
             if last is not None and last.size:
                 b = last[run]
-                column = np.append(*(kernels.short_sums(b, each, 128) for each in (Z[run], b)))
+                column = np.append(*(routines.short_sums(b, each, 128) for each in (Z[run], b)))
                 self.recent[:, d] = column if is_first else self.recent[:, d] + column
             self.recent_rows += len(Z[run])
             start = run.stop

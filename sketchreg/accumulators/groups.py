@@ -8,11 +8,11 @@ import numpy as np
 
 from sketchreg.accumulators.precise import PreciseResiduals
 from sketchreg.accumulators.qr import CentredQR
-from sketchreg.blas import linalg
-from sketchreg.block import Block
-from sketchreg.error_free import Pair
+from sketchreg.core.block import Block
+from sketchreg.core.state import Stateful
 from sketchreg.errors import TooLittleMemory
-from sketchreg.state import Stateful
+from sketchreg.kernels.blas import linalg
+from sketchreg.kernels.error_free import Pair
 
 LABEL_COPIES = 6  # Of a group's label: in each thread, and in its fits and their warnings.
 

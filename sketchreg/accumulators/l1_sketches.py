@@ -6,7 +6,6 @@ is the largest of the numbers over exponential variables. Rows count with their 
 
 import numpy as np
 
-from sketchreg import kernels
 from sketchreg.accumulators.sketches import (
     BlockHadamard,
     Gaussian,
@@ -15,7 +14,8 @@ from sketchreg.accumulators.sketches import (
     hash_rows,
     scatter_block,
 )
-from sketchreg.block import Block
+from sketchreg.core.block import Block
+from sketchreg.kernels import routines
 
 
 def _cauchy(uniforms: np.ndarray) -> np.ndarray:
@@ -71,7 +71,7 @@ class FastCauchy(BlockHadamard):
             words = random.words(stream, rows, 2)
             buckets = (words[:, :1] % np.uint64(self.size)).astype(np.int32)
             scales = _cauchy(((words[:, 1:] >> 12) + 0.5) * 2.0**-52) / 2
-            kernels.scatter_rows(self.total, buckets, scales, Z)
+            routines.scatter_rows(self.total, buckets, scales, Z)
 
 
 L1_SKETCHES: dict[str, type[Sketch]] = {

@@ -8,9 +8,9 @@ Source: Ozaki, Ogita, Oishi and Rump, Numer. Algorithms 59 (2012).
 
 import numpy as np
 
-from sketchreg.block import Block
-from sketchreg.error_free import Pair, two_product, two_sum
-from sketchreg.state import Stateful
+from sketchreg.core.block import Block
+from sketchreg.core.state import Stateful
+from sketchreg.kernels.error_free import Pair, two_product, two_sum
 
 _HEAD_BITS = 26
 _TILE_VALUES = 1 << 16  # Its head and tail stay in the processor's cache.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sketchreg import kernels
-from sketchreg.blas import linalg
-from sketchreg.block import Block
-from sketchreg.state import Stateful
+from sketchreg.core.block import Block
+from sketchreg.core.state import Stateful
+from sketchreg.kernels import routines
+from sketchreg.kernels.blas import linalg
 
 _TILE_ROWS = 2048
 _FAN_IN = 8
@@ -41,7 +41,7 @@ class StreamingQR(Stateful):
             R = self.factors[0]
             if R is None:
                 R = self.factors[0] = np.zeros((self.width, self.width), order="F")
-            kernels.fold_rows(R, Z[start : start + _TILE_ROWS])
+            routines.fold_rows(R, Z[start : start + _TILE_ROWS])
             self._count(0)
 
     def _count(self, level: int) -> None:
@@ -125,5 +125,5 @@ class CentredQR(Stateful):
 def _joined(first: np.ndarray | None, second: np.ndarray) -> np.ndarray:
     if first is None:
         return second
-    kernels.fold_rows(first, second, triangular=True)
+    routines.fold_rows(first, second, triangular=True)
     return first

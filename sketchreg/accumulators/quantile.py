@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sketchreg import kernels
 from sketchreg.accumulators.precise import precise_product
 from sketchreg.accumulators.reservoir import Smallest
-from sketchreg.block import Block, Scratch
-from sketchreg.randomness import RowRandom
-from sketchreg.state import Stateful
+from sketchreg.core.block import Block, Scratch
+from sketchreg.core.randomness import RowRandom
+from sketchreg.core.state import Stateful
+from sketchreg.kernels import routines
 
 _TILE_ROWS = 1024
 
@@ -166,7 +166,7 @@ class Bands(Stateful):
     def update(self, block: Block) -> None:
         Z = block.stacked(power=1.0)
         U = np.dot(Z, self.whitener, out=block.scratch.matrix("U", len(Z), self.whitener.shape[1]))
-        lengths = np.sqrt(kernels.squared_row_norms(U))
+        lengths = np.sqrt(routines.squared_row_norms(U))
         self.longest = max(self.longest, float(lengths.max()))
         jitter = lengths * (self.dither.uniform(block.stream, block.rows) - 0.5)
         uniforms = self.draw.uniform(block.stream, block.rows)
@@ -201,7 +201,7 @@ class Cuts(Stateful):
 
     def update(self, block: Block) -> None:
         M = np.dot(block.stacked(power=1.0), self.maps)
-        most = self.cap * np.sqrt(kernels.squared_row_norms(M[:, :-1]))
+        most = self.cap * np.sqrt(routines.squared_row_norms(M[:, :-1]))
         near = np.clip(M[:, -1], -most, most)
         self.far_loss += _check_loss(M[:, -1] - near, self.tau)
         M[:, -1] = near

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg.block import Block
-from sketchreg.randomness import RowRandom
-from sketchreg.state import Stateful
-from sketchreg.terms import Terms
+from sketchreg.core.block import Block
+from sketchreg.core.randomness import RowRandom
+from sketchreg.core.state import Stateful
+from sketchreg.core.terms import Terms
 
 
 class Smallest(Stateful):

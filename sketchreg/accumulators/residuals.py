@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sketchreg import kernels
-from sketchreg.block import Block
-from sketchreg.error_free import two_sum
-from sketchreg.state import Stateful
+from sketchreg.core.block import Block
+from sketchreg.core.state import Stateful
+from sketchreg.kernels import routines
+from sketchreg.kernels.error_free import two_sum
 
 # How many rows, and then how many blocks, are summed in plain arithmetic. Together they bound the
 # gradient's rounding, since the sum of those sums is compensated.
@@ -40,7 +40,7 @@ class Residuals(Stateful):
         np.subtract(block.response(), r, out=r)
         weighted = r if block.weights is None else r * block.weights[:, None]
         self.squares += np.einsum("ij,ij->j", weighted, r)
-        gradient = kernels.short_sums(weighted, dense, SUM_ROWS).T
+        gradient = routines.short_sums(weighted, dense, SUM_ROWS).T
         if block.sparse is not None:  # Its product sums a whole block in one chain.
             gradient = np.vstack([gradient, block.sparse.T @ weighted.astype(np.longdouble)])
         self.recent += gradient

@@ -5,17 +5,17 @@ Each takes the upper triangle that maps a row of [A B] to its whitened row and i
 
 import numpy as np
 
-from sketchreg import kernels
-from sketchreg.accumulators.keyed_sums import KeyedSums
-from sketchreg.block import Block
-from sketchreg.state import Stateful
+from sketchreg.core.block import Block
+from sketchreg.core.state import Stateful
+from sketchreg.kernels import routines
+from sketchreg.kernels.keyed_sums import KeyedSums
 
 LEVERAGE_ONE = 1 - 1e-8  # Beyond this, 1 - h has lost its digits.
 
 
 def whitened_rows(block: Block, triangle: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The unweighted rows u and residuals r, and the weights."""
-    Z, d = kernels.multiply_triangle(block.stacked(power=0), triangle), block.terms.d
+    Z, d = routines.multiply_triangle(block.stacked(power=0), triangle), block.terms.d
     return Z[:, :d], Z[:, d:], np.ones(len(Z)) if block.weights is None else block.weights
 
 
@@ -41,12 +41,12 @@ class RowScores(Stateful):
         scale = np.sqrt(w) if self.frequencies else w
         if self.power:
             absorbed = 0.0 if block.level_weights is None else 1 / block.level_weights
-            h = (kernels.squared_row_norms(U) + absorbed) * (w > 0 if self.frequencies else w)
+            h = (routines.squared_row_norms(U) + absorbed) * (w > 0 if self.frequencies else w)
             is_one = h > LEVERAGE_ONE
             self.n_leverage_one += int(is_one.sum())
             scale = scale / np.where(is_one, np.inf, 1 - h) ** (self.power / 2)
         for total, r in zip(self.sums, residuals.T):
-            kernels.add_gram(total, U * (scale * r)[:, None])
+            routines.add_gram(total, U * (scale * r)[:, None])
 
     def merge(self, other: "RowScores") -> None:
         for mine, theirs in zip(self.sums, other.sums):
@@ -87,5 +87,5 @@ class ClusterScores(Stateful):
         for keys, sums in self.sums.drain():
             n_clusters += len(keys)
             for i, total in enumerate(totals if len(keys) else ()):
-                kernels.add_gram(total, np.ascontiguousarray(sums[:, i * d : (i + 1) * d]))
+                routines.add_gram(total, np.ascontiguousarray(sums[:, i * d : (i + 1) * d]))
         return totals, n_clusters

@@ -11,10 +11,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from sketchreg import kernels
-from sketchreg.block import Block
-from sketchreg.randomness import RowRandom
-from sketchreg.state import Stateful
+from sketchreg.core.block import Block
+from sketchreg.core.randomness import RowRandom
+from sketchreg.core.state import Stateful
+from sketchreg.kernels import routines
 
 
 class Sketch(Stateful, ABC):
@@ -72,7 +72,7 @@ def scatter_block(
     """Add multiples of rows of [A B] to rows of `total`, in time that goes by the non-zeros."""
     if block.sparse is None:
         Z = block.stacked("C", power).astype(total.dtype, copy=False)
-        kernels.scatter_rows(total, buckets, factors.astype(total.dtype, copy=False), Z)
+        routines.scatter_rows(total, buckets, factors.astype(total.dtype, copy=False), Z)
         return
     sparse, first, (_, width) = block.sparse, block.n_dense, total.shape
     dense = np.hstack([block.dense(), block.response()])
@@ -177,7 +177,7 @@ class BlockHadamard(Sketch):
     def add_run(self, stream: int, rows: np.ndarray) -> None:
         self.run *= hash_rows(self.random.branch("flips"), stream, rows, 1)[1]
         buckets, signs = hash_rows(self.random, stream, rows, self.size)
-        kernels.scatter_rows(self.total, buckets, signs, hadamard_transform(self.run))
+        routines.scatter_rows(self.total, buckets, signs, hadamard_transform(self.run))
 
     def value(self) -> np.ndarray:
         self._flush()

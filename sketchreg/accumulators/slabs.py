@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from sketchreg.accumulators.sketches import SparseSign, hash_rows, scatter_block
-from sketchreg.block import Block
-from sketchreg.randomness import RowRandom
+from sketchreg.core.block import Block
+from sketchreg.core.randomness import RowRandom
 
 
 class SlabSign(SparseSign):

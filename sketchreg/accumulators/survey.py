@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from sketchreg import kernels
 from sketchreg.accumulators.gram import Gram
 from sketchreg.accumulators.reservoir import PrioritySample
-from sketchreg.block import Block
-from sketchreg.randomness import RowRandom
-from sketchreg.state import Stateful
+from sketchreg.core.block import Block
+from sketchreg.core.randomness import RowRandom
+from sketchreg.core.state import Stateful
+from sketchreg.kernels import routines
 
 
 class Survey(Stateful):
@@ -39,7 +39,7 @@ class Survey(Stateful):
         np.fill_diagonal(G, 1 + 1e-10)
         whitener = np.zeros((Z.shape[1],) * 2, order="F")
         whitener[:d, :d] = np.linalg.inv(np.linalg.cholesky(G, upper=True)) / norms[:, None]
-        lengths = np.sqrt(kernels.squared_row_norms(kernels.multiply_triangle(Z, whitener)))
+        lengths = np.sqrt(routines.squared_row_norms(routines.multiply_triangle(Z, whitener)))
         # A third of the sample is uniform: short rows too have residuals whose spread is wanted.
         floor = lengths.mean() / 2 + 1e-6
         lengths += floor if block.weights is None else floor * (block.weights > 0)

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from sketchreg.block import Block
-from sketchreg.passes import Accumulator
-from sketchreg.state import Stateful
+from sketchreg.core.block import Block
+from sketchreg.core.passes import Accumulator
+from sketchreg.core.state import Stateful
 
 
 class Together(Stateful):

@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from sketchreg import choices
 from sketchreg.api.run import Opened, Run
+from sketchreg.core import option_values
 from sketchreg.errors import OptionError
 from sketchreg.solvers.settings import Settings
 from sketchreg.storage.summaries import EXACT, Header
@@ -44,7 +44,7 @@ def _check_as_made(header: Header, label: str, asked: Mapping[str, Any]) -> None
 
 
 def loss_of(run: Run[StoredPasses]) -> str:
-    return "l1" if run.data.header.sketch in choices.L1_SKETCHES else "l2"
+    return "l1" if run.data.header.sketch in option_values.L1_SKETCHES else "l2"
 
 
 def plan(

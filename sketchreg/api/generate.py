@@ -7,16 +7,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sketchreg import choices
 from sketchreg.api import checks
 from sketchreg.api.run import make_resources
-from sketchreg.blas import blas_threads
+from sketchreg.core import option_values
+from sketchreg.core.randomness import RowRandom
 from sketchreg.engine.memory import ARROW_BYTES, INTERPRETER_BYTES
 from sketchreg.engine.progress import Progress
 from sketchreg.errors import DataError, OptionError
+from sketchreg.kernels.blas import blas_threads
 from sketchreg.output.problems import write_problem
 from sketchreg.output.rows import WRITER_BYTES, plan_writer
-from sketchreg.randomness import RowRandom
 from sketchreg.storage.atomic import check_output, extension
 from sketchreg.text import MIB, format_size
 
@@ -76,7 +76,7 @@ def generate(
     checks.whole("--seed", seed, 0)
     checks.between("--cond", cond, 1)
     checks.between("--noise", noise, 0)
-    checks.one_of("--design", design, choices.DESIGNS)
+    checks.one_of("--design", design, option_values.DESIGNS)
     if cols > 1 << 20:
         raise OptionError(f"--cols {cols:,} is more than any solver here could use.")
     path = os.fspath(file)

@@ -6,13 +6,13 @@ from typing import Any, Unpack
 
 from sketchreg.api import checks
 from sketchreg.api.run import DataOptions, check_names, open_data
+from sketchreg.core.notices import Notices
 from sketchreg.design.assign import select
 from sketchreg.design.blocks import Design
 from sketchreg.design.catalog import united_fields
 from sketchreg.engine.engine import Engine
 from sketchreg.engine.rehearsal import Rehearsal
 from sketchreg.errors import DataError, WouldRead
-from sketchreg.notices import Notices
 from sketchreg.solvers.least_squares import choose_method, fit_least_squares
 from sketchreg.solvers.quantile.fit import fit_quantiles
 from sketchreg.solvers.settings import Settings

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError, OptionError
-from sketchreg.notices import Notices
 from sketchreg.sources.arrays import ArrayShard, AsColumn, as_array
 from sketchreg.sources.base import FormatOptions, Shard
 from sketchreg.sources.files import open_files

@@ -7,13 +7,13 @@ from typing import IO, Any, Unpack
 
 import numpy as np
 
-from sketchreg import choices
 from sketchreg.accumulators.sandwich import LEVERAGE_ONE
 from sketchreg.api import checks
 from sketchreg.api.per_row import RowOutput
 from sketchreg.api.run import ResumableOptions, Run, check_names, open_run, output_path
 from sketchreg.api.within_memory import within_memory
-from sketchreg.block import Block
+from sketchreg.core import option_values
+from sketchreg.core.block import Block
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import OptionError
 from sketchreg.output import plots
@@ -80,8 +80,8 @@ def leverage(
     """
     asked = {"command": "leverage", **locals()}
     check_names(options, ResumableOptions)
-    checks.one_of("--method", method, choices.LEVERAGE_METHODS)
-    checks.one_of("--rank-by", rank_by, choices.INFLUENCE)
+    checks.one_of("--method", method, option_values.LEVERAGE_METHODS)
+    checks.one_of("--rank-by", rank_by, option_values.INFLUENCE)
     checks.between("--eps", eps, 0)
     checks.whole("--top", top)
     checks.whole("--seed", seed, 0)
@@ -113,7 +113,7 @@ def leverage(
         if len(run.selection.targets) > 1:
             raise OptionError("--influence is for one target. Name one with -y.")
         taken = [column.name for column in run.selection.keep]
-        ours = {name: unique_name(name, taken) for name in ("row", *choices.INFLUENCE)}
+        ours = {name: unique_name(name, taken) for name in ("row", *option_values.INFLUENCE)}
         row_name, *names = list(ours.values())[: 5 if influence else 2]
         out.describe(run, len(names))
 

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 from sketchreg.api import checks
 from sketchreg.api.resources import make_resources
-from sketchreg.blas import blas_threads
+from sketchreg.core.notices import Notices
 from sketchreg.engine.memory import MemoryPlan
 from sketchreg.errors import OptionError
-from sketchreg.notices import Notices
+from sketchreg.kernels.blas import blas_threads
 from sketchreg.results import Summary
 from sketchreg.sources.base import FormatOptions
 from sketchreg.sources.files import open_files

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from sketchreg import choices
 from sketchreg.api import checks
 from sketchreg.api.restrictions import Restrictions
+from sketchreg.core import option_values
 from sketchreg.errors import OptionError
 from sketchreg.solvers.constrained import AUTO
 from sketchreg.solvers.settings import Settings
@@ -29,12 +29,12 @@ def _belongs(option: str, value: str | None, allowed: Sequence[str], loss: str) 
 
 
 def check_sketch(loss: str, settings: Settings, method: str = "sample") -> None:
-    checks.one_of("--sketch", settings.sketch, choices.SKETCHES)
-    kinds = choices.L2_SKETCHES if loss == "l2" else choices.L1_SKETCHES
+    checks.one_of("--sketch", settings.sketch, option_values.SKETCHES)
+    kinds = option_values.L2_SKETCHES if loss == "l2" else option_values.L1_SKETCHES
     _belongs(
         "--sketch",
         settings.sketch,
-        choices.SKETCHES if method == "sgd" and loss == "l1" else kinds,
+        option_values.SKETCHES if method == "sgd" and loss == "l1" else kinds,
         loss,
     )
     checks.whole("--seed", settings.seed, 0)
@@ -43,8 +43,10 @@ def check_sketch(loss: str, settings: Settings, method: str = "sample") -> None:
 
 def error_kind(loss: str, se: str | None, is_clustered: bool, vcov: bool) -> str | None:
     """The standard errors that --se, --cluster and --vcov together ask for."""
-    checks.one_of("--se", se, choices.STANDARD_ERRORS)
-    _belongs("--se", se, choices.STANDARD_ERRORS[:-1] if loss == "l2" else ("none", "kernel"), loss)
+    checks.one_of("--se", se, option_values.STANDARD_ERRORS)
+    _belongs(
+        "--se", se, option_values.STANDARD_ERRORS[:-1] if loss == "l2" else ("none", "kernel"), loss
+    )
     if is_clustered and (loss != "l2" or se not in (None, "hc1")):
         raise OptionError("--cluster is for least squares, and sets the kind of errors. Drop --se.")
     if vcov and se == "none":
@@ -59,15 +61,17 @@ def least_passes(method: str, settings: Settings) -> int:
 
 
 def check_plan(loss: str, method: str, settings: Settings) -> None:
-    checks.one_of("--method", method, choices.METHODS)
-    checks.one_of("--iteration", settings.iteration, choices.ITERATIONS)
-    checks.one_of("--collinear", settings.collinear, choices.COLLINEAR)
+    checks.one_of("--method", method, option_values.METHODS)
+    checks.one_of("--iteration", settings.iteration, option_values.ITERATIONS)
+    checks.one_of("--collinear", settings.collinear, option_values.COLLINEAR)
     checks.between("--eps", settings.eps, 0)
     check_sketch(loss, settings, method)
     _check_sgd(method, settings)
     checks.whole("--max-passes", settings.max_passes)
     is_l2 = loss == "l2"
-    _belongs("--method", method, choices.L2_METHODS if is_l2 else choices.L1_METHODS, loss)
+    _belongs(
+        "--method", method, option_values.L2_METHODS if is_l2 else option_values.L1_METHODS, loss
+    )
     if settings.se == "kernel" and settings.has_frequencies:
         raise OptionError("--se kernel takes analytic weights only. Leave out --weight-kind.")
     exact = "precondition" if is_l2 else "exact"
@@ -95,9 +99,9 @@ def check_plan(loss: str, method: str, settings: Settings) -> None:
 
 
 def _check_sgd(method: str, settings: Settings) -> None:
-    checks.one_of("--preconditioner", settings.preconditioner, choices.PRECONDITIONERS)
-    checks.one_of("--schedule", settings.schedule, choices.SCHEDULES)
-    checks.one_of("--start", settings.start, choices.STARTS)
+    checks.one_of("--preconditioner", settings.preconditioner, option_values.PRECONDITIONERS)
+    checks.one_of("--schedule", settings.schedule, option_values.SCHEDULES)
+    checks.one_of("--start", settings.start, option_values.STARTS)
     checks.whole("--batch-size", settings.batch_size)
     checks.whole("--steps", settings.steps)
     for name in ("preconditioner", "schedule", "start", "batch_size", "steps"):

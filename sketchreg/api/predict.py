@@ -13,7 +13,7 @@ from sketchreg.api import checks
 from sketchreg.api.per_row import RowOutput
 from sketchreg.api.run import ReadOptions, Run, check_names, open_run, output_path
 from sketchreg.api.within_memory import within_memory
-from sketchreg.block import Block
+from sketchreg.core.block import Block
 from sketchreg.design.for_model import select_for_model
 from sketchreg.design.labels import Coding
 from sketchreg.engine.engine import Engine

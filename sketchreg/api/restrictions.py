@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from sketchreg.api import checks
+from sketchreg.core.terms import Terms
 from sketchreg.dense.regions import Box, L1Ball, L2Ball, Lasso, Region, Simplex
 from sketchreg.errors import DataError, OptionError
 from sketchreg.solvers.constrained import AUTO, Restriction
-from sketchreg.terms import Terms
 from sketchreg.text import suggestion
 
 Bounds = str | Sequence[str] | Mapping[str, tuple[float | None, float | None]] | None

@@ -9,11 +9,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypedDict, TypeVar
 
-from sketchreg import choices
 from sketchreg.api import checks
 from sketchreg.api.inputs import open_inputs
 from sketchreg.api.resources import make_resources
-from sketchreg.blas import blas_threads
+from sketchreg.core import option_values
+from sketchreg.core.notices import Notices
+from sketchreg.core.passes import Passes
 from sketchreg.design.assign import select
 from sketchreg.design.blocks import Design
 from sketchreg.design.expressions import Expression
@@ -24,8 +25,7 @@ from sketchreg.engine.checkpoint import Checkpoint
 from sketchreg.engine.engine import Engine
 from sketchreg.engine.memory import Resources
 from sketchreg.errors import DataError, NoRows, OptionError
-from sketchreg.notices import Notices
-from sketchreg.passes import Passes
+from sketchreg.kernels.blas import blas_threads
 from sketchreg.sources.base import FormatOptions, Shard
 from sketchreg.storage.atomic import check_output, remove_leftovers
 from sketchreg.storage.roles import is_summary
@@ -188,7 +188,7 @@ def open_data(
     """`roles` are the fields of `Choice` that the command itself sets."""
     started = time.perf_counter()
     resources, missing = make_resources(options), options.get("missing", "drop")
-    checks.one_of("--missing", missing, choices.MISSING)
+    checks.one_of("--missing", missing, option_values.MISSING)
     checks.between("--max-dropped", options.get("max_dropped"), 0, 1)
     formats, base = _format_options(options, resources.temp_dir), _parse_base(options.get("base"))
     formula, where = options.get("formula"), options.get("where")

@@ -4,12 +4,12 @@ from typing import IO, Any, Unpack
 
 import numpy as np
 
-from sketchreg import choices
 from sketchreg.accumulators.reservoir import HeldRows
 from sketchreg.api import checks
 from sketchreg.api.plans import check_sketch
 from sketchreg.api.run import ResumableOptions, Run, check_names, open_run, output_path
 from sketchreg.api.within_memory import within_memory
+from sketchreg.core import option_values
 from sketchreg.engine.engine import Engine
 from sketchreg.output.rows import BATCH_BYTES, WRITER_BYTES, Columns, row_writer, to_arrow, to_table
 from sketchreg.output.spreadsheets import CsvGuard
@@ -41,7 +41,7 @@ def sample(
     """
     asked = {"command": "sample", **locals()}
     checks.whole("--rows", rows)
-    checks.one_of("--loss", loss, choices.LOSSES)
+    checks.one_of("--loss", loss, option_values.LOSSES)
     loss, settings = loss or "l2", Settings(seed=seed, sketch=sketch, sketch_rows=sketch_rows)
     check_sketch(loss, settings)
     out = output_path(output)

@@ -6,14 +6,14 @@ import time
 from collections.abc import Sequence
 from typing import Any, Unpack
 
-from sketchreg import choices
 from sketchreg.api import checks
 from sketchreg.api.run import ResumableOptions, check_names, open_data, start_run
 from sketchreg.api.within_memory import within_memory
+from sketchreg.core import option_values
+from sketchreg.core.notices import Notices
 from sketchreg.design.assign import select
 from sketchreg.design.selection import Choice, Selection
 from sketchreg.errors import NoRows, OptionError
-from sketchreg.notices import Notices
 from sketchreg.results import Summary
 from sketchreg.solvers.settings import Settings
 from sketchreg.sources.base import Shard
@@ -43,13 +43,13 @@ def sketch(
     """
     asked = {"command": "sketch", **locals()}
     check_names(options, ResumableOptions)
-    checks.one_of("--sketch", sketch, choices.SKETCHES)
+    checks.one_of("--sketch", sketch, option_values.SKETCHES)
     checks.whole("--sketch-rows", sketch_rows)
     checks.whole("--seed", seed, 0)
     checks.between("--eps", eps, 0)
     if sketch is None and (sketch_rows or eps is not None):
         raise OptionError("--eps and --sketch-rows size a random sketch. Name one with --sketch.")
-    if eps is not None and (eps == 0 or sketch_rows or sketch in choices.L1_SKETCHES):
+    if eps is not None and (eps == 0 or sketch_rows or sketch in option_values.L1_SKETCHES):
         raise OptionError(
             "--eps must be above 0, and sizes an l2 sketch in place of --sketch-rows."
         )

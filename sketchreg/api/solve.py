@@ -7,7 +7,6 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from sketchreg import choices
 from sketchreg.api import checks, from_summary
 from sketchreg.api.plans import (
     check_grouped,
@@ -28,13 +27,14 @@ from sketchreg.api.run import (
     start_run,
 )
 from sketchreg.api.within_memory import within_memory
+from sketchreg.core import option_values
+from sketchreg.core.notices import Notices
+from sketchreg.core.randomness import RowRandom
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import OptionError
-from sketchreg.notices import Notices
 from sketchreg.output import plots
 from sketchreg.output.fits import FIT_EXTENSIONS, write_fits
 from sketchreg.output.spreadsheets import CsvGuard
-from sketchreg.randomness import RowRandom
 from sketchreg.results import Fit, Fits
 from sketchreg.solvers.constrained import AUTO
 from sketchreg.solvers.groups import fit_groups
@@ -93,8 +93,8 @@ def solve(
     """
     asked = {"command": "solve", **locals()}
     check_names(options, ResumableOptions)
-    checks.one_of("--weight-kind", weight_kind, choices.WEIGHT_KINDS)
-    checks.one_of("--loss", loss, choices.LOSSES)
+    checks.one_of("--weight-kind", weight_kind, option_values.WEIGHT_KINDS)
+    checks.one_of("--loss", loss, option_values.LOSSES)
     quantiles = parse_quantiles(quantile, loss)
     is_auto = isinstance(ridge, str) and ridge == "auto"
     ridges = [AUTO] if is_auto else checks.number_list("--ridge", ridge)

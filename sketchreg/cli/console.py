@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
-from sketchreg.notices import Notices, logger
+from sketchreg.core.notices import Notices, logger
 
 
 class _Console(logging.Handler):

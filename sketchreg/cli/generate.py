@@ -3,10 +3,10 @@ from typing import Any
 import click
 
 import sketchreg
-from sketchreg import choices
 from sketchreg.cli import options
 from sketchreg.cli.console import library_options, note
 from sketchreg.cli.options import COMMON, choice, option
+from sketchreg.core import option_values
 
 
 @click.command(
@@ -21,7 +21,7 @@ from sketchreg.cli.options import COMMON, choice, option
 @option(COMMON, "--cols", type=int, required=True, metavar="D", help="Features.")
 @option(COMMON, "--cond", type=float, help="The condition number of A. Default: 100.")
 @option(COMMON, "--noise", type=float, help="The scale of the noise in b. Default: 1.")
-@choice(COMMON, "--design", choices.DESIGNS, "How the rows are drawn. Default: gaussian.")
+@choice(COMMON, "--design", option_values.DESIGNS, "How the rows are drawn. Default: gaussian.")
 @options.seed
 @options.memory
 @options.chatter

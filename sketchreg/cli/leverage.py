@@ -4,10 +4,10 @@ from typing import Any
 import click
 
 import sketchreg
-from sketchreg import choices
 from sketchreg.cli import options
 from sketchreg.cli.console import library_options, note, show
 from sketchreg.cli.options import COMMON, METHOD, choice, option
+from sketchreg.core import option_values
 
 _SUMMARY_ROWS = 10
 
@@ -24,7 +24,9 @@ _SUMMARY_ROWS = 10
 @options.columns
 @option(COMMON, "--top", type=int, metavar="M", help="Only the M largest scores, largest first.")
 @option(COMMON, "--influence", is_flag=True, help="Add residual, studentized and cooks_distance.")
-@choice(COMMON, "--rank-by", choices.INFLUENCE, "What --top goes by, in size. Default: leverage.")
+@choice(
+    COMMON, "--rank-by", option_values.INFLUENCE, "What --top goes by, in size. Default: leverage."
+)
 @options.keep
 @options.plot
 @options.output("Write the scores: .parquet, .h5, .csv or .npy.")
@@ -32,7 +34,12 @@ _SUMMARY_ROWS = 10
 @options.verbatim
 @options.missing
 @options.formats
-@choice(METHOD, "--method", choices.LEVERAGE_METHODS, "Default: auto, exact unless --eps is given.")
+@choice(
+    METHOD,
+    "--method",
+    option_values.LEVERAGE_METHODS,
+    "Default: auto, exact unless --eps is given.",
+)
 @option(METHOD, "--eps", type=float, metavar="E", help="Allow every score a factor of 1 +/- E.")
 @options.seed
 @options.resources

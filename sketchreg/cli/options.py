@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from sketchreg import choices
+from sketchreg.core import option_values
 
 Decorator = Callable[[Any], Any]
 _SECTIONS = (
@@ -190,7 +190,7 @@ verbatim = option(
 plot = option(COMMON, "--plot", metavar="FILE", help="Draw the result: .png or .svg.")
 
 missing = together(
-    choice(DATA, "--missing", choices.MISSING, "A row with a null or NaN. Default: drop."),
+    choice(DATA, "--missing", option_values.MISSING, "A row with a null or NaN. Default: drop."),
     option(
         DATA,
         "--max-dropped",
@@ -208,8 +208,8 @@ sketch = together(
     choice(
         METHOD,
         "--sketch",
-        choices.SKETCHES,
-        f"For l2: {', '.join(choices.L2_SKETCHES)}. For l1: {', '.join(choices.L1_SKETCHES)}. "
+        option_values.SKETCHES,
+        f"For l2: {', '.join(option_values.L2_SKETCHES)}. For l1: {', '.join(option_values.L1_SKETCHES)}. "
         "The first of each is the default.",
         metavar="KIND",
     ),

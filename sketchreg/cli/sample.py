@@ -3,10 +3,10 @@ from typing import Any
 import click
 
 import sketchreg
-from sketchreg import choices
 from sketchreg.cli import options
 from sketchreg.cli.console import library_options
 from sketchreg.cli.options import COMMON, METHOD, choice, option
+from sketchreg.core import option_values
 
 
 @click.command(
@@ -23,7 +23,7 @@ from sketchreg.cli.options import COMMON, METHOD, choice, option
 @options.columns
 @options.missing
 @options.formats
-@choice(METHOD, "--loss", choices.LOSSES, "The loss that the sample preserves. Default: l2.")
+@choice(METHOD, "--loss", option_values.LOSSES, "The loss that the sample preserves. Default: l2.")
 @options.sketch
 @options.seed
 @options.resources

@@ -3,10 +3,10 @@ from typing import Any
 import click
 
 import sketchreg
-from sketchreg import choices
 from sketchreg.cli import options
 from sketchreg.cli.console import library_options
 from sketchreg.cli.options import COMMON, METHOD, choice, option
+from sketchreg.core import option_values
 
 
 @click.command(
@@ -25,8 +25,8 @@ from sketchreg.cli.options import COMMON, METHOD, choice, option
 @choice(
     METHOD,
     "--sketch",
-    choices.SKETCHES,
-    f"Store a random sketch, not the exact factor: {', '.join(choices.SKETCHES)}.",
+    option_values.SKETCHES,
+    f"Store a random sketch, not the exact factor: {', '.join(option_values.SKETCHES)}.",
     metavar="KIND",
 )
 @option(METHOD, "--eps", type=float, help="The accuracy that sizes an l2 sketch. Default: 0.01.")

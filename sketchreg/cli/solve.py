@@ -3,10 +3,10 @@ from typing import Any
 import click
 
 import sketchreg
-from sketchreg import choices
 from sketchreg.cli import options
 from sketchreg.cli.console import csv_guard, library_options, show_pieces
 from sketchreg.cli.options import COMMON, DATA, LIMITS, METHOD, SGD, choice, option
+from sketchreg.core import option_values
 
 NOT_CONVERGED = 3
 
@@ -31,14 +31,17 @@ NOT_CONVERGED = 3
     help="Ask for a loss within 1 + E of the best; 0 asks for all that double precision allows. "
     "Default: eight correct digits, or 0.01 for the approximate methods.",
 )
-@choice(COMMON, "--loss", choices.LOSSES, "Squares or absolute values. Default: l2.")
+@choice(COMMON, "--loss", option_values.LOSSES, "Squares or absolute values. Default: l2.")
 @option(COMMON, "--quantile", metavar="LIST", help="Fit these quantiles, such as 0.1,0.5,0.9.")
 @options.output("Also write the fit: .json, .jsonl, .csv or .npy.")
 @options.output_format(("table", "csv", "json"), "What to print. Default: table.")
 @options.verbatim
 @options.plot
 @choice(
-    DATA, "--weight-kind", choices.WEIGHT_KINDS, "Affects only standard errors. Default: analytic."
+    DATA,
+    "--weight-kind",
+    option_values.WEIGHT_KINDS,
+    "Affects only standard errors. Default: analytic.",
 )
 @option(DATA, "--by", metavar="NAME", help="A least-squares fit for each value of this column.")
 @option(DATA, "--absorb", metavar="NAME", help="A fixed effect for each value of this column.")
@@ -47,23 +50,23 @@ NOT_CONVERGED = 3
 @choice(
     METHOD,
     "--method",
-    choices.METHODS,
-    f"For l2: {', '.join(choices.L2_METHODS)}. For l1 and quantiles: "
-    f"{', '.join(choices.L1_METHODS)}. Default: auto, the cheapest exact one.",
+    option_values.METHODS,
+    f"For l2: {', '.join(option_values.L2_METHODS)}. For l1 and quantiles: "
+    f"{', '.join(option_values.L1_METHODS)}. Default: auto, the cheapest exact one.",
     metavar="NAME",
 )
 @options.sketch
-@choice(METHOD, "--iteration", choices.ITERATIONS, "For precondition. Default: cg.")
+@choice(METHOD, "--iteration", option_values.ITERATIONS, "For precondition. Default: cg.")
 @choice(
     METHOD,
     "--collinear",
-    choices.COLLINEAR,
+    option_values.COLLINEAR,
     "For dependent columns. Default: drop in a table, min-norm in a matrix.",
 )
 @choice(
     METHOD,
     "--se",
-    choices.STANDARD_ERRORS,
+    option_values.STANDARD_ERRORS,
     "Standard errors. Default: classic where they cost no extra pass. Quantiles have kernel.",
 )
 @option(METHOD, "--cluster", metavar="NAME", help="Cluster-robust errors (CR1), by this column.")
@@ -90,11 +93,11 @@ NOT_CONVERGED = 3
 @option(LIMITS, "--l1-ball", type=float, metavar="R", help="||x||_1 is at most R.")
 @option(LIMITS, "--l2-ball", type=float, metavar="R", help="||x||_2 is at most R.")
 @option(LIMITS, "--simplex", is_flag=True, help="Coefficients are non-negative and sum to 1.")
-@choice(SGD, "--preconditioner", choices.PRECONDITIONERS, "Default: full.")
+@choice(SGD, "--preconditioner", option_values.PRECONDITIONERS, "Default: full.")
 @option(SGD, "--batch-size", type=int, metavar="B", help="Rows in each step. Default: from --eps.")
 @option(SGD, "--steps", type=int, metavar="N", help="Default: from --eps.")
-@choice(SGD, "--schedule", choices.SCHEDULES, "Of the step size. Default: decaying.")
-@choice(SGD, "--start", choices.STARTS, "Default: the sketch's solution.")
+@choice(SGD, "--schedule", option_values.SCHEDULES, "Of the step size. Default: decaying.")
+@choice(SGD, "--start", option_values.STARTS, "Default: the sketch's solution.")
 @options.seed
 @options.resources
 @options.checkpoint

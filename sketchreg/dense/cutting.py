@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sketchreg.blas import linalg
+from sketchreg.kernels.blas import linalg
 
 QUERIES = 100  # Points evaluated in each pass.
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchreg import kernels
-from sketchreg.blas import linalg
 from sketchreg.errors import DataError
+from sketchreg.kernels import routines
+from sketchreg.kernels.blas import linalg
 
 UNIT = 2.0**-53
 # A sum of m numbers can be off by m u: when one is large and the rest are equal, every addition
@@ -58,14 +58,14 @@ def inverse(R: np.ndarray) -> np.ndarray:
         return np.zeros(R.shape, order="F")
     if not R.diagonal().all():
         return np.full(R.shape, np.inf)
-    if len(R) > kernels.NARROW:
+    if len(R) > routines.NARROW:
         return linalg().lapack.dtrtri(R)[0]
     return solve_triangle(R, np.eye(len(R)), transposed=True).T
 
 
 def solve_triangle(R: np.ndarray, B: np.ndarray, transposed: bool = False) -> np.ndarray:
     """R^-1 B or R^-T B, for an upper triangle. Elimination finds nothing to do on one."""
-    if len(R) > kernels.NARROW:
+    if len(R) > routines.NARROW:
         return linalg().solve_triangular(R, B, int(transposed), check_finite=False)
     if transposed:  # Read backwards, a lower triangle is an upper one.
         return np.ascontiguousarray(solve_triangle(R.T[::-1, ::-1], B[::-1])[::-1])
@@ -77,7 +77,7 @@ def solve_triangle(R: np.ndarray, B: np.ndarray, transposed: bool = False) -> np
 
 def root_of(G: np.ndarray) -> np.ndarray | None:
     """The column-major Cholesky factor of the upper triangle G, if it is positive definite."""
-    if len(G) > kernels.NARROW:
+    if len(G) > routines.NARROW:
         R, failed = linalg().lapack.dpotrf(G)
         return None if failed else R
     try:
@@ -116,7 +116,7 @@ def whitening(first: Factor) -> np.ndarray:
     magnified past what a second Gram matrix can.
     """
     G = np.zeros(first.R.shape, order="F")
-    kernels.add_gram(G, first.R)
+    routines.add_gram(G, first.R)
     R = cholesky(G, regularise=True).R
     zero = np.flatnonzero(R.diagonal() == 0)
     R[zero, zero] = 1.0
@@ -127,6 +127,6 @@ def refined(R1: np.ndarray, G2: np.ndarray) -> Factor:
     """The factor of Z, from the Gram matrix G2 of Z R1^-1 (shifted CholeskyQR2)."""
     second = cholesky(G2)
     assert second.lens is not None
-    R = kernels.multiply_triangle(second.R, R1)
+    R = routines.multiply_triangle(second.R, R1)
     R1 *= second.lens[:, None]
     return Factor(R, second.gamma, R1)

@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from sketchreg.blas import linalg
+from sketchreg.core.terms import Terms
 from sketchreg.dense.factor import UNIT, Factor, check_finite, column_norms, inverse, solve_triangle
 from sketchreg.dense.rank import NULL_TOLERANCE, dependent_columns
-from sketchreg.terms import Terms
+from sketchreg.kernels.blas import linalg
 
 _ROW_SLACK = 64  # A dependence is known only to the rounding of the larger rows.
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchreg.blas import linalg
 from sketchreg.dense.factor import UNIT, column_norms
+from sketchreg.kernels.blas import linalg
 
 Inequalities = tuple[np.ndarray, np.ndarray, int]
 

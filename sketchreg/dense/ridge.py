@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sketchreg.blas import linalg
+from sketchreg.kernels.blas import linalg
 
 
 def best_ridges(M: np.ndarray, C: np.ndarray, rho: np.ndarray, spare_rows: float) -> np.ndarray:

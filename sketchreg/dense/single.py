@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sketchreg import kernels
-from sketchreg.block import tile_rows
+from sketchreg.core.block import tile_rows
+from sketchreg.core.terms import Terms
 from sketchreg.dense.factor import Factor, column_norms, root_of
 from sketchreg.dense.reduced import Reduced
-from sketchreg.terms import Terms
+from sketchreg.kernels import routines
 
 SINGLE_UNIT = 2.0**-24
 
@@ -44,7 +44,7 @@ def _cross_products(sketch: np.ndarray) -> Iterator[np.ndarray]:
     yield G
     step = 2 * tile_rows(len(G))
     for start in range(0, len(sketch), step):
-        kernels.add_gram(G, sketch[start : start + step].astype(np.float64), overwrite=not start)
+        routines.add_gram(G, sketch[start : start + step].astype(np.float64), overwrite=not start)
     yield G
 
 

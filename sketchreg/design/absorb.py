@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchreg.block import Block
+from sketchreg.core.block import Block
+from sketchreg.core.state import Stateful
 from sketchreg.errors import TooLittleMemory
-from sketchreg.state import Stateful
 
 Table = tuple[np.ndarray, np.ndarray, np.ndarray]  # Keys, sums, and the range of cluster keys.
 

@@ -5,13 +5,13 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+from sketchreg.core.notices import Notices
 from sketchreg.design import conventions
 from sketchreg.design.catalog import Catalog, find_field, is_numeric, united_fields
 from sketchreg.design.derived import Derived
 from sketchreg.design.formulas import Factor, Formula
 from sketchreg.design.selection import Choice, Selection
 from sketchreg.errors import DataError, OptionError
-from sketchreg.notices import Notices
 from sketchreg.sources.base import Column, Field, Kind, Shard
 from sketchreg.storage.roles import Roles, read_roles
 from sketchreg.text import count, listing, suggestion

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from sketchreg import times
+from sketchreg.core import times
 from sketchreg.design.evaluation import Node
 from sketchreg.sources.base import Field, Kind
 

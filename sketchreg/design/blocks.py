@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg.block import Block, Order, Scratch
+from sketchreg.core.block import Block, Order, Scratch
+from sketchreg.core.notices import Notices
+from sketchreg.core.passes import Census
+from sketchreg.core.terms import Terms
 from sketchreg.design import labels as categories
 from sketchreg.design.absorb import LevelMeans
 from sketchreg.design.derived import Dummies, dummy_matrix
@@ -19,11 +22,8 @@ from sketchreg.design.screening import LARGEST, Origin, Screen
 from sketchreg.design.selection import Choice, Selection
 from sketchreg.design.spellings import VALUE, Matcher
 from sketchreg.errors import DataError, TooLittleMemory
-from sketchreg.kernels import weighted_medians
-from sketchreg.notices import Notices
-from sketchreg.passes import Census
+from sketchreg.kernels.routines import weighted_medians
 from sketchreg.sources.base import Batch
-from sketchreg.terms import Terms
 from sketchreg.text import in_order, listing, suggestion, unique_name
 
 

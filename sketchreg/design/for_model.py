@@ -5,6 +5,7 @@ import dataclasses
 import itertools
 from collections.abc import Sequence
 
+from sketchreg.core.notices import Notices
 from sketchreg.design import conventions
 from sketchreg.design.assign import kept_columns, shared_roles
 from sketchreg.design.catalog import Catalog, united_fields
@@ -14,7 +15,6 @@ from sketchreg.design.labels import Labeller
 from sketchreg.design.selection import Choice, Selection
 from sketchreg.design.spellings import TEXT, VALUE, Matcher, guess_reading
 from sketchreg.errors import DataError, OptionError
-from sketchreg.notices import Notices
 from sketchreg.sources.base import Column, Field, Kind, Shard
 from sketchreg.storage.models import Model
 from sketchreg.text import count, suggestion

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchreg.block import Block
-from sketchreg.randomness import scrambled
-from sketchreg.state import Stateful
+from sketchreg.core.block import Block
+from sketchreg.core.randomness import scrambled
+from sketchreg.core.state import Stateful
 
 _KEPT = 1 << 15  # Hashes. Fewer levels are counted exactly, and more to about 0.6%.
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg.block import Block
+from sketchreg.core.block import Block
+from sketchreg.core.state import Stateful
 from sketchreg.design.marks import Marks
 from sketchreg.design.spellings import TEXT, VALUE, WRITTEN, Matcher, meaning, value_label
 from sketchreg.errors import DataError, TooLittleMemory
 from sketchreg.sources.base import Field, Kind
 from sketchreg.sources.labels import arrow_labels
-from sketchreg.state import Stateful
 
 BASE, MISSING, UNSEEN = -1, -2, -3
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchreg import times
+from sketchreg.core import times
 from sketchreg.design.spellings import value_label
 from sketchreg.sources.base import Field
 from sketchreg.sources.labels import number_label

@@ -6,11 +6,11 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from sketchreg.block import Block
+from sketchreg.core.block import Block
+from sketchreg.core.notices import Notices
+from sketchreg.core.passes import N_WITNESSES, Census
 from sketchreg.design.selection import Choice, Selection
 from sketchreg.errors import DataError, NoRows
-from sketchreg.notices import Notices
-from sketchreg.passes import N_WITNESSES, Census
 from sketchreg.sources.base import Column
 from sketchreg.text import count, listing
 

@@ -6,7 +6,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 
-from sketchreg import times
+from sketchreg.core import times
 from sketchreg.sources.labels import number_label
 
 # How a column's labels were read, as stored models and summaries record it.

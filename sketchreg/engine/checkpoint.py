@@ -12,11 +12,11 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+from sketchreg.core.notices import Notices
+from sketchreg.core.passes import Census
 from sketchreg.engine.job import Position, Tally
 from sketchreg.engine.signals import LastWords
 from sketchreg.errors import DataError, OptionError
-from sketchreg.notices import Notices
-from sketchreg.passes import Census
 from sketchreg.sources.base import Shard
 from sketchreg.storage.journal import Journal
 from sketchreg.text import listing

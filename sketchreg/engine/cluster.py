@@ -9,15 +9,15 @@ from functools import partial
 from operator import getitem
 from typing import Any, cast
 
-from sketchreg.block import Block
+from sketchreg.core.block import Block
+from sketchreg.core.notices import Notices
+from sketchreg.core.passes import Census, T
 from sketchreg.engine import tasks
 from sketchreg.engine.connection import Connection
 from sketchreg.engine.job import Advance, Job, Tally
 from sketchreg.engine.memory import QUEUED_BYTES, MemoryPlan
 from sketchreg.engine.partitions import Partition, Worker, cut_tasks
 from sketchreg.errors import OptionError
-from sketchreg.notices import Notices
-from sketchreg.passes import Census, T
 from sketchreg.sources.base import PARTITION_BYTES, Reading, Scan, Shard
 from sketchreg.text import MIB, format_size
 

@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
+from sketchreg.core.notices import Notices
 from sketchreg.engine.memory import Resources
 from sketchreg.engine.signals import interrupts_blocked
 from sketchreg.errors import DataError, OptionError
-from sketchreg.notices import Notices
 from sketchreg.storage.temporary import temporary_space
 from sketchreg.text import MIB, count
 

@@ -8,8 +8,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from sketchreg import kernels
-from sketchreg.block import Block, tile_rows
+from sketchreg.core.block import Block, tile_rows
+from sketchreg.core.notices import Notices
+from sketchreg.core.passes import A, Census, T
+from sketchreg.core.state import digest
+from sketchreg.core.terms import Terms
 from sketchreg.design.absorb import LevelMeans, LevelSums
 from sketchreg.design.blocks import Design
 from sketchreg.design.formulas import FORMULAIC_BYTES
@@ -23,13 +26,10 @@ from sketchreg.engine.partitions import Partition, make_partitions, measure_raw_
 from sketchreg.engine.progress import Progress
 from sketchreg.engine.runner import Runner
 from sketchreg.errors import DataError, NoRows, TooLittleMemory
-from sketchreg.notices import Notices
-from sketchreg.passes import A, Census, T
+from sketchreg.kernels import routines
 from sketchreg.sources import locations
 from sketchreg.sources.base import Reading, Scan, Shard
-from sketchreg.state import digest
 from sketchreg.storage.temporary import temporary_space
-from sketchreg.terms import Terms
 
 _SHIFT_ROWS = 255
 _SHARD_BYTES, _FIELD_BYTES, _PARTITION_BYTES = 4096, 1024, 512  # Measured, of Python's objects.
@@ -271,7 +271,7 @@ class Engine:
         self.passes += 1
         total = None if self.is_once else n_rows
         progress = Progress(self.resources.progress, f"Pass {self.passes}, {label}", total)
-        kernels.prepare(self.terms.width)
+        routines.prepare(self.terms.width)
         is_clean = self._census is not None and not self._census.n_dropped
         try:
             if self.terms.intercept and not self._is_shifted:

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from sketchreg.block import Block
+from sketchreg.core.block import Block
+from sketchreg.core.passes import Census, T
 from sketchreg.design.blocks import Design
 from sketchreg.design.screening import Origin
 from sketchreg.engine.partitions import Partition, Worker
-from sketchreg.passes import Census, T
 from sketchreg.sources.base import Batch, Reading
 
 Advance = Callable[[int], None]  # Told of each batch's rows. It may raise, to end the work.

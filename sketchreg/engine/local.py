@@ -9,13 +9,13 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from sketchreg.blas import blas_threads
-from sketchreg.block import Block
+from sketchreg.core.block import Block
+from sketchreg.core.passes import Census, T
 from sketchreg.engine.job import Advance, Job, Tally
 from sketchreg.engine.memory import QUEUED_BYTES, MemoryPlan, tasks_ahead
 from sketchreg.engine.partitions import Partition, Worker, cut_tasks
 from sketchreg.engine.threads import Cancelled, in_order
-from sketchreg.passes import Census, T
+from sketchreg.kernels.blas import blas_threads
 from sketchreg.sources.base import PARTITION_BYTES, Reading, Scan
 from sketchreg.storage.temporary import temporary_space
 from sketchreg.text import MIB

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
-from sketchreg.block import RUN_ROWS
+from sketchreg.core.block import RUN_ROWS
 from sketchreg.errors import TooLittleMemory
 from sketchreg.sources import remote
 from sketchreg.sources.base import Reading, Scan

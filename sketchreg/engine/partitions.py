@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from sketchreg.block import Scratch
+from sketchreg.core.block import Scratch
 from sketchreg.design.screening import Origin
 from sketchreg.sources.base import Batch, Reader, Reading, Request, Scan, Shard
 

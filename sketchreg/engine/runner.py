@@ -4,10 +4,10 @@ from collections.abc import Callable, Generator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
-from sketchreg.block import Block
+from sketchreg.core.block import Block
+from sketchreg.core.passes import Census, T
 from sketchreg.engine.job import Advance, Job, Tally
 from sketchreg.engine.partitions import Partition, Worker
-from sketchreg.passes import Census, T
 from sketchreg.sources.base import Reading, Scan
 
 

@@ -11,10 +11,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import sketchreg
-from sketchreg.blas import blas_threads, linalg
 from sketchreg.engine.memory import QUEUED_BYTES
 from sketchreg.engine.partitions import Worker
 from sketchreg.errors import DataError
+from sketchreg.kernels.blas import blas_threads, linalg
 from sketchreg.sources import locations
 from sketchreg.sources.base import Shard
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg.block import Block
+from sketchreg.core.block import Block
 from sketchreg.errors import DataError
 from sketchreg.output.rows import Columns, to_arrow, to_numpy
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from sketchreg.notices import Notices
+from sketchreg.core.notices import Notices
 
 _FORMULA = r"^[=+\-@\t\r]"
 _SIGNED_NUMBER = r"^[+\-][0-9]*\.?[0-9]+([eE][+\-]?[0-9]+)?$"  # It is harmless.

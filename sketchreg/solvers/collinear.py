@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
-from sketchreg.passes import Passes
 from sketchreg.text import count, listing
 
 _MOST_EXPLAINED = 8  # Dependent columns whose partners are named.

@@ -11,16 +11,16 @@ from functools import partial
 
 import numpy as np
 
-from sketchreg import kernels
 from sketchreg.accumulators.precise import PreciseResiduals
 from sketchreg.accumulators.together import Together
-from sketchreg.blas import linalg
+from sketchreg.core.passes import Passes
 from sketchreg.dense import regions
 from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
 from sketchreg.dense.regions import Lasso, Region
 from sketchreg.dense.ridge import best_ridges
-from sketchreg.passes import Passes
+from sketchreg.kernels import routines
+from sketchreg.kernels.blas import linalg
 from sketchreg.solvers import factoring, optimality
 from sketchreg.solvers.direct import USABLE, bound_rounding
 from sketchreg.solvers.inference import residual_freedom
@@ -61,7 +61,7 @@ def _with_ridge(reduced: Reduced, ridge: float | None, scales: np.ndarray | floa
     terms, R = reduced.terms, reduced.factor.R.copy("F")
     extra, slopes = np.zeros(R.shape, order="F"), np.arange(terms.intercept, terms.d)
     extra[slopes, slopes] = math.sqrt(ridge) * scales
-    kernels.fold_rows(R, extra, triangular=True)
+    routines.fold_rows(R, extra, triangular=True)
     # However the columns were rounded, the ridge decides among them.
     return Reduced(
         dataclasses.replace(reduced.factor, R=R),

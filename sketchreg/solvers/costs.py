@@ -7,7 +7,7 @@ so the same files and options always give the same choice.
 import math
 
 from sketchreg.accumulators.gram import is_very_sparse
-from sketchreg.passes import Passes
+from sketchreg.core.passes import Passes
 from sketchreg.solvers.embedding import largest_sketch
 from sketchreg.solvers.settings import Settings
 

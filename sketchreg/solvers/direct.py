@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from sketchreg.accumulators.residuals import Residuals
+from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
-from sketchreg.passes import Passes
 from sketchreg.solvers import factoring
 from sketchreg.solvers.refinement import refine, stretch
 from sketchreg.solvers.settings import Settings

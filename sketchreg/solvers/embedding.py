@@ -7,17 +7,17 @@ from functools import partial
 
 import numpy as np
 
-from sketchreg import kernels
 from sketchreg.accumulators.qr import QR_COPIES, StreamingQR
 from sketchreg.accumulators.residuals import Lengths
 from sketchreg.accumulators.sketches import SKETCHES, Sketch, SparseSign
 from sketchreg.accumulators.slabs import SlabSign
+from sketchreg.core.passes import Passes
+from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.factor import Factor, cholesky
 from sketchreg.dense.reduced import Reduced
 from sketchreg.dense.single import solve_single
 from sketchreg.errors import OptionError
-from sketchreg.passes import Passes
-from sketchreg.randomness import RowRandom
+from sketchreg.kernels import routines
 from sketchreg.solvers import factoring
 from sketchreg.solvers.settings import Settings
 from sketchreg.text import count
@@ -162,7 +162,7 @@ def _attempt(data: Passes, plan: Plan, seed: int) -> Embedding:
         data.notices.note("Single precision is too rough for these data; sketching in double.")
         return _attempt(data, dataclasses.replace(plan, rough=0.0), seed)
     G = np.zeros((width, width), order="F")
-    kernels.add_gram(G, sketch)
+    routines.add_gram(G, sketch)
     factor = cholesky(G)
     del G
     reduced = factoring.reduce(data, factor)

@@ -7,11 +7,12 @@ from typing import Any, cast
 import numpy as np
 
 from sketchreg.accumulators.groups import LABEL_COPIES, Group, GroupFactors, GroupResiduals
+from sketchreg.core.notices import Notices
+from sketchreg.core.passes import Census, Passes
+from sketchreg.core.terms import Terms
 from sketchreg.dense.factor import Factor, qr_rounding
 from sketchreg.dense.reduced import Reduced
 from sketchreg.errors import DataError
-from sketchreg.notices import Notices
-from sketchreg.passes import Census, Passes
 from sketchreg.solvers import factoring
 from sketchreg.solvers.direct import from_factor
 from sketchreg.solvers.inference import fit_bytes, set_fits_aside
@@ -19,7 +20,6 @@ from sketchreg.solvers.refinement import Refinement
 from sketchreg.solvers.report import report
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.solution import Stop
-from sketchreg.terms import Terms
 from sketchreg.text import count, in_order, listing
 
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg.accumulators.keyed_sums import KeyedSums
 from sketchreg.accumulators.sandwich import ClusterScores, RowScores
+from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import column_norms
 from sketchreg.dense.reduced import Reduced
 from sketchreg.dense.student import reach_95, two_sided_p
-from sketchreg.passes import Passes
+from sketchreg.kernels.keyed_sums import KeyedSums
 from sketchreg.solvers import factoring
 from sketchreg.solvers.collinear import NullSpace
 from sketchreg.solvers.settings import Settings

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchreg import kernels
 from sketchreg.accumulators.sandwich import LEVERAGE_ONE, whitened_rows
-from sketchreg.block import Block
-from sketchreg.passes import Passes
+from sketchreg.core.block import Block
+from sketchreg.core.passes import Passes
+from sketchreg.kernels import routines
 from sketchreg.solvers.direct import solve_gram
 from sketchreg.solvers.inference import residual_triangle
 from sketchreg.solvers.leverage import warn_dependent
@@ -28,7 +28,7 @@ class Influence:
         h, r, w = np.empty((3, len(block)))
         for part, tile in block.tiles():
             U, residuals, w[part] = whitened_rows(tile, self.triangle)
-            h[part], r[part] = kernels.squared_row_norms(U), residuals[:, 0]
+            h[part], r[part] = routines.squared_row_norms(U), residuals[:, 0]
         h = np.minimum(w * h, 1.0)
         spare = np.where(h > LEVERAGE_ONE, np.nan, 1 - h)
         squared = w * r**2 / (self.variance * spare)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from sketchreg.passes import Passes
+from sketchreg.core.passes import Passes
 from sketchreg.solvers import costs
 from sketchreg.solvers.constrained import (
     AUTO,

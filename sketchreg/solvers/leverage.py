@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sketchreg.core.passes import Passes
+from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.reduced import Reduced
-from sketchreg.passes import Passes
-from sketchreg.randomness import RowRandom
 from sketchreg.solvers import costs, factoring
 from sketchreg.solvers.collinear import warn_rank_deficient
 from sketchreg.solvers.embedding import embed, largest_sketch, plan_sketch, reserve_sketch

@@ -6,10 +6,10 @@ best. R is the factor of A with any ridge stacked below it, and g includes the r
 
 import numpy as np
 
-from sketchreg.blas import linalg
 from sketchreg.dense.factor import UNIT
 from sketchreg.dense.reduced import Reduced
 from sketchreg.dense.regions import Region, least_squares
+from sketchreg.kernels.blas import linalg
 
 
 def _unexplained(

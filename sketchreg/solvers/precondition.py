@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from sketchreg.accumulators.residuals import Residuals
+from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT, column_norms
-from sketchreg.passes import Passes
 from sketchreg.solvers import costs
 from sketchreg.solvers.direct import from_factor
 from sketchreg.solvers.embedding import Embedding, embed, plan_sketch, reserve_sketch

@@ -12,10 +12,10 @@ from functools import partial
 import numpy as np
 
 from sketchreg.accumulators.precise import PreciseResiduals
+from sketchreg.core.passes import Census, Passes
 from sketchreg.dense.factor import STEP_ROUNDING, UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
-from sketchreg.error_free import Pair, two_sum
-from sketchreg.passes import Census, Passes
+from sketchreg.kernels.error_free import Pair, two_sum
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.solution import Solution, Stop
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg.passes import Passes
+from sketchreg.core.passes import Passes
 from sketchreg.results import Doubt
 from sketchreg.solvers import inference
 from sketchreg.solvers.collinear import NullSpace, describe_rule, warn_rank_deficient

@@ -7,14 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from sketchreg import kernels
 from sketchreg.accumulators.qr import StreamingQR
 from sketchreg.accumulators.reservoir import HeldRows, PrioritySample
-from sketchreg.block import Block
+from sketchreg.core.block import Block
+from sketchreg.core.passes import Passes
+from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.factor import UNIT, Factor, column_norms
 from sketchreg.dense.reduced import Reduced
-from sketchreg.passes import Passes
-from sketchreg.randomness import RowRandom
+from sketchreg.kernels import routines
 from sketchreg.solvers.embedding import Embedding, Plan, embed, plan_sketch, reserve_sketch
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
 from sketchreg.solvers.sketch_solve import rows_for_eps
@@ -33,7 +33,7 @@ class Importance:
     power: float = 0.5
 
     def __call__(self, block: Block) -> np.ndarray:
-        scores = kernels.squared_row_norms(block.times(self.projection, self.power))
+        scores = routines.squared_row_norms(block.times(self.projection, self.power))
         return scores + self.floor * (1.0 if block.weights is None else block.weights > 0)
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sketchreg import kernels
-from sketchreg.block import Block, tile_rows
+from sketchreg.core.block import Block, tile_rows
 from sketchreg.dense.reduced import Reduced
 from sketchreg.dense.single import SINGLE_UNIT
+from sketchreg.kernels import routines
 
 _LEAST_SINGLE = 1e-30  # Smaller scores lose digits to underflow.
 
@@ -62,10 +62,10 @@ class Scorer:
         # A sparse block's product is dense, so it is made a few rows at a time.
         for part, tile in block.tiles(tile_rows(self.matrix.shape[1])):
             if self.is_triangular and block.sparse is None:
-                U = kernels.multiply_triangle(tile.stacked(power=0), self.matrix)
+                U = routines.multiply_triangle(tile.stacked(power=0), self.matrix)
             else:
                 U = tile.design_times(self.matrix)
-            scores[part] = kernels.squared_row_norms(U)
+            scores[part] = routines.squared_row_norms(U)
         return scores if block.weights is None else scores * block.weights
 
     def _rough(self, block: Block) -> np.ndarray | None:
@@ -78,7 +78,7 @@ class Scorer:
             half = 8 * math.ceil(len(W) / 16) * (self.is_triangular and len(W) > 64)
             np.matmul(A[:, :half], W[:half, :half], out=U[:, :half])
             np.matmul(A, W[:, half:], out=U[:, half:])
-            scores = kernels.squared_row_norms(U).astype(np.float64)
+            scores = routines.squared_row_norms(U).astype(np.float64)
         return scores if np.isfinite(scores).all() else None
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from sketchreg.passes import Passes
+from sketchreg.core.passes import Passes
 
 APPROXIMATE_EPS = 0.01  # What the approximate methods aim at when they are not told.
 CUTTING_PLANE_EPS = 1e-6

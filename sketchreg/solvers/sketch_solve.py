@@ -3,7 +3,7 @@
 import math
 
 from sketchreg.accumulators.sketches import CountSketch, SparseSign
-from sketchreg.passes import Passes
+from sketchreg.core.passes import Passes
 from sketchreg.solvers.embedding import embed, largest_sketch, plan_sketch, reserve_sketch
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
 from sketchreg.solvers.solution import Solution, Stop

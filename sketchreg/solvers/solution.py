@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sketchreg.accumulators.residuals import SUM_BLOCKS, SUM_ROWS
+from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT
 from sketchreg.dense.reduced import Reduced
-from sketchreg.passes import Passes
 
 DIGITS = 1e-8  # The relative error aimed at when no eps is given.
 # What a Gram matrix's bound must show for that. It allows for the worst order of the rows, and the

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sketchreg.passes import Passes
+from sketchreg.core.passes import Passes
 from sketchreg.solvers.solution import Stop
 
 _WHY_MISSED = {

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sketchreg import times
-from sketchreg.block import Scratch
+from sketchreg.core import times
+from sketchreg.core.block import Scratch
 from sketchreg.errors import DataError
 from sketchreg.sources import vectors
 from sketchreg.sources.base import Batch, Column, Field, Kind, Request, Shard

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from sketchreg import times
+from sketchreg.core import times
 
 _STEPS = {
     "week": 7 * times.DAY,

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg import times
-from sketchreg.block import Scratch
+from sketchreg.core import times
+from sketchreg.core.block import Scratch
 from sketchreg.sources.base import Batch, Column, Field, Kind, Reader, Reading, Request
 from sketchreg.text import from_bytes
 

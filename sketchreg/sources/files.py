@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
+from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError, NoRows, OptionError
-from sketchreg.notices import Notices
 from sketchreg.sources.base import FormatOptions, Request, Scan, Shard
 from sketchreg.sources.listing import expand, format_of, warn_of_table_logs
 from sketchreg.sources.locations import is_file, is_url

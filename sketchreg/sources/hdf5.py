@@ -11,8 +11,8 @@ from typing import IO
 import h5py
 import numpy as np
 
+from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError
-from sketchreg.notices import Notices
 from sketchreg.sources import hdf5_rows
 from sketchreg.sources.base import (
     Batch,

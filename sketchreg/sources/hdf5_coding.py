@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from sketchreg import times
+from sketchreg.core import times
 from sketchreg.errors import DataError
 from sketchreg.sources import cf_time, hdf5_virtual
 from sketchreg.sources.base import Field, Kind

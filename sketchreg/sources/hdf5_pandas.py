@@ -6,7 +6,7 @@ import math
 import h5py
 import numpy as np
 
-from sketchreg import times
+from sketchreg.core import times
 from sketchreg.sources.base import Kind
 from sketchreg.sources.hdf5_places import (
     Clock,

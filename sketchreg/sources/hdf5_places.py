@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from sketchreg import times
+from sketchreg.core import times
 from sketchreg.sources.base import Field, Kind
 from sketchreg.sources.datasets import describe_array
 from sketchreg.sources.hdf5_checks import filters

@@ -19,7 +19,7 @@ from typing import IO, Any
 import h5py
 import numpy as np
 
-from sketchreg.block import Order, Scratch
+from sketchreg.core.block import Order, Scratch
 from sketchreg.sources import hdf5_virtual
 from sketchreg.sources.base import DECODING_BYTES, LONG_TEXT
 from sketchreg.sources.hdf5_checks import filters, has_every_chunk

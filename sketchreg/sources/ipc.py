@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable, Iterator
 
 import pyarrow as pa
 
+from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError
-from sketchreg.notices import Notices
 from sketchreg.sources.arrow import decoded, describe_schema, in_pieces
 from sketchreg.sources.base import FormatOptions, Request, Scan
 from sketchreg.sources.locations import open_for_arrow

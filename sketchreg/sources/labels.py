@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg import times
+from sketchreg.core import times
 from sketchreg.text import from_bytes, python_values
 
 

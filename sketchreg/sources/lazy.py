@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pyarrow as pa
 
+from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError
-from sketchreg.notices import Notices
 from sketchreg.sources.arrow import describe_schema
 from sketchreg.sources.base import Request, Shard
 from sketchreg.sources.ipc import checked_batches, decoded_pieces

@@ -7,8 +7,8 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
+from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError
-from sketchreg.notices import Notices
 from sketchreg.sources import remote
 from sketchreg.sources.locations import absolute, is_file, is_url, open_file
 from sketchreg.sources.streams import STDIN

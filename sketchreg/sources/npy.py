@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError
-from sketchreg.notices import Notices
 from sketchreg.sources.arrays import ArrayShard
 from sketchreg.sources.base import FormatOptions, Shard
 

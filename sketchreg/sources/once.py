@@ -12,7 +12,7 @@ from typing import IO
 
 import pyarrow as pa
 
-from sketchreg.notices import Notices
+from sketchreg.core.notices import Notices
 from sketchreg.sources.arrow import Converter
 from sketchreg.sources.base import PARTITION_BYTES, Batch, Reader, Reading, Request, Scan, Shard
 from sketchreg.sources.streams import Bytes, open_bytes

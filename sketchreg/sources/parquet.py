@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError
-from sketchreg.notices import Notices
 from sketchreg.sources.arrow import RAW, Converter, describe_schema, holds_vectors
 from sketchreg.sources.base import (
     PARTITION_BYTES,

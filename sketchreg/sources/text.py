@@ -7,8 +7,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import pyarrow as pa
 
+from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError
-from sketchreg.notices import Notices
 from sketchreg.sources import text_chunks, text_dialect
 from sketchreg.sources.base import FormatOptions, Request
 from sketchreg.sources.once import Records, StreamShard

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pyarrow as pa
 
-from sketchreg import times
+from sketchreg.core import times
 from sketchreg.errors import DataError
 from sketchreg.sources.base import Field, Kind, Spelling
 from sketchreg.sources.text_layout import looks_numeric

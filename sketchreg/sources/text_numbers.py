@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sketchreg import times
+from sketchreg.core import times
 from sketchreg.text import from_bytes
 
 NULLS = ("", *r"NA N/A n/a NaN nan NAN -nan NULL null #N/A <NA> NaT \N".split())  # noqa: SIM905

@@ -5,7 +5,7 @@ import dataclasses
 import json
 from dataclasses import dataclass
 
-from sketchreg import choices
+from sketchreg.core import option_values
 from sketchreg.errors import DataError
 
 ROLES_KEY = "sketchreg"  # In Parquet's key-value metadata, or an attribute of HDF5's root group.
@@ -60,7 +60,7 @@ def read_roles(text: str | bytes | None, label: str) -> Roles | None:
             raise TypeError("column names must be text")
         if not all(0 <= unit < 1 for unit in roles.roundoff.values()):
             raise ValueError("roundoff must be a fraction")
-        if roles.loss not in choices.LOSSES or roles.collinear not in choices.COLLINEAR:
+        if roles.loss not in option_values.LOSSES or roles.collinear not in option_values.COLLINEAR:
             raise ValueError("unknown choice")
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise DataError(

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg import choices
+from sketchreg.core import option_values
 from sketchreg.errors import DataError
 from sketchreg.storage.atomic import whole_file
 from sketchreg.storage.hdf5 import new_hdf5
@@ -94,7 +94,7 @@ class Header:
     def shapes(self) -> dict[str, tuple[int, int]]:
         """Of the matrices. An l1 sketch needs a factor beside it."""
         shapes = {"sketch": (self.sketch_rows, self.width)} if self.sketch_rows else {}
-        is_enough = self.sketch in choices.L2_SKETCHES or not self.n_rows
+        is_enough = self.sketch in option_values.L2_SKETCHES or not self.n_rows
         return shapes | ({} if is_enough else {"factor": (self.width, self.width)})
 
 
@@ -188,7 +188,7 @@ def _check_types(name: str, value: Any, wanted: Any) -> None:
 def _soundness(header: Header) -> Iterator[tuple[str, bool]]:
     """Whether each part agrees with the others."""
     model, columns, is_empty = header.model, header.columns, not header.n_rows
-    yield "sketch", header.sketch in (EXACT, *choices.SKETCHES)
+    yield "sketch", header.sketch in (EXACT, *option_values.SKETCHES)
     yield (
         "sketch_rows",
         header.sketch_rows is None if header.sketch == EXACT else (header.sketch_rows or 0) > 0,

@@ -3,12 +3,12 @@
 import dataclasses
 import re
 
+from sketchreg.core.notices import Notices
 from sketchreg.design.assign import select
 from sketchreg.design.blocks import Design
 from sketchreg.design.formulas import parse_formula
 from sketchreg.design.selection import Choice
 from sketchreg.errors import DataError, OptionError
-from sketchreg.notices import Notices
 from sketchreg.sources.base import Field, Kind, Request, Scan, Shard
 from sketchreg.storage.summaries import Header
 from sketchreg.text import suggestion

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg import choices
 from sketchreg.accumulators.checksums import Checksummed
 from sketchreg.accumulators.l1_sketches import L1_SKETCHES
 from sketchreg.accumulators.qr import CentredQR, StreamingQR
 from sketchreg.accumulators.together import Together
+from sketchreg.core import option_values
+from sketchreg.core.passes import Census
+from sketchreg.core.randomness import RowRandom
+from sketchreg.core.terms import Terms
 from sketchreg.design.catalog import united_fields
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import DataError, OptionError
-from sketchreg.passes import Census
-from sketchreg.randomness import RowRandom
 from sketchreg.solvers import factoring
 from sketchreg.solvers.embedding import Plan
 from sketchreg.solvers.quantile.sketched import usual_sketch_rows
@@ -24,7 +25,6 @@ from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
 from sketchreg.solvers.sketch_solve import safe_rows
 from sketchreg.sources.base import Shard
 from sketchreg.storage.summaries import EXACT, Header, Model, ShardRecord
-from sketchreg.terms import Terms
 from sketchreg.text import count
 
 # A sketch's size must not depend on which levels a shard happens to hold.
@@ -35,7 +35,7 @@ def _sketch_rows(data: Engine, kind: str, settings: Settings) -> int:
     selection = data.design.selection
     d = 1 + len(selection.features) + len(selection.sparse)
     d += _ASSUMED_LEVELS * len(data.design.dummies)
-    is_l2, eps = kind in choices.L2_SKETCHES, settings.eps or APPROXIMATE_EPS
+    is_l2, eps = kind in option_values.L2_SKETCHES, settings.eps or APPROXIMATE_EPS
     size = settings.sketch_rows or (
         safe_rows(kind, d, eps) if is_l2 else usual_sketch_rows(kind, d)
     )
@@ -51,7 +51,7 @@ def _makers(data: Engine, kind: str, size: int | None, seed: int) -> dict[str, C
     width = data.terms.width
     if size is None:
         return {"factor": partial(CentredQR, data.terms.is_shifted)}
-    if kind in choices.L2_SKETCHES:
+    if kind in option_values.L2_SKETCHES:
         return {"sketch": Plan(kind, size).maker(width, seed)}
     sketch = partial(L1_SKETCHES[kind], size, width, RowRandom(seed, "l1 sketch"))
     return {"sketch": sketch, "factor": partial(StreamingQR, width, 1.0)}

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from sketchreg.accumulators.qr import QR_COPIES, StreamingQR
+from sketchreg.core.notices import Notices
 from sketchreg.engine.memory import MemoryPlan
 from sketchreg.errors import DataError
-from sketchreg.notices import Notices
 from sketchreg.sources.base import Shard
 from sketchreg.sources.locations import open_file
 from sketchreg.storage.roles import is_summary

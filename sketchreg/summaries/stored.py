@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg import kernels
 from sketchreg.accumulators.gram import Gram
 from sketchreg.accumulators.qr import StreamingQR
 from sketchreg.accumulators.sketches import Sketch
 from sketchreg.accumulators.together import Together
-from sketchreg.block import Block
+from sketchreg.core.block import Block
+from sketchreg.core.notices import Notices
+from sketchreg.core.passes import A, Census, T
+from sketchreg.core.terms import Terms
 from sketchreg.design.formulas import FORMULAIC_BYTES
 from sketchreg.design.selection import Choice
 from sketchreg.engine.memory import MemoryPlan, Resources
 from sketchreg.errors import DataError, WouldRead
-from sketchreg.notices import Notices
-from sketchreg.passes import A, Census, T
+from sketchreg.kernels import routines
 from sketchreg.sources.base import Shard
 from sketchreg.summaries import merging
 from sketchreg.summaries.columns import choose_design
-from sketchreg.terms import Terms
 from sketchreg.text import count, listing
 
 
@@ -144,7 +144,7 @@ class StoredPasses:
             assert isinstance(part, Gram | StreamingQR), "only sums of squares are in a factor"
             rows = self._matrices["factor"].copy("F")
             divisor = getattr(part, "divisor", None)
-            part.add(rows if divisor is None else kernels.divide_triangle(rows, divisor))
+            part.add(rows if divisor is None else routines.divide_triangle(rows, divisor))
         return accumulator
 
     def map(self, work: Callable[[Block], T], label: str, n_values: int = 4) -> Iterator[T]:

@@ -11,8 +11,8 @@ from sketchreg.accumulators.reservoir import PrioritySample
 from sketchreg.accumulators.sketches import SKETCHES, hadamard_transform
 from sketchreg.accumulators.slabs import SlabSign
 from sketchreg.api.run import open_run
+from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.factor import GRAM_ROUNDING, QR_ROUNDING
-from sketchreg.randomness import RowRandom
 from tests.helpers import block_of, columns, problem, simple, write_hdf5, write_parquet
 
 KINDS = SKETCHES | {"slabs": SlabSign}

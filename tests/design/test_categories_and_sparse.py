@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import sketchreg
 from sketchreg import DataError
-from sketchreg.block import Block
+from sketchreg.core.block import Block
 from tests.helpers import (
     EXACT_METHODS,
     hat_values,

@@ -13,9 +13,9 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sketchreg
-from sketchreg import blas
 from sketchreg.design.blocks import Design
 from sketchreg.engine import limits
+from sketchreg.kernels import blas
 from sketchreg.solvers import factoring
 from tests.helpers import columns, run_measured, simple, slow, write_hdf5, write_parquet
 

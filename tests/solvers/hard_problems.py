@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import sketchreg
-from sketchreg import kernels
 from sketchreg.engine import local, memory
+from sketchreg.kernels import routines
 from sketchreg.solvers import costs
 from sketchreg.solvers.quantile import exact as quantile_exact
 from sketchreg.sources import base
@@ -136,7 +136,7 @@ def fit(problem):
         options["weights"] = "w"
     with pytest.MonkeyPatch.context() as patch:
         if "wide-kernels" in problem.traits:
-            patch.setattr(kernels, "NARROW", 0)
+            patch.setattr(routines, "NARROW", 0)
             patch.setattr(costs, "LEAST_SINGLE_BYTES", 0)
         if "small-blocks" in problem.traits:
             options["threads"] = 2

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sketchreg
-from sketchreg.choices import L2_SKETCHES
+from sketchreg.core.option_values import L2_SKETCHES
 from tests.helpers import FAMILIES, lstsq, problem, simple, slow, true_gap, warned, with_ones
 
 EXACT = [{"method": method} for method in ("auto", "gram", "qr", "precondition")]

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.special import stdtr, stdtrit
 
 import sketchreg
-from sketchreg.accumulators.keyed_sums import KeyedSums
 from sketchreg.dense import student
+from sketchreg.kernels.keyed_sums import KeyedSums
 from tests.helpers import columns, simple, slow, warned, with_ones
 
 FEATURES = "dep_delay,air_time,distance,carrier,origin"

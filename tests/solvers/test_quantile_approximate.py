@@ -4,9 +4,9 @@ from scipy.optimize import linprog
 
 import sketchreg
 from sketchreg.accumulators.l1_sketches import L1_SKETCHES
+from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.interior import interior_point
 from sketchreg.dense.l1 import fit_rows
-from sketchreg.randomness import RowRandom
 from sketchreg.solvers.quantile.sketched import sample_rows_for_eps
 from tests.helpers import block_of, columns, slow, warned, with_ones
 from tests.quantile_helpers import FAMILIES, best_loss, loss, quantile_problem

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import sketchreg
-from sketchreg.choices import L1_SKETCHES
+from sketchreg.core.option_values import L1_SKETCHES
 from sketchreg.solvers.sgd import setup
 from tests.helpers import columns, lstsq, problem, run_measured, slow, warned, with_ones
 from tests.quantile_helpers import FAMILIES, best_loss, highs, loss, quantile_problem

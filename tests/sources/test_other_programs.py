@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import sketchreg
 from sketchreg import DataError
-from sketchreg.notices import Notices
+from sketchreg.core.notices import Notices
 from sketchreg.sources.base import Column, FormatOptions, Reading, Request
 from sketchreg.sources.hdf5 import Hdf5Shard
 from tests.helpers import (

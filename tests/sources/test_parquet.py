@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import sketchreg
 from sketchreg import DataError
+from sketchreg.core.notices import Notices
 from sketchreg.engine.memory import MemoryPlan
-from sketchreg.notices import Notices
 from sketchreg.sources import parquet
 from sketchreg.sources.base import Column, FormatOptions, Reading, Request
 from tests.helpers import columns, lstsq, reference_data, simple, with_ones, write_parquet

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import sketchreg
-from sketchreg import DataError, choices
+from sketchreg import DataError
+from sketchreg.core import option_values
 from tests.helpers import (
     columns,
     rows_of,
@@ -111,7 +112,7 @@ def test_the_order_of_the_columns_is_free(summarise):
     np.testing.assert_allclose(sketchreg.solve(pair).coef, reference, 1e-12)
 
 
-@pytest.mark.parametrize("kind", choices.L2_SKETCHES)
+@pytest.mark.parametrize("kind", option_values.L2_SKETCHES)
 def test_shards_with_one_seed_get_their_own_randomness(summarise, kind):
     """With one stream, the sum of these two sketches would be a sketch of noise alone."""
     A, b = simple(2000)
@@ -126,7 +127,7 @@ def test_shards_with_one_seed_get_their_own_randomness(summarise, kind):
     assert not sketchreg.solve(pair, eps=1e-4).converged
 
 
-@pytest.mark.parametrize("kind", choices.L1_SKETCHES)
+@pytest.mark.parametrize("kind", option_values.L1_SKETCHES)
 def test_an_l1_sketch_gives_what_the_data_would(summarise, kind):
     options = {"sketch": kind, "sketch_rows": 200, "intercept": True}
     fit = sketchreg.solve(summarise("a", simple(), **options))

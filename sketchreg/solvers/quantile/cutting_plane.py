@@ -8,10 +8,10 @@ import numpy as np
 
 from sketchreg.accumulators.quantile import Cuts, Losses
 from sketchreg.accumulators.together import Together
+from sketchreg.core.passes import Passes
+from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.cutting import CuttingPlanes
 from sketchreg.dense.l1 import FAR
-from sketchreg.passes import Passes
-from sketchreg.randomness import RowRandom
 from sketchreg.solvers.quantile import start as first
 from sketchreg.solvers.quantile.frame import Aim, Answer, Frame, announce, relative_gap
 from sketchreg.solvers.quantile.start import Scouts, Start

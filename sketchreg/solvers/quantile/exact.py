@@ -9,11 +9,11 @@ import numpy as np
 
 from sketchreg.accumulators.quantile import Band, Bands, BandSpec, Losses, Winsoriser
 from sketchreg.accumulators.reservoir import HeldRows
+from sketchreg.core.passes import Passes
+from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.band import BandStep, Thinning, backtrack, band_step
 from sketchreg.dense.factor import UNIT
 from sketchreg.dense.l1 import DITHER, FAR, nearest_vertex, solve_l1
-from sketchreg.passes import Passes
-from sketchreg.randomness import RowRandom
 from sketchreg.solvers.quantile import start as first
 from sketchreg.solvers.quantile.frame import Aim, Answer, Frame, announce, relative_gap
 from sketchreg.solvers.quantile.start import Scouts, Start

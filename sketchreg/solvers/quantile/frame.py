@@ -9,9 +9,9 @@ import numpy as np
 
 from sketchreg.accumulators.quantile import Losses
 from sketchreg.accumulators.reservoir import HeldRows
+from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT, Factor
 from sketchreg.dense.reduced import Reduced
-from sketchreg.passes import Passes
 from sketchreg.solvers import factoring
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.solution import Stop

@@ -7,8 +7,8 @@ from statistics import NormalDist
 import numpy as np
 
 from sketchreg.accumulators.quantile import Densities
+from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT
-from sketchreg.passes import Passes
 from sketchreg.solvers.collinear import NullSpace
 from sketchreg.solvers.quantile.frame import Answer, Frame
 from sketchreg.solvers.quantile.start import Scouts

@@ -11,15 +11,15 @@ from sketchreg.accumulators.gram import Gram
 from sketchreg.accumulators.l1_sketches import L1_SKETCHES
 from sketchreg.accumulators.reservoir import HeldRows
 from sketchreg.accumulators.together import Together
-from sketchreg.block import Block
+from sketchreg.core.block import Block
+from sketchreg.core.passes import Passes
+from sketchreg.core.randomness import RowRandom
 from sketchreg.dense import regions
 from sketchreg.dense.constrained_l1 import constrained_fit
 from sketchreg.dense.factor import cholesky, inverse
 from sketchreg.dense.l1 import fit_rows
 from sketchreg.dense.regions import Region
 from sketchreg.errors import OptionError
-from sketchreg.passes import Passes
-from sketchreg.randomness import RowRandom
 from sketchreg.solvers.quantile.frame import Aim, Answer, Frame, measure_losses
 from sketchreg.solvers.quantile.start import better_shift, fixed_bytes, holding_bytes, solving_bytes
 from sketchreg.solvers.sampling import draw_by

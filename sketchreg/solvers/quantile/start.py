@@ -9,15 +9,15 @@ import numpy as np
 
 from sketchreg.accumulators.reservoir import HeldRows, PrioritySample
 from sketchreg.accumulators.survey import Survey
+from sketchreg.core.passes import Passes
+from sketchreg.core.randomness import RowRandom
+from sketchreg.core.terms import Terms
 from sketchreg.dense.factor import Factor, cholesky, column_norms
 from sketchreg.dense.l1 import FAR, fit_rows, typical_size
-from sketchreg.kernels import weighted_medians
-from sketchreg.passes import Passes
-from sketchreg.randomness import RowRandom
+from sketchreg.kernels.routines import weighted_medians
 from sketchreg.solvers import factoring
 from sketchreg.solvers.quantile.frame import Aim, Answer, Frame
 from sketchreg.solvers.settings import Settings
-from sketchreg.terms import Terms
 
 SCOUT_ROWS = 20_000  # Enough to place a band's edge, or a quartile, within a percent or so.
 

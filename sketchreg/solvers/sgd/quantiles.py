@@ -9,14 +9,14 @@ import numpy as np
 
 from sketchreg.accumulators.l1_sketches import L1_SKETCHES
 from sketchreg.accumulators.reservoir import HeldRows
-from sketchreg.block import Block
+from sketchreg.core.block import Block
+from sketchreg.core.passes import Passes
+from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.descent import Batches, descend_l1, lewis_factor
 from sketchreg.dense.factor import column_norms, inverse
 from sketchreg.dense.interior import check_loss
 from sketchreg.dense.l1 import FAR, fit_rows
 from sketchreg.dense.regions import Region
-from sketchreg.passes import Passes
-from sketchreg.randomness import RowRandom
 from sketchreg.solvers import sampling
 from sketchreg.solvers.embedding import embed
 from sketchreg.solvers.quantile import sketched

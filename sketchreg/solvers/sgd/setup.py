@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sketchreg.core.passes import Passes
 from sketchreg.dense import regions
 from sketchreg.dense.reduced import Reduced
 from sketchreg.dense.regions import Region
-from sketchreg.passes import Passes
 from sketchreg.solvers import factoring
 from sketchreg.solvers.embedding import Plan, plan_sketch, reserve_sketch
 from sketchreg.solvers.settings import Settings

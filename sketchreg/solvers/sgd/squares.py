@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from sketchreg.accumulators.residuals import Residuals
+from sketchreg.core.passes import Passes
+from sketchreg.core.randomness import RowRandom
 from sketchreg.dense import regions
 from sketchreg.dense.descent import Batches, SquaresDescent, constant_step
 from sketchreg.dense.factor import column_norms
 from sketchreg.dense.regions import Region
-from sketchreg.passes import Passes
-from sketchreg.randomness import RowRandom
 from sketchreg.solvers import sampling
 from sketchreg.solvers.embedding import Embedding, embed
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings

@@ -3,17 +3,17 @@ import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose
 
-from sketchreg import kernels
 from sketchreg.dense import factor
+from sketchreg.kernels import routines
 
 
 @pytest.fixture(params=["narrow", "direct", "fallback"], autouse=True)
 def route(request, monkeypatch):
     if request.param != "narrow":
-        monkeypatch.setattr(kernels, "NARROW", 0)
+        monkeypatch.setattr(routines, "NARROW", 0)
     if request.param == "fallback":
-        monkeypatch.setattr(kernels, "_routine", lambda name: None)
-        monkeypatch.setattr(kernels, "_scatter_routine", lambda: None)
+        monkeypatch.setattr(routines, "_routine", lambda name: None)
+        monkeypatch.setattr(routines, "_scatter_routine", lambda: None)
 
 
 @pytest.mark.parametrize("order", "CF")
@@ -24,21 +24,21 @@ def test_dense_kernels_on_rows_of_a_larger_matrix(order, rows, width):
     Z = whole[5 : 5 + rows].copy()
     G = np.zeros((width, width), order="F")
     for _ in range(2):
-        kernels.add_gram(G, whole[5 : 5 + rows])
+        routines.add_gram(G, whole[5 : 5 + rows])
     assert_allclose(np.triu(G), 2 * np.triu(Z.T @ Z), atol=1e-12)
 
     U = np.asfortranarray(np.triu(rng.standard_normal((width, width))))
-    product = kernels.multiply_triangle(whole.copy(order)[5 : 5 + rows], U)
+    product = routines.multiply_triangle(whole.copy(order)[5 : 5 + rows], U)
     assert_allclose(product, Z @ U, atol=1e-12)
 
     R = U.copy("F")
-    kernels.fold_rows(R, whole[5 : 5 + rows])
+    routines.fold_rows(R, whole[5 : 5 + rows])
     assert_allclose(R.T @ R, U.T @ U + Z.T @ Z, atol=1e-11)
 
 
 def test_scatter_adds_in_place():
     Y, Z = np.ones((3, 2)), np.array([[1.0, 2.0], [3.0, 4.0]])
-    kernels.scatter_rows(Y, np.array([[0, 2], [0, 1]]), np.array([[1.0, -1.0], [2.0, 1.0]]), Z)
+    routines.scatter_rows(Y, np.array([[0, 2], [0, 1]]), np.array([[1.0, -1.0], [2.0, 1.0]]), Z)
     assert Y.tolist() == [[8, 11], [4, 5], [0, -1]]
 
 

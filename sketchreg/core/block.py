@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from sketchreg.terms import Terms
+from sketchreg.core.terms import Terms
 
 Order = Literal["C", "F"]
 # Rows summed in plain arithmetic. `dense.factor.GRAM_ROUNDING` is calibrated for this many.

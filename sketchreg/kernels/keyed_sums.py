@@ -6,7 +6,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from sketchreg.state import Stateful
+from sketchreg.core.state import Stateful
 
 _BUCKET_BITS = 4
 

@@ -7,9 +7,9 @@ from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
-from sketchreg.block import Block
-from sketchreg.notices import Notices
-from sketchreg.terms import Terms
+from sketchreg.core.block import Block
+from sketchreg.core.notices import Notices
+from sketchreg.core.terms import Terms
 
 N_WITNESSES = 32
 

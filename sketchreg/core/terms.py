@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sketchreg.error_free import Pair, exact_sums, two_product
+from sketchreg.kernels.error_free import Pair, exact_sums, two_product
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg.blas import linalg
+from sketchreg.kernels.blas import linalg
 
 NARROW = 160  # Columns.
 _TILE_ROWS = 1024

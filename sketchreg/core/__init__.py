@@ -1,0 +1,1 @@
+"""What the mathematics and the data share: blocks, terms, passes and views."""

@@ -1,0 +1,1 @@
+"""The innermost loops: BLAS, exact sums and products, and sums by key."""
