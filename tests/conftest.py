@@ -10,7 +10,8 @@ from threadpoolctl import threadpool_limits
 from sketchreg.cli.main import run
 from sketchreg.engine import local, memory
 from sketchreg.kernels import blas
-from sketchreg.sources import base, parquet
+from sketchreg.sources import base
+from sketchreg.sources.parquet import shard as parquet
 from tests.helpers import ROOT
 
 settings.register_profile("quick", derandomize=True, max_examples=60, deadline=None, database=None)

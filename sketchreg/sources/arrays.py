@@ -32,9 +32,9 @@ def as_array(values: Any, name: str) -> Any:
         if np.isnan(values.shape).any():
             raise DataError(f"{name} has chunks of unknown size. Call compute_chunk_sizes().")
     if type(values).__module__.startswith("h5py") and hasattr(values, "chunks"):
-        from sketchreg.sources.hdf5_checks import check_readable
-        from sketchreg.sources.hdf5_coding import declared_coding
-        from sketchreg.sources.hdf5_virtual import check_open_files
+        from sketchreg.sources.hdf5.checks import check_readable
+        from sketchreg.sources.hdf5.coding import declared_coding
+        from sketchreg.sources.hdf5.virtual import check_open_files
 
         subject = f"{values.file.filename}: dataset {values.name!r}"
         n_files = len(set(check_readable(values, subject))) - 1

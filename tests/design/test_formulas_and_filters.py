@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import sketchreg
 from sketchreg import DataError, OptionError
 from sketchreg.design.expressions import Expression
-from sketchreg.sources.parquet import ParquetReader
+from sketchreg.sources.parquet.shard import ParquetReader
 from tests.helpers import columns, simple, write_csv, write_parquet
 
 FORMULA = "arr_delay ~ dep_delay*origin + log(distance) + I(air_time**2)"

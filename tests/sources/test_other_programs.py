@@ -16,7 +16,7 @@ import sketchreg
 from sketchreg import DataError
 from sketchreg.core.notices import Notices
 from sketchreg.sources.base import Column, FormatOptions, Reading, Request
-from sketchreg.sources.hdf5 import Hdf5Shard
+from sketchreg.sources.hdf5.shard import Hdf5Shard
 from tests.helpers import (
     columns,
     lstsq,

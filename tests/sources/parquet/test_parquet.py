@@ -10,8 +10,8 @@ import sketchreg
 from sketchreg import DataError
 from sketchreg.core.notices import Notices
 from sketchreg.engine.memory import MemoryPlan
-from sketchreg.sources import parquet
 from sketchreg.sources.base import Column, FormatOptions, Reading, Request
+from sketchreg.sources.parquet import shard as parquet
 from tests.helpers import columns, lstsq, reference_data, simple, with_ones, write_parquet
 
 A, b = simple(3000)

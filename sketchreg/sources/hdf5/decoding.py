@@ -9,7 +9,7 @@ import numpy as np
 
 from sketchreg.errors import DataError
 from sketchreg.sources.datasets import RowSlicer, as_arrow
-from sketchreg.sources.hdf5_places import Place, is_bits, item_at
+from sketchreg.sources.hdf5.places import Place, is_bits, item_at
 from sketchreg.sources.labels import arrow_labels
 
 

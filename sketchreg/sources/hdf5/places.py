@@ -12,7 +12,7 @@ import numpy as np
 from sketchreg.core import times
 from sketchreg.sources.base import Field, Kind
 from sketchreg.sources.datasets import describe_array
-from sketchreg.sources.hdf5_checks import filters
+from sketchreg.sources.hdf5.checks import filters
 from sketchreg.text import from_bytes
 
 

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import sketchreg
 from sketchreg import DataError
-from sketchreg.sources import text
+from sketchreg.sources.text import shard as text
 from tests.helpers import (
     COMMAND,
     columns,

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from sketchreg.errors import DataError
 from sketchreg.sources.base import FormatOptions
-from sketchreg.sources.text_quotes import Syntax
+from sketchreg.sources.text.quotes import Syntax
 from sketchreg.text import MIB, count, from_bytes
 
 MOST_LINE_BYTES = 8 * MIB

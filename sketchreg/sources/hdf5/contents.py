@@ -11,9 +11,9 @@ import h5py
 import numpy as np
 
 from sketchreg.sources.base import Field, Kind
-from sketchreg.sources.hdf5_coding import with_coding
-from sketchreg.sources.hdf5_pandas import fixed_frame, table_frame
-from sketchreg.sources.hdf5_places import (
+from sketchreg.sources.hdf5.coding import with_coding
+from sketchreg.sources.hdf5.frames import fixed_frame, table_frame
+from sketchreg.sources.hdf5.places import (
     Found,
     Place,
     attribute,
@@ -25,7 +25,7 @@ from sketchreg.sources.hdf5_places import (
     text_attribute,
     unreadable,
 )
-from sketchreg.sources.hdf5_rows import geometry
+from sketchreg.sources.hdf5.rows import geometry
 from sketchreg.text import from_bytes
 
 

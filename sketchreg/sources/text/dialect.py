@@ -8,11 +8,12 @@ from collections import Counter
 from dataclasses import dataclass
 
 from sketchreg.errors import DataError, NoRows
-from sketchreg.sources import text_layout, text_numbers
 from sketchreg.sources.base import Field, FormatOptions, Kind
-from sketchreg.sources.text_columns import PLACEHOLDERS, describe_cells, find_decimal
-from sketchreg.sources.text_layout import SEPARATORS, Row
-from sketchreg.sources.text_quotes import Syntax
+from sketchreg.sources.text import layout as text_layout
+from sketchreg.sources.text import numbers as text_numbers
+from sketchreg.sources.text.columns import PLACEHOLDERS, describe_cells, find_decimal
+from sketchreg.sources.text.layout import SEPARATORS, Row
+from sketchreg.sources.text.quotes import Syntax
 from sketchreg.text import MIB, listing
 
 MOST_COLUMNS = 20_000

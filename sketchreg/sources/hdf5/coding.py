@@ -11,15 +11,10 @@ import numpy as np
 
 from sketchreg.core import times
 from sketchreg.errors import DataError
-from sketchreg.sources import cf_time, hdf5_virtual
 from sketchreg.sources.base import Field, Kind
-from sketchreg.sources.hdf5_places import (
-    Clock,
-    Found,
-    Place,
-    number_attribute,
-    text_attribute,
-)
+from sketchreg.sources.hdf5 import cf_time
+from sketchreg.sources.hdf5 import virtual as hdf5_virtual
+from sketchreg.sources.hdf5.places import Clock, Found, Place, number_attribute, text_attribute
 
 _NUMBERS = "_FillValue missing_value scale_factor add_offset valid_range valid_min valid_max"
 # What netCDF stores for a missing value where no _FillValue is named. Bytes have none.

@@ -8,7 +8,7 @@ import pyarrow as pa
 from sketchreg.core import times
 from sketchreg.errors import DataError
 from sketchreg.sources.base import Field, Kind, Spelling
-from sketchreg.sources.text_layout import looks_numeric
+from sketchreg.sources.text.layout import looks_numeric
 
 PLACEHOLDERS = (".", "..", "-", "--", "?")  # Likely to mark missing numbers; --na says so.
 _BOOLEAN = re.compile(r"true|false", re.IGNORECASE)

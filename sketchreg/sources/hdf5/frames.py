@@ -8,7 +8,7 @@ import numpy as np
 
 from sketchreg.core import times
 from sketchreg.sources.base import Kind
-from sketchreg.sources.hdf5_places import (
+from sketchreg.sources.hdf5.places import (
     Clock,
     Found,
     Place,

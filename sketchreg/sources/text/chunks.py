@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from sketchreg.errors import DataError
 from sketchreg.sources.streams import Bytes
-from sketchreg.sources.text_dialect import Dialect
-from sketchreg.sources.text_layout import MOST_LINE_BYTES
+from sketchreg.sources.text.dialect import Dialect
+from sketchreg.sources.text.layout import MOST_LINE_BYTES
 from sketchreg.text import format_size
 
 _WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]

@@ -8,12 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from sketchreg.sources import text_numbers
 from sketchreg.sources.arrow import RAW
 from sketchreg.sources.base import Kind, Request
-from sketchreg.sources.text_columns import unclear_mark
-from sketchreg.sources.text_dialect import Dialect
-from sketchreg.sources.text_layout import Row, looks_numeric, split_rows
+from sketchreg.sources.text import numbers as text_numbers
+from sketchreg.sources.text.columns import unclear_mark
+from sketchreg.sources.text.dialect import Dialect
+from sketchreg.sources.text.layout import Row, looks_numeric, split_rows
 from sketchreg.text import count
 
 

@@ -20,9 +20,9 @@ import h5py
 import numpy as np
 
 from sketchreg.core.block import Order, Scratch
-from sketchreg.sources import hdf5_virtual
 from sketchreg.sources.base import DECODING_BYTES, LONG_TEXT
-from sketchreg.sources.hdf5_checks import filters, has_every_chunk
+from sketchreg.sources.hdf5 import virtual as hdf5_virtual
+from sketchreg.sources.hdf5.checks import filters, has_every_chunk
 from sketchreg.sources.locations import prefetch
 from sketchreg.text import MIB
 

@@ -27,13 +27,13 @@ from sketchreg.sources.base import (
 )
 from sketchreg.sources.datasets import matrix_row_bytes
 from sketchreg.sources.locations import is_url, open_for_arrow
-from sketchreg.sources.parquet_memory import (
+from sketchreg.sources.parquet.memory import (
     densest_row_values,
     footer_bytes,
     open_column_bytes,
     plan_text,
 )
-from sketchreg.sources.spool import SPOOL_BYTES, spooled_batches
+from sketchreg.sources.parquet.spool import SPOOL_BYTES, spooled_batches
 from sketchreg.storage.roles import ROLES_KEY
 from sketchreg.text import MIB, count, format_size
 

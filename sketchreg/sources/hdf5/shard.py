@@ -13,7 +13,6 @@ import numpy as np
 
 from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError
-from sketchreg.sources import hdf5_rows
 from sketchreg.sources.base import (
     Batch,
     FormatOptions,
@@ -27,12 +26,13 @@ from sketchreg.sources.base import (
     even_partitions,
 )
 from sketchreg.sources.datasets import DatasetReader, RowSlicer
-from sketchreg.sources.hdf5_checks import check_readable
-from sketchreg.sources.hdf5_coding import check_one_coding
-from sketchreg.sources.hdf5_contents import Contents
-from sketchreg.sources.hdf5_decoding import decoder, labeller
-from sketchreg.sources.hdf5_places import Place, item_at
-from sketchreg.sources.hdf5_virtual import check_open_files
+from sketchreg.sources.hdf5 import rows as hdf5_rows
+from sketchreg.sources.hdf5.checks import check_readable
+from sketchreg.sources.hdf5.coding import check_one_coding
+from sketchreg.sources.hdf5.contents import Contents
+from sketchreg.sources.hdf5.decoding import decoder, labeller
+from sketchreg.sources.hdf5.places import Place, item_at
+from sketchreg.sources.hdf5.virtual import check_open_files
 from sketchreg.sources.locations import is_url, open_file
 from sketchreg.storage.roles import ROLES_KEY
 from sketchreg.text import MIB, format_size, listing

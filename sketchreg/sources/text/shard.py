@@ -9,12 +9,13 @@ import pyarrow as pa
 
 from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError
-from sketchreg.sources import text_chunks, text_dialect
 from sketchreg.sources.base import FormatOptions, Request
 from sketchreg.sources.once import Records, StreamShard
 from sketchreg.sources.streams import Bytes
-from sketchreg.sources.text_layout import MOST_LINE_BYTES
-from sketchreg.sources.text_parser import BadRow, Parser
+from sketchreg.sources.text import chunks as text_chunks
+from sketchreg.sources.text import dialect as text_dialect
+from sketchreg.sources.text.layout import MOST_LINE_BYTES
+from sketchreg.sources.text.parser import BadRow, Parser
 from sketchreg.text import MIB, count
 
 _HEAD_BYTES = MIB // 4

@@ -8,7 +8,7 @@ from collections import Counter
 import h5py
 
 from sketchreg.errors import DataError
-from sketchreg.sources import hdf5_virtual
+from sketchreg.sources.hdf5 import virtual as hdf5_virtual
 
 _FILTER_NAMES = {
     1: "gzip",
