@@ -10,12 +10,12 @@ from sketchreg.core.notices import Notices
 from sketchreg.design.assign import select
 from sketchreg.design.blocks import Design
 from sketchreg.design.catalog import united_fields
+from sketchreg.engine.dry_run import Rehearsal
 from sketchreg.engine.engine import Engine
-from sketchreg.engine.rehearsal import Rehearsal
 from sketchreg.errors import DataError, WouldRead
-from sketchreg.solvers.least_squares import choose_method, fit_least_squares
 from sketchreg.solvers.quantile.fit import fit_quantiles
 from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.squares.fit import choose_method, fit_least_squares
 from sketchreg.sources.base import Shard
 from sketchreg.summaries import merging
 

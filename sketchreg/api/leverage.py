@@ -16,14 +16,14 @@ from sketchreg.core import option_values
 from sketchreg.core.block import Block
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import OptionError
+from sketchreg.inference.covariance import warn_leverage_one
+from sketchreg.inference.influence import Influence, make_influence
 from sketchreg.output import plots
 from sketchreg.output.collect import TopRows, spread
 from sketchreg.output.rows import Columns
 from sketchreg.results import Leverage
-from sketchreg.solvers.inference import warn_leverage_one
-from sketchreg.solvers.influence import Influence, make_influence
-from sketchreg.solvers.leverage import DEFAULT_EPS, make_scorer
-from sketchreg.solvers.scoring import Scorer
+from sketchreg.solvers.leverage.scorer import Scorer
+from sketchreg.solvers.leverage.scores import DEFAULT_EPS, make_scorer
 from sketchreg.text import unique_name
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sketchreg.accumulators.reservoir import HeldRows
 from sketchreg.api import checks
-from sketchreg.api.plans import check_sketch
+from sketchreg.api.methods import check_sketch
 from sketchreg.api.run import ResumableOptions, Run, check_names, open_run, output_path
 from sketchreg.api.within_memory import within_memory
 from sketchreg.core import option_values
@@ -14,7 +14,7 @@ from sketchreg.engine.engine import Engine
 from sketchreg.output.rows import BATCH_BYTES, WRITER_BYTES, Columns, row_writer, to_arrow, to_table
 from sketchreg.output.spreadsheets import CsvGuard
 from sketchreg.results import Sample
-from sketchreg.solvers import sampling
+from sketchreg.solvers.parts import sampling
 from sketchreg.solvers.quantile import sketched
 from sketchreg.solvers.settings import Settings
 from sketchreg.storage.atomic import extension

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from sketchreg.api import checks, from_summary
-from sketchreg.api.plans import (
+from sketchreg.api.methods import (
     check_grouped,
     check_plan,
     check_restricted,
@@ -16,7 +16,6 @@ from sketchreg.api.plans import (
     least_passes,
     parse_quantiles,
 )
-from sketchreg.api.restrictions import Bounds, Restrictions, parse_bounds
 from sketchreg.api.run import (
     ResumableOptions,
     Run,
@@ -36,11 +35,12 @@ from sketchreg.output import plots
 from sketchreg.output.fits import FIT_EXTENSIONS, write_fits
 from sketchreg.output.spreadsheets import CsvGuard
 from sketchreg.results import Fit, Fits
-from sketchreg.solvers.constrained import AUTO
 from sketchreg.solvers.groups import fit_groups
-from sketchreg.solvers.least_squares import fit_least_squares
-from sketchreg.solvers.sampling import draw_by, every_row_alike
+from sketchreg.solvers.parts.sampling import draw_by, every_row_alike
+from sketchreg.solvers.restrictions import Bounds, Restrictions, parse_bounds
 from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.squares.constrained import AUTO
+from sketchreg.solvers.squares.fit import fit_least_squares
 from sketchreg.storage.atomic import extension
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from sketchreg.api.run import Run
-from sketchreg.engine.rehearsal import rehearsals
+from sketchreg.engine.dry_run import rehearsals
 from sketchreg.errors import TooLittleMemory, WouldRead
 from sketchreg.text import MIB
 

@@ -14,7 +14,6 @@ from sketchreg.core.notices import Notices
 from sketchreg.core.passes import Census
 from sketchreg.core.terms import Terms
 from sketchreg.design import labels as categories
-from sketchreg.design.absorb import LevelMeans
 from sketchreg.design.derived import Dummies, dummy_matrix
 from sketchreg.design.labels import Coding
 from sketchreg.design.rows import Deriver, Rows
@@ -23,6 +22,7 @@ from sketchreg.design.selection import Choice, Selection
 from sketchreg.design.spellings import VALUE, Matcher
 from sketchreg.errors import DataError, TooLittleMemory
 from sketchreg.kernels.routines import weighted_medians
+from sketchreg.solvers.effects import LevelMeans
 from sketchreg.sources.base import Batch
 from sketchreg.text import in_order, listing, suggestion, unique_name
 

@@ -13,7 +13,6 @@ from sketchreg.core.notices import Notices
 from sketchreg.core.passes import A, Census, T
 from sketchreg.core.state import digest
 from sketchreg.core.terms import Terms
-from sketchreg.design.absorb import LevelMeans, LevelSums
 from sketchreg.design.blocks import Design
 from sketchreg.design.formulas import FORMULAIC_BYTES
 from sketchreg.design.labels import Levels
@@ -27,6 +26,7 @@ from sketchreg.engine.progress import Progress
 from sketchreg.engine.runner import Runner
 from sketchreg.errors import DataError, NoRows, TooLittleMemory
 from sketchreg.kernels import routines
+from sketchreg.solvers.effects import LevelMeans, LevelSums
 from sketchreg.sources import locations
 from sketchreg.sources.base import Reading, Scan, Shard
 from sketchreg.storage.temporary import temporary_space
@@ -68,7 +68,7 @@ class Engine:
         self._is_shifted = False
         self._runner: Runner = Threads(self.plan)
         if resources.scheduler is not None:
-            from sketchreg.engine.cluster import Cluster
+            from sketchreg.engine.dask_runner import Cluster
 
             self._runner = Cluster(self.plan, shards, notices)
         self._take([(shard, shard.scan(self.request)) for shard in shards if shard.n_rows != 0])

@@ -13,13 +13,13 @@ from sketchreg.core.terms import Terms
 from sketchreg.dense.factor import Factor, qr_rounding
 from sketchreg.dense.reduced import Reduced
 from sketchreg.errors import DataError
-from sketchreg.solvers import factoring
-from sketchreg.solvers.direct import from_factor
-from sketchreg.solvers.inference import fit_bytes, set_fits_aside
-from sketchreg.solvers.refinement import Refinement
-from sketchreg.solvers.report import report
+from sketchreg.inference.covariance import fit_bytes, set_fits_aside
+from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.settings import Settings
-from sketchreg.solvers.solution import Stop
+from sketchreg.solvers.squares.direct import from_factor
+from sketchreg.solvers.squares.estimates import report
+from sketchreg.solvers.squares.refinement import Refinement
+from sketchreg.solvers.squares.solution import Stop
 from sketchreg.text import count, in_order, listing
 
 

@@ -18,11 +18,11 @@ from sketchreg.core.terms import Terms
 from sketchreg.design.catalog import united_fields
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import DataError, OptionError
-from sketchreg.solvers import factoring
-from sketchreg.solvers.embedding import Plan
+from sketchreg.solvers.parts import factoring
+from sketchreg.solvers.parts.embedding import Plan
 from sketchreg.solvers.quantile.sketched import usual_sketch_rows
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
-from sketchreg.solvers.sketch_solve import safe_rows
+from sketchreg.solvers.squares.sketched import safe_rows
 from sketchreg.sources.base import Shard
 from sketchreg.storage.summaries import EXACT, Header, Model, ShardRecord
 from sketchreg.text import count

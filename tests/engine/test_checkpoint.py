@@ -13,7 +13,7 @@ import sketchreg
 from sketchreg import DataError, OptionError
 from sketchreg.design.blocks import Design
 from sketchreg.engine import checkpoint
-from sketchreg.solvers import inference
+from sketchreg.inference import covariance as inference
 from sketchreg.storage.journal import Journal
 from tests.helpers import rows_of, shop, simple, slow, warned, write_csv, write_hdf5, write_parquet
 

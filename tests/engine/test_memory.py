@@ -16,7 +16,7 @@ import sketchreg
 from sketchreg.design.blocks import Design
 from sketchreg.engine import limits
 from sketchreg.kernels import blas
-from sketchreg.solvers import factoring
+from sketchreg.solvers.parts import factoring
 from tests.helpers import columns, run_measured, simple, slow, write_hdf5, write_parquet
 
 

@@ -9,7 +9,7 @@ import pytest
 import sketchreg
 from sketchreg.engine import local, memory
 from sketchreg.kernels import routines
-from sketchreg.solvers import costs
+from sketchreg.solvers.parts import costs
 from sketchreg.solvers.quantile import exact as quantile_exact
 from sketchreg.sources import base
 from tests import exact

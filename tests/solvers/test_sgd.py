@@ -6,7 +6,7 @@ import pytest
 
 import sketchreg
 from sketchreg.core.option_values import L1_SKETCHES
-from sketchreg.solvers.sgd import setup
+from sketchreg.solvers.parts import sgd as setup
 from tests.helpers import columns, lstsq, problem, run_measured, slow, warned, with_ones
 from tests.quantile_helpers import FAMILIES, best_loss, highs, loss, quantile_problem
 from tests.restricted_helpers import (

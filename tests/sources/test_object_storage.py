@@ -8,7 +8,7 @@ from moto.server import ThreadedMotoServer
 
 import sketchreg
 from sketchreg import DataError
-from sketchreg.solvers import factoring
+from sketchreg.solvers.parts import factoring
 from sketchreg.sources import remote
 from sketchreg.sources.hdf5 import rows as hdf5_rows
 from tests.helpers import columns, lstsq, rows_of, simple, write_csv, write_hdf5, write_parquet

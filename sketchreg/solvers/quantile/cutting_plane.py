@@ -13,10 +13,10 @@ from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.cutting import CuttingPlanes
 from sketchreg.dense.l1 import FAR
 from sketchreg.solvers.quantile import start as first
-from sketchreg.solvers.quantile.frame import Aim, Answer, Frame, announce, relative_gap
+from sketchreg.solvers.quantile.basis import Aim, Answer, Frame, announce, relative_gap
 from sketchreg.solvers.quantile.start import Scouts, Start
 from sketchreg.solvers.settings import CUTTING_PLANE_EPS, Settings
-from sketchreg.solvers.solution import Stop
+from sketchreg.solvers.squares.solution import Stop
 from sketchreg.text import MIB, count
 
 _SOLVER_BYTES = 40 * MIB  # scipy.optimize and HiGHS.

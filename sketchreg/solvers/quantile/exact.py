@@ -15,10 +15,10 @@ from sketchreg.dense.band import BandStep, Thinning, backtrack, band_step
 from sketchreg.dense.factor import UNIT
 from sketchreg.dense.l1 import DITHER, FAR, nearest_vertex, solve_l1
 from sketchreg.solvers.quantile import start as first
-from sketchreg.solvers.quantile.frame import Aim, Answer, Frame, announce, relative_gap
+from sketchreg.solvers.quantile.basis import Aim, Answer, Frame, announce, relative_gap
 from sketchreg.solvers.quantile.start import Scouts, Start
 from sketchreg.solvers.settings import Settings
-from sketchreg.solvers.solution import Stop
+from sketchreg.solvers.squares.solution import Stop
 from sketchreg.text import count
 
 TOLERANCE = 1e-11

@@ -9,19 +9,19 @@ import numpy as np
 
 from sketchreg.core.passes import Passes
 from sketchreg.dense.regions import Region
+from sketchreg.inference import covariance as inference
+from sketchreg.inference.verdict import verdict
 from sketchreg.results import Doubt
-from sketchreg.solvers import inference
-from sketchreg.solvers.collinear import NullSpace, describe_rule, warn_rank_deficient
-from sketchreg.solvers.constrained import set_solver_aside
+from sketchreg.solvers.parts.collinear import NullSpace, describe_rule, warn_rank_deficient
+from sketchreg.solvers.quantile.basis import Aim, Answer, Frame, relative_gap
 from sketchreg.solvers.quantile.cutting_plane import solve_cutting_plane
 from sketchreg.solvers.quantile.exact import solve_exact
-from sketchreg.solvers.quantile.frame import Aim, Answer, Frame, relative_gap
 from sketchreg.solvers.quantile.kernel_errors import add_kernel_errors
+from sketchreg.solvers.quantile.sgd import solve_sgd
 from sketchreg.solvers.quantile.sketched import solve_sample, solve_sketch
 from sketchreg.solvers.quantile.start import Scouts
 from sketchreg.solvers.settings import APPROXIMATE_EPS, CUTTING_PLANE_EPS, Settings
-from sketchreg.solvers.sgd.quantiles import solve_sgd
-from sketchreg.solvers.verdict import verdict
+from sketchreg.solvers.squares.constrained import set_solver_aside
 
 Method = Callable[..., tuple[Frame, list[Answer], Scouts | None]]
 METHODS: dict[str, Method] = {

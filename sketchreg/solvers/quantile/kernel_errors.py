@@ -9,8 +9,8 @@ import numpy as np
 from sketchreg.accumulators.quantile import Densities
 from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT
-from sketchreg.solvers.collinear import NullSpace
-from sketchreg.solvers.quantile.frame import Answer, Frame
+from sketchreg.solvers.parts.collinear import NullSpace
+from sketchreg.solvers.quantile.basis import Answer, Frame
 from sketchreg.solvers.quantile.start import Scouts
 
 _NORMAL = NormalDist()

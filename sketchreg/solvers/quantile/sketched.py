@@ -20,11 +20,11 @@ from sketchreg.dense.factor import cholesky, inverse
 from sketchreg.dense.l1 import fit_rows
 from sketchreg.dense.regions import Region
 from sketchreg.errors import OptionError
-from sketchreg.solvers.quantile.frame import Aim, Answer, Frame, measure_losses
+from sketchreg.solvers.parts.sampling import draw_by
+from sketchreg.solvers.quantile.basis import Aim, Answer, Frame, measure_losses
 from sketchreg.solvers.quantile.start import better_shift, fixed_bytes, holding_bytes, solving_bytes
-from sketchreg.solvers.sampling import draw_by
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
-from sketchreg.solvers.solution import Stop
+from sketchreg.solvers.squares.solution import Stop
 from sketchreg.text import MIB, count
 
 

@@ -7,16 +7,16 @@ from functools import partial
 
 import numpy as np
 
+from sketchreg.accumulators.pilot import Survey
 from sketchreg.accumulators.reservoir import HeldRows, PrioritySample
-from sketchreg.accumulators.survey import Survey
 from sketchreg.core.passes import Passes
 from sketchreg.core.randomness import RowRandom
 from sketchreg.core.terms import Terms
 from sketchreg.dense.factor import Factor, cholesky, column_norms
 from sketchreg.dense.l1 import FAR, fit_rows, typical_size
 from sketchreg.kernels.routines import weighted_medians
-from sketchreg.solvers import factoring
-from sketchreg.solvers.quantile.frame import Aim, Answer, Frame
+from sketchreg.solvers.parts import factoring
+from sketchreg.solvers.quantile.basis import Aim, Answer, Frame
 from sketchreg.solvers.settings import Settings
 
 SCOUT_ROWS = 20_000  # Enough to place a band's edge, or a quartile, within a percent or so.

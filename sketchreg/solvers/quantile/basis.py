@@ -12,9 +12,9 @@ from sketchreg.accumulators.reservoir import HeldRows
 from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT, Factor
 from sketchreg.dense.reduced import Reduced
-from sketchreg.solvers import factoring
+from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.settings import Settings
-from sketchreg.solvers.solution import Stop
+from sketchreg.solvers.squares.solution import Stop
 
 
 @dataclass(frozen=True)

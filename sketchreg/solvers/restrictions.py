@@ -12,7 +12,7 @@ from sketchreg.api import checks
 from sketchreg.core.terms import Terms
 from sketchreg.dense.regions import Box, L1Ball, L2Ball, Lasso, Region, Simplex
 from sketchreg.errors import DataError, OptionError
-from sketchreg.solvers.constrained import AUTO, Restriction
+from sketchreg.solvers.squares.constrained import AUTO, Restriction
 from sketchreg.text import suggestion
 
 Bounds = str | Sequence[str] | Mapping[str, tuple[float | None, float | None]] | None

@@ -7,11 +7,11 @@ import numpy as np
 from sketchreg.accumulators.sandwich import LEVERAGE_ONE, whitened_rows
 from sketchreg.core.block import Block
 from sketchreg.core.passes import Passes
+from sketchreg.inference.covariance import residual_triangle
 from sketchreg.kernels import routines
-from sketchreg.solvers.direct import solve_gram
-from sketchreg.solvers.inference import residual_triangle
-from sketchreg.solvers.leverage import warn_dependent
+from sketchreg.solvers.leverage.scores import warn_dependent
 from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.squares.direct import solve_gram
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ from sketchreg.core.passes import Passes
 from sketchreg.dense import regions
 from sketchreg.dense.reduced import Reduced
 from sketchreg.dense.regions import Region
-from sketchreg.solvers import factoring
-from sketchreg.solvers.embedding import Plan, plan_sketch, reserve_sketch
+from sketchreg.solvers.parts import factoring
+from sketchreg.solvers.parts.embedding import Plan, plan_sketch, reserve_sketch
 from sketchreg.solvers.settings import Settings
 from sketchreg.text import count
 

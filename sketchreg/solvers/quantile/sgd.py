@@ -17,15 +17,15 @@ from sketchreg.dense.factor import column_norms, inverse
 from sketchreg.dense.interior import check_loss
 from sketchreg.dense.l1 import FAR, fit_rows
 from sketchreg.dense.regions import Region
-from sketchreg.solvers import sampling
-from sketchreg.solvers.embedding import embed
+from sketchreg.solvers.parts import sampling
+from sketchreg.solvers.parts import sgd as setup
+from sketchreg.solvers.parts.embedding import embed
+from sketchreg.solvers.parts.sgd import Budget, Coordinates
 from sketchreg.solvers.quantile import sketched
-from sketchreg.solvers.quantile.frame import Aim, Answer, Frame, measure_losses
+from sketchreg.solvers.quantile.basis import Aim, Answer, Frame, measure_losses
 from sketchreg.solvers.quantile.start import better_shift
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
-from sketchreg.solvers.sgd import setup
-from sketchreg.solvers.sgd.setup import Budget, Coordinates
-from sketchreg.solvers.solution import Stop
+from sketchreg.solvers.squares.solution import Stop
 
 _DRAWS = 2.0  # Times (d + 10) / eps at the median. The worst error seen is half of eps.
 _SWEEPS = 4

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 from sketchreg.api import checks
-from sketchreg.api.restrictions import Restrictions
 from sketchreg.core import option_values
 from sketchreg.errors import OptionError
-from sketchreg.solvers.constrained import AUTO
+from sketchreg.solvers.restrictions import Restrictions
 from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.squares.constrained import AUTO
 
 
 def parse_quantiles(quantile: checks.Numbers, loss: str | None) -> list[float]:

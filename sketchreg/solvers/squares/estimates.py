@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from sketchreg.core.passes import Passes
+from sketchreg.inference import covariance as inference
+from sketchreg.inference.verdict import verdict
 from sketchreg.results import Doubt
-from sketchreg.solvers import inference
-from sketchreg.solvers.collinear import NullSpace, describe_rule, warn_rank_deficient
-from sketchreg.solvers.refinement import SURE_DIGITS
+from sketchreg.solvers.parts.collinear import NullSpace, describe_rule, warn_rank_deficient
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
-from sketchreg.solvers.solution import Solution, Stop
-from sketchreg.solvers.verdict import verdict
+from sketchreg.solvers.squares.refinement import SURE_DIGITS
+from sketchreg.solvers.squares.solution import Solution, Stop
 
 
 def report(

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.special import stdtr, stdtrit
 
 import sketchreg
-from sketchreg.dense import student
+from sketchreg.inference import student
 from sketchreg.kernels.keyed_sums import KeyedSums
 from tests.helpers import columns, simple, slow, warned, with_ones
 

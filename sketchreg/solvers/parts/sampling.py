@@ -15,10 +15,10 @@ from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.factor import UNIT, Factor, column_norms
 from sketchreg.dense.reduced import Reduced
 from sketchreg.kernels import routines
-from sketchreg.solvers.embedding import Embedding, Plan, embed, plan_sketch, reserve_sketch
+from sketchreg.solvers.parts.embedding import Embedding, Plan, embed, plan_sketch, reserve_sketch
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
-from sketchreg.solvers.sketch_solve import rows_for_eps
-from sketchreg.solvers.solution import Solution, Stop
+from sketchreg.solvers.squares.sketched import rows_for_eps
+from sketchreg.solvers.squares.solution import Solution, Stop
 from sketchreg.text import count
 
 _PROJECTION = 32  # Scores within about 25% are plenty for sampling.

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sketchreg
-from sketchreg.solvers import costs, embedding
+from sketchreg.solvers.parts import costs, embedding
 from tests.helpers import FAMILIES, lstsq, problem, simple, true_gap, with_ones
 
 

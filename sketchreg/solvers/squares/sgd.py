@@ -13,12 +13,12 @@ from sketchreg.dense import regions
 from sketchreg.dense.descent import Batches, SquaresDescent, constant_step
 from sketchreg.dense.factor import column_norms
 from sketchreg.dense.regions import Region
-from sketchreg.solvers import sampling
-from sketchreg.solvers.embedding import Embedding, embed
+from sketchreg.solvers.parts import sampling
+from sketchreg.solvers.parts import sgd as setup
+from sketchreg.solvers.parts.embedding import Embedding, embed
+from sketchreg.solvers.parts.sgd import Budget, Coordinates
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
-from sketchreg.solvers.sgd import setup
-from sketchreg.solvers.sgd.setup import Budget, Coordinates
-from sketchreg.solvers.solution import GRADIENT_ROUNDING, Solution, Stop
+from sketchreg.solvers.squares.solution import GRADIENT_ROUNDING, Solution, Stop
 
 # T draws leave an error near 0.6 d / T. The margin lets the closing bound, too, come under eps.
 _DRAWS = 2.5

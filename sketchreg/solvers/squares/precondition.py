@@ -9,12 +9,12 @@ import numpy as np
 from sketchreg.accumulators.residuals import Residuals
 from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT, column_norms
-from sketchreg.solvers import costs
-from sketchreg.solvers.direct import from_factor
-from sketchreg.solvers.embedding import Embedding, embed, plan_sketch, reserve_sketch
-from sketchreg.solvers.refinement import Refinement, is_settled, refine
+from sketchreg.solvers.parts import costs
+from sketchreg.solvers.parts.embedding import Embedding, embed, plan_sketch, reserve_sketch
 from sketchreg.solvers.settings import Settings
-from sketchreg.solvers.solution import GRADIENT_ROUNDING, Solution, Stop
+from sketchreg.solvers.squares.direct import from_factor
+from sketchreg.solvers.squares.refinement import Refinement, is_settled, refine
+from sketchreg.solvers.squares.solution import GRADIENT_ROUNDING, Solution, Stop
 
 _MOST_STEPS = 500
 _USUAL_ROUNDING = 16 * UNIT  # Of the gradient. It steers the iteration, and is no bound.

@@ -8,10 +8,10 @@ from sketchreg.accumulators.residuals import Residuals
 from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
-from sketchreg.solvers import factoring
-from sketchreg.solvers.refinement import refine, stretch
+from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.settings import Settings
-from sketchreg.solvers.solution import GRADIENT_ROUNDING, GRAM_DIGITS, Solution, Stop
+from sketchreg.solvers.squares.refinement import refine, stretch
+from sketchreg.solvers.squares.solution import GRADIENT_ROUNDING, GRAM_DIGITS, Solution, Stop
 
 USABLE = 0.1  # Beyond this distortion, first-order error bounds no longer hold.
 _SE_TOLERANCE = 1e-5  # When eps is given, standard errors still get the digits that are printed.

@@ -17,7 +17,7 @@ from sketchreg.dense.factor import STEP_ROUNDING, UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
 from sketchreg.kernels.error_free import Pair, two_sum
 from sketchreg.solvers.settings import Settings
-from sketchreg.solvers.solution import Solution, Stop
+from sketchreg.solvers.squares.solution import Solution, Stop
 
 # Without eps, QR's answer stands if even its worst case has these digits. It then has eight.
 SURE_DIGITS = 1e-5

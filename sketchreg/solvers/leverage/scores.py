@@ -8,12 +8,12 @@ import numpy as np
 from sketchreg.core.passes import Passes
 from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.reduced import Reduced
-from sketchreg.solvers import costs, factoring
-from sketchreg.solvers.collinear import warn_rank_deficient
-from sketchreg.solvers.embedding import embed, largest_sketch, plan_sketch, reserve_sketch
-from sketchreg.solvers.scoring import Scorer
+from sketchreg.solvers.leverage.scorer import Scorer
+from sketchreg.solvers.parts import costs, factoring
+from sketchreg.solvers.parts.collinear import warn_rank_deficient
+from sketchreg.solvers.parts.embedding import embed, largest_sketch, plan_sketch, reserve_sketch
 from sketchreg.solvers.settings import Settings
-from sketchreg.solvers.solution import GRAM_DIGITS
+from sketchreg.solvers.squares.solution import GRAM_DIGITS
 
 DEFAULT_EPS = 0.5
 _FAILURE = 1e-3  # The chance, on each side, that any score at all falls outside eps.

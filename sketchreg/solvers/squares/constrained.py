@@ -19,14 +19,15 @@ from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
 from sketchreg.dense.regions import Lasso, Region
 from sketchreg.dense.ridge import best_ridges
+from sketchreg.inference.covariance import residual_freedom
 from sketchreg.kernels import routines
 from sketchreg.kernels.blas import linalg
-from sketchreg.solvers import factoring, optimality
-from sketchreg.solvers.direct import USABLE, bound_rounding
-from sketchreg.solvers.inference import residual_freedom
-from sketchreg.solvers.refinement import move_to, stretch
+from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.settings import Settings
-from sketchreg.solvers.solution import GRAM_DIGITS, Solution, Stop
+from sketchreg.solvers.squares import optimality
+from sketchreg.solvers.squares.direct import USABLE, bound_rounding
+from sketchreg.solvers.squares.refinement import move_to, stretch
+from sketchreg.solvers.squares.solution import GRAM_DIGITS, Solution, Stop
 from sketchreg.text import MIB
 
 _DEFAULT_GAP = 1e-10

@@ -4,9 +4,9 @@ import math
 
 from sketchreg.accumulators.sketches import CountSketch, SparseSign
 from sketchreg.core.passes import Passes
-from sketchreg.solvers.embedding import embed, largest_sketch, plan_sketch, reserve_sketch
+from sketchreg.solvers.parts.embedding import embed, largest_sketch, plan_sketch, reserve_sketch
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
-from sketchreg.solvers.solution import Solution, Stop
+from sketchreg.solvers.squares.solution import Solution, Stop
 
 
 def rows_for_eps(d: int, eps: float) -> int:

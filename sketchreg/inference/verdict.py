@@ -3,7 +3,7 @@
 from typing import Any
 
 from sketchreg.core.passes import Passes
-from sketchreg.solvers.solution import Stop
+from sketchreg.solvers.squares.solution import Stop
 
 _WHY_MISSED = {
     Stop.FLOOR: "rounding in double precision allows no smaller bound on these data",

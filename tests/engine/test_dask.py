@@ -11,7 +11,8 @@ from distributed import Client
 
 import sketchreg
 from sketchreg import DataError, OptionError
-from sketchreg.engine import cluster, connection, tasks
+from sketchreg.engine import connection, tasks
+from sketchreg.engine import dask_runner as cluster
 from sketchreg.engine.connection import Connection
 from tests.helpers import rows_of, shop, simple, warned, write_csv, write_hdf5, write_parquet
 

@@ -4,24 +4,24 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from sketchreg.core.passes import Passes
-from sketchreg.solvers import costs
-from sketchreg.solvers.constrained import (
+from sketchreg.inference.covariance import ROBUST, set_fits_aside
+from sketchreg.solvers.parts import costs
+from sketchreg.solvers.parts.embedding import largest_sketch
+from sketchreg.solvers.parts.sampling import solve_sample
+from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.squares.constrained import (
     AUTO,
     Restriction,
     restrict,
     set_solver_aside,
     solve_restricted,
 )
-from sketchreg.solvers.direct import solve_gram, solve_qr
-from sketchreg.solvers.embedding import largest_sketch
-from sketchreg.solvers.inference import ROBUST, set_fits_aside
-from sketchreg.solvers.precondition import solve_precondition
-from sketchreg.solvers.report import report
-from sketchreg.solvers.sampling import solve_sample
-from sketchreg.solvers.settings import Settings
-from sketchreg.solvers.sgd.squares import solve_sgd
-from sketchreg.solvers.sketch_solve import solve_sketch
-from sketchreg.solvers.solution import Solution
+from sketchreg.solvers.squares.direct import solve_gram, solve_qr
+from sketchreg.solvers.squares.estimates import report
+from sketchreg.solvers.squares.precondition import solve_precondition
+from sketchreg.solvers.squares.sgd import solve_sgd
+from sketchreg.solvers.squares.sketched import solve_sketch
+from sketchreg.solvers.squares.solution import Solution
 
 METHODS: dict[str, Callable[[Passes, Settings], Solution]] = {
     "precondition": solve_precondition,

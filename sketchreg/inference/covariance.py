@@ -11,12 +11,12 @@ from sketchreg.accumulators.sandwich import ClusterScores, RowScores
 from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import column_norms
 from sketchreg.dense.reduced import Reduced
-from sketchreg.dense.student import reach_95, two_sided_p
+from sketchreg.inference.student import reach_95, two_sided_p
 from sketchreg.kernels.keyed_sums import KeyedSums
-from sketchreg.solvers import factoring
-from sketchreg.solvers.collinear import NullSpace
+from sketchreg.solvers.parts import factoring
+from sketchreg.solvers.parts.collinear import NullSpace
 from sketchreg.solvers.settings import Settings
-from sketchreg.solvers.solution import Solution
+from sketchreg.solvers.squares.solution import Solution
 from sketchreg.text import count
 
 _LEVERAGE_POWERS = {"hc0": 0, "hc1": 0, "hc2": 1, "hc3": 2}

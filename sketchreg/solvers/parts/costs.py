@@ -8,7 +8,7 @@ import math
 
 from sketchreg.accumulators.gram import is_very_sparse
 from sketchreg.core.passes import Passes
-from sketchreg.solvers.embedding import largest_sketch
+from sketchreg.solvers.parts.embedding import largest_sketch
 from sketchreg.solvers.settings import Settings
 
 FLOPS = 90e9  # In large matrix products.

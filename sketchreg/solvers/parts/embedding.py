@@ -18,7 +18,7 @@ from sketchreg.dense.reduced import Reduced
 from sketchreg.dense.single import solve_single
 from sketchreg.errors import OptionError
 from sketchreg.kernels import routines
-from sketchreg.solvers import factoring
+from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.settings import Settings
 from sketchreg.text import count
 

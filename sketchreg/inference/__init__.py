@@ -1,0 +1,1 @@
+"""From a solver's estimates to fits: standard errors, tests and influence."""

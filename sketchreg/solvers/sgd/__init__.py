@@ -1,1 +1,0 @@
-"""Preconditioned weighted SGD (Yang, Chow, Re and Mahoney, SODA 2016)."""
