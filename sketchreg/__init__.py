@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from sketchreg.errors import DataError, OptionError, SketchregError
+from sketchreg.version import VERSION
 
 if TYPE_CHECKING:
     from sketchreg.api.generate import generate
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from sketchreg.output.tables import format_table
     from sketchreg.results import Fit, Fits, Leverage, Prediction, Sample, Summary
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "DataError",

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from sketchreg.core.sizes import format_size
+
 
 class SketchregError(Exception):
     """The base of every error that sketchreg raises on purpose."""
@@ -27,8 +29,6 @@ class TooLittleMemory(DataError):
         self.cause, self.needed, self.hint = cause, needed, hint
 
     def __str__(self) -> str:
-        from sketchreg.text import format_size
-
         fix = (
             "Raise --memory."
             if self.needed is None

@@ -11,6 +11,7 @@ from sketchreg.api import checks
 from sketchreg.api.run import make_resources
 from sketchreg.core import option_values
 from sketchreg.core.randomness import RowRandom
+from sketchreg.core.sizes import MIB, format_size
 from sketchreg.engine.memory import ARROW_BYTES, INTERPRETER_BYTES
 from sketchreg.engine.progress import Progress
 from sketchreg.errors import DataError, OptionError
@@ -18,7 +19,6 @@ from sketchreg.kernels.blas import blas_threads
 from sketchreg.output.problems import write_problem
 from sketchreg.output.rows import WRITER_BYTES, plan_writer
 from sketchreg.storage.atomic import check_output, extension
-from sketchreg.text import MIB, format_size
 
 
 class _Problem:

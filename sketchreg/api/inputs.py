@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from sketchreg.core.names import unique_name
 from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError, OptionError
 from sketchreg.sources.arrays import ArrayShard, AsColumn, as_array
 from sketchreg.sources.base import FormatOptions, Shard
 from sketchreg.sources.files import open_files
-from sketchreg.text import unique_name
 
 
 @dataclass

@@ -14,6 +14,7 @@ from sketchreg.api.run import ResumableOptions, Run, check_names, open_run, outp
 from sketchreg.api.within_memory import within_memory
 from sketchreg.core import option_values
 from sketchreg.core.block import Block
+from sketchreg.core.names import unique_name
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import OptionError
 from sketchreg.inference.covariance import warn_leverage_one
@@ -24,7 +25,6 @@ from sketchreg.output.rows import Columns
 from sketchreg.results import Leverage
 from sketchreg.solvers.leverage.scorer import Scorer
 from sketchreg.solvers.leverage.scores import DEFAULT_EPS, make_scorer
-from sketchreg.text import unique_name
 
 
 @dataclass(frozen=True)

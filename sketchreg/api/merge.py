@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from sketchreg.api import checks
 from sketchreg.api.resources import make_resources
+from sketchreg.core.messages import count
 from sketchreg.core.notices import Notices
 from sketchreg.engine.memory import MemoryPlan
 from sketchreg.errors import OptionError
@@ -17,7 +18,6 @@ from sketchreg.sources.files import open_files
 from sketchreg.storage.atomic import check_output, extension, taking_turns
 from sketchreg.storage.summaries import check_replaceable, write_summary
 from sketchreg.summaries import merging
-from sketchreg.text import count
 
 
 def merge(

@@ -8,15 +8,15 @@ from typing import IO, Any
 import numpy as np
 
 from sketchreg.api.run import Run
+from sketchreg.core.messages import count
+from sketchreg.core.sizes import MIB
 from sketchreg.engine.engine import Engine
 from sketchreg.engine.memory import result_bytes
 from sketchreg.errors import OptionError, TooLittleMemory
 from sketchreg.output.collect import TopRows, as_numpy, concatenate, conform, longest_bytes
 from sketchreg.output.rows import ROW_EXTENSIONS, Columns, plan_writer, row_writer
 from sketchreg.output.spreadsheets import CsvGuard
-from sketchreg.sources.datasets import raw_type
 from sketchreg.storage.atomic import extension
-from sketchreg.text import MIB, count
 
 _HELD_COPIES, _TOP_COPIES = 2, 6  # Of the lines, while they are joined or ranked.
 _COLUMN_BYTES = 4096  # The objects of one column, in the blocks that are on their way.
@@ -125,6 +125,8 @@ def _kept_types(run: Run[Engine]) -> dict[str, Any]:
     for column in run.selection.keep:
         if column.field:
             import pyarrow as pa
+
+            from sketchreg.sources.arrow import raw_type
 
             shards = (shard for shard in run.data.shards if shard.n_rows != 0)
             found = dict.fromkeys(raw_type(shard.fields[column.field]) for shard in shards)

@@ -14,6 +14,8 @@ from sketchreg.api.per_row import RowOutput
 from sketchreg.api.run import ReadOptions, Run, check_names, open_run, output_path
 from sketchreg.api.within_memory import within_memory
 from sketchreg.core.block import Block
+from sketchreg.core.messages import count, listing
+from sketchreg.core.names import unique_name
 from sketchreg.design.for_model import select_for_model
 from sketchreg.design.labels import Coding
 from sketchreg.engine.engine import Engine
@@ -23,7 +25,6 @@ from sketchreg.output.rows import Columns
 from sketchreg.results import Fit, Prediction
 from sketchreg.storage.atomic import check_output
 from sketchreg.storage.models import Model, parse_model, read_model
-from sketchreg.text import count, listing, unique_name
 
 _Scored = tuple[Columns, np.ndarray, np.ndarray, int]
 

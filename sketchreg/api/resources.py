@@ -1,6 +1,7 @@
 """The memory, threads, temporary folder and cluster of a run: given, or from the environment."""
 
 import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,14 @@ from sketchreg.api import checks
 from sketchreg.engine import limits
 from sketchreg.engine.memory import Resources
 from sketchreg.errors import DataError, OptionError
-from sketchreg.text import parse_size
+
+
+def parse_size(size: int | str) -> int:
+    """Bytes from `512M`, `4GiB` or a number of bytes. All units are binary, as in Slurm."""
+    match = re.fullmatch(r"([0-9]{1,18}\.?[0-9]*)\s*(?:([kmgt])i?)?b?", str(size).strip().lower())
+    if not match or float(match[1]) == 0:
+        raise OptionError(f"--memory {size!r} is not a size. Write it like 512M or 4G.")
+    return int(float(match[1]) * 1024 ** " kmgt".index(match[2] or " "))
 
 
 def _setting(options: Mapping[str, Any], name: str) -> tuple[Any, str]:

@@ -13,6 +13,7 @@ from sketchreg.api import checks
 from sketchreg.api.inputs import open_inputs
 from sketchreg.api.resources import make_resources
 from sketchreg.core import option_values
+from sketchreg.core.decoding import is_encoding
 from sketchreg.core.notices import Notices
 from sketchreg.core.passes import Passes
 from sketchreg.design.assign import select
@@ -29,7 +30,6 @@ from sketchreg.kernels.blas import blas_threads
 from sketchreg.sources.base import FormatOptions, Shard
 from sketchreg.storage.atomic import check_output, remove_leftovers
 from sketchreg.storage.roles import is_summary
-from sketchreg.text import is_encoding
 
 
 class ReadOptions(TypedDict, total=False):

@@ -10,6 +10,8 @@ from sketchreg.api.methods import check_sketch
 from sketchreg.api.run import ResumableOptions, Run, check_names, open_run, output_path
 from sketchreg.api.within_memory import within_memory
 from sketchreg.core import option_values
+from sketchreg.core.messages import count
+from sketchreg.core.names import unique_name
 from sketchreg.engine.engine import Engine
 from sketchreg.output.rows import BATCH_BYTES, WRITER_BYTES, Columns, row_writer, to_arrow, to_table
 from sketchreg.output.spreadsheets import CsvGuard
@@ -19,7 +21,6 @@ from sketchreg.solvers.quantile import sketched
 from sketchreg.solvers.settings import Settings
 from sketchreg.storage.atomic import extension
 from sketchreg.storage.roles import Roles
-from sketchreg.text import count, unique_name
 
 
 def sample(

@@ -10,6 +10,7 @@ from sketchreg.api import checks
 from sketchreg.api.run import ResumableOptions, check_names, open_data, start_run
 from sketchreg.api.within_memory import within_memory
 from sketchreg.core import option_values
+from sketchreg.core.messages import count
 from sketchreg.core.notices import Notices
 from sketchreg.design.assign import select
 from sketchreg.design.selection import Choice, Selection
@@ -21,7 +22,6 @@ from sketchreg.storage.atomic import extension
 from sketchreg.storage.summaries import check_replaceable, write_summary
 from sketchreg.summaries.making import empty_header, summarise
 from sketchreg.summaries.merging import describe
-from sketchreg.text import count
 
 
 def sketch(

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from sketchreg.api.run import Run
+from sketchreg.core.sizes import MIB
 from sketchreg.engine.dry_run import rehearsals
 from sketchreg.errors import TooLittleMemory, WouldRead
-from sketchreg.text import MIB
 
 T = TypeVar("T")
 _MOST_ROUNDS = 40

@@ -1,1 +1,1 @@
-"""Options in, text out."""
+"""Options in, text out. A command imports the library when it runs, so --help is quick."""

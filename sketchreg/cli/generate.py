@@ -2,16 +2,15 @@ from typing import Any
 
 import click
 
-import sketchreg
 from sketchreg.cli import options
 from sketchreg.cli.console import library_options, note
 from sketchreg.cli.options import COMMON, choice, option
 from sketchreg.core import option_values
 
 
-@click.command(
-    cls=options.Command,
-    epilog="""
+@options.command(
+    "generate",
+    """
     sketchreg generate data.h5 --rows 5000000 --cols 100
     sketchreg generate hard.parquet --rows 100000 --cols 20 --cond 1e8 --design spiky
     """,
@@ -25,7 +24,9 @@ from sketchreg.core import option_values
 @options.seed
 @options.memory
 @options.chatter
-def generate(file: str, **given: Any) -> None:
+def command(file: str, **given: Any) -> None:
     """Stream a test problem b = Ax + noise to FILE (.h5 or .parquet)."""
-    sketchreg.generate(file, **library_options(given))
+    from sketchreg.api.generate import generate
+
+    generate(file, **library_options(given))
     note(f"Wrote {given['rows']:,} x {given['cols']:,} to {file}.")

@@ -1,17 +1,14 @@
 import json
 from typing import Any
 
-import click
-
-import sketchreg
 from sketchreg.cli import options
 from sketchreg.cli.console import library_options, show
 from sketchreg.cli.options import METHOD, option
 
 
-@click.command(
-    cls=options.Command,
-    epilog="""
+@options.command(
+    "info",
+    """
     sketchreg info data.h5
     sketchreg info flights.parquet -y arr_delay --format json
     """,
@@ -22,9 +19,10 @@ from sketchreg.cli.options import METHOD, option
 @option(METHOD, "--eps", type=float, metavar="E", help="The accuracy to choose a method for.")
 @options.formats
 @options.memory
-def info(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
+def command(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
     """List what DATA holds, and what solve would pick. Reads little but metadata."""
-    described = sketchreg.info(list(data), **library_options(given))
+    from sketchreg.api.info import info
     from sketchreg.output.tables import format_info
 
+    described = info(list(data), **library_options(given))
     show(json.dumps(described) if format_ == "json" else format_info(described))

@@ -1,20 +1,18 @@
 import sys
 from typing import Any
 
-import click
-
-import sketchreg
 from sketchreg.cli import options
 from sketchreg.cli.console import library_options, note, show
 from sketchreg.cli.options import COMMON, METHOD, choice, option
 from sketchreg.core import option_values
+from sketchreg.errors import OptionError
 
 _SUMMARY_ROWS = 10
 
 
-@click.command(
-    cls=options.Command,
-    epilog="""
+@options.command(
+    "leverage",
+    """
     sketchreg leverage data.parquet --top 20 --keep id
     sketchreg leverage data.h5 -o scores.parquet
     sketchreg leverage wide.h5 --eps 0.5 | gzip > scores.csv.gz
@@ -44,22 +42,23 @@ _SUMMARY_ROWS = 10
 @options.seed
 @options.resources
 @options.checkpoint
-def leverage(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
+def command(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
     """Give the leverage score of each row of DATA, or the top rows.
 
     Rows count from 0, and a row that was dropped has an empty score. A target is left out.
     """
+    from sketchreg.api.leverage import leverage
+    from sketchreg.output.tables import format_leverage
+
     arguments = library_options(given)
     if "output" in arguments:
         if format_:
-            raise sketchreg.OptionError("-o picks the format by its extension. Drop --format.")
-        result = sketchreg.leverage(list(data), **arguments)
+            raise OptionError("-o picks the format by its extension. Drop --format.")
+        result = leverage(list(data), **arguments)
         note(f"Wrote {result.method} scores to {arguments['output']}.")
     elif (format_ or ("table" if sys.stdout.isatty() else "csv")) == "csv":
-        sketchreg.leverage(list(data), output=sys.stdout.buffer, **arguments)
+        leverage(list(data), output=sys.stdout.buffer, **arguments)
     else:
-        from sketchreg.output.tables import format_leverage
-
         if (
             "top" not in arguments
             and arguments.get("eps")
@@ -67,6 +66,6 @@ def leverage(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
         ):
             arguments.setdefault("method", "sketch")  # A summary's top rows need not be exact.
         arguments.setdefault("top", _SUMMARY_ROWS)
-        show(format_leverage(sketchreg.leverage(list(data), **arguments)))
+        show(format_leverage(leverage(list(data), **arguments)))
         if not given["top"]:
             note("For every row's score, use -o FILE or a pipe.")

@@ -11,16 +11,10 @@ from typing import Any, NoReturn
 
 import click
 
-import sketchreg
-from sketchreg.cli.generate import generate
-from sketchreg.cli.info import info
-from sketchreg.cli.leverage import leverage
-from sketchreg.cli.merge import merge
-from sketchreg.cli.predict import predict
-from sketchreg.cli.sample import sample
-from sketchreg.cli.sketch import sketch
-from sketchreg.cli.solve import solve
-from sketchreg.text import printable
+from sketchreg.cli import generate, info, leverage, merge, predict, sample, sketch, solve
+from sketchreg.core.messages import printable
+from sketchreg.errors import OptionError, SketchregError
+from sketchreg.version import VERSION
 
 _SIGPIPE = 13
 
@@ -45,14 +39,16 @@ class _Group(click.Group):
 
 @click.group(
     cls=_Group,
-    commands=[info, solve, leverage, sample, sketch, merge, predict, generate],
+    commands=[
+        each.command for each in (info, solve, leverage, sample, sketch, merge, predict, generate)
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="""\b
 Examples:
   sketchreg solve data.h5 --eps 1e-8
   sketchreg leverage data.parquet --top 20""",
 )
-@click.version_option(sketchreg.__version__, prog_name="sketchreg")
+@click.version_option(VERSION, prog_name="sketchreg")
 def cli() -> None:
     """Regression on files too big for memory, with an honest bound on the error."""
 
@@ -71,8 +67,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
         return int(done.code or 0)
     except _Interrupted as interrupted:
         return 128 + interrupted.number
-    except sketchreg.SketchregError as error:
-        return _fail(error, 2 if isinstance(error, sketchreg.OptionError) else 1)
+    except SketchregError as error:
+        return _fail(error, 2 if isinstance(error, OptionError) else 1)
     except MemoryError:
         return _fail("The system ran out of memory. Give a --memory that it really has.", 1)
     except OSError as error:

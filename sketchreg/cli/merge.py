@@ -2,15 +2,14 @@ from typing import Any
 
 import click
 
-import sketchreg
 from sketchreg.cli import options
 from sketchreg.cli.console import library_options
 from sketchreg.cli.options import COMMON, option
 
 
-@click.command(
-    cls=options.Command,
-    epilog="""
+@options.command(
+    "merge",
+    """
     sketchreg merge parts/*.h5 -o all.h5
     sketchreg merge all.h5 today.h5 -o all.h5 --skip-existing
     """,
@@ -20,6 +19,8 @@ from sketchreg.cli.options import COMMON, option
 @option(COMMON, "--skip-existing", is_flag=True, help="Pass over a summary that is already in.")
 @options.memory
 @options.quiet
-def merge(data: tuple[str, ...], **given: Any) -> None:
+def command(data: tuple[str, ...], **given: Any) -> None:
     """Join summaries of different rows."""
-    sketchreg.merge(list(data), **library_options(given))
+    from sketchreg.api.merge import merge
+
+    merge(list(data), **library_options(given))

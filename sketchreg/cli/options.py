@@ -59,6 +59,10 @@ class Command(click.Command):
                 formatter.write(f"  {line.strip()}\n")
 
 
+def command(name: str, examples: str) -> Callable[[Callable[..., None]], Command]:
+    return click.command(name, cls=Command, epilog=examples)
+
+
 def option(section: str, *names: str, **settings: Any) -> Decorator:
     if settings.get("metavar") in ("FILE", "FOLDER"):
         settings["shell_complete"] = paths

@@ -3,17 +3,17 @@ from typing import Any
 
 import click
 
-import sketchreg
 from sketchreg.cli import options
 from sketchreg.cli.console import csv_guard, library_options, note, show
 from sketchreg.cli.options import COMMON, option
+from sketchreg.errors import OptionError
 
 _SUMMARY_ROWS = 10
 
 
-@click.command(
-    cls=options.Command,
-    epilog="""
+@options.command(
+    "predict",
+    """
     sketchreg predict model.json new.parquet --keep id -o predictions.parquet
     sketchreg predict model.json test.csv --metrics
     """,
@@ -29,29 +29,29 @@ _SUMMARY_ROWS = 10
 @options.missing
 @options.formats
 @options.resources
-def predict(model: str, data: tuple[str, ...], format_: str | None, **given: Any) -> None:
+def command(model: str, data: tuple[str, ...], format_: str | None, **given: Any) -> None:
     """Apply the fits in MODEL, which solve wrote with -o, to each row of DATA.
 
     Columns are matched by name. A row with a missing value or an unseen level gets no prediction.
     """
+    from sketchreg.api.predict import predict
+    from sketchreg.output.fits import format_metrics
+    from sketchreg.output.tables import format_predictions
+
     arguments = library_options(given)
     shown = format_ or ("table" if sys.stdout.isatty() else "csv")
     if given["metrics"]:
-        from sketchreg.output.fits import format_metrics
-
-        result = sketchreg.predict(model, list(data), **arguments)
+        result = predict(model, list(data), **arguments)
         show(format_metrics(result.metrics, shown, csv_guard(given, result.warnings)), shown)
     elif format_ == "json" or (format_ and "output" in arguments):
-        raise sketchreg.OptionError(f"Here --format {format_} is only for --metrics. Leave it out.")
+        raise OptionError(f"Here --format {format_} is only for --metrics. Leave it out.")
     elif "output" in arguments:
-        sketchreg.predict(model, list(data), **arguments)
+        predict(model, list(data), **arguments)
         note(f"Wrote predictions to {arguments['output']}.")
     elif shown == "csv":
-        sketchreg.predict(model, list(data), output=sys.stdout.buffer, **arguments)
+        predict(model, list(data), output=sys.stdout.buffer, **arguments)
     else:
-        from sketchreg.output.tables import format_predictions
-
         arguments.setdefault("head", _SUMMARY_ROWS)
-        show(format_predictions(sketchreg.predict(model, list(data), **arguments)))
+        show(format_predictions(predict(model, list(data), **arguments)))
         if not given["head"]:
             note("For every row's prediction, use -o FILE or a pipe.")

@@ -1,17 +1,14 @@
 from typing import Any
 
-import click
-
-import sketchreg
 from sketchreg.cli import options
 from sketchreg.cli.console import library_options
 from sketchreg.cli.options import COMMON, METHOD, choice, option
 from sketchreg.core import option_values
 
 
-@click.command(
-    cls=options.Command,
-    epilog="""
+@options.command(
+    "sample",
+    """
     sketchreg sample data.h5 --rows 20000 -o sample.parquet
     sketchreg solve sample.parquet
     """,
@@ -28,9 +25,11 @@ from sketchreg.core import option_values
 @options.seed
 @options.resources
 @options.checkpoint
-def sample(data: tuple[str, ...], **given: Any) -> None:
+def command(data: tuple[str, ...], **given: Any) -> None:
     """Write a small weighted sample that stands in for DATA.
 
     It holds the used columns, _row and _weight. As Parquet or HDF5 it also records the model.
     """
-    sketchreg.sample(list(data), **library_options(given))
+    from sketchreg.api.sample import sample
+
+    sample(list(data), **library_options(given))

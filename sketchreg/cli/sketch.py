@@ -1,17 +1,14 @@
 from typing import Any
 
-import click
-
-import sketchreg
 from sketchreg.cli import options
 from sketchreg.cli.console import library_options
 from sketchreg.cli.options import COMMON, METHOD, choice, option
 from sketchreg.core import option_values
 
 
-@click.command(
-    cls=options.Command,
-    epilog="""
+@options.command(
+    "sketch",
+    """
     sketchreg sketch monday.parquet -y price -o monday.h5
     sketchreg solve monday.h5 -x size,age
     """,
@@ -34,9 +31,11 @@ from sketchreg.core import option_values
 @options.seed
 @options.resources
 @options.checkpoint
-def sketch(data: tuple[str, ...], **given: Any) -> None:
+def command(data: tuple[str, ...], **given: Any) -> None:
     """Store a summary that stands in for DATA.
 
     solve fits any of its columns with no pass, and merge joins it to summaries of other rows.
     """
-    sketchreg.sketch(list(data), **library_options(given))
+    from sketchreg.api.sketch import sketch
+
+    sketch(list(data), **library_options(given))

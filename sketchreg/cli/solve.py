@@ -1,8 +1,5 @@
 from typing import Any
 
-import click
-
-import sketchreg
 from sketchreg.cli import options
 from sketchreg.cli.console import csv_guard, library_options, show_pieces
 from sketchreg.cli.options import COMMON, DATA, LIMITS, METHOD, SGD, choice, option
@@ -11,9 +8,9 @@ from sketchreg.core import option_values
 NOT_CONVERGED = 3
 
 
-@click.command(
-    cls=options.Command,
-    epilog="""
+@options.command(
+    "solve",
+    """
     sketchreg solve data.h5 --eps 1e-8
     sketchreg solve flights.parquet -y arr_delay -x dep_delay,distance
     sketchreg solve wages.parquet -y wage --quantile 0.1,0.5,0.9 --se kernel
@@ -101,22 +98,22 @@ NOT_CONVERGED = 3
 @options.seed
 @options.resources
 @options.checkpoint
-def solve(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
+def command(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
     """Fit a regression to DATA: files, folders, globs, or - for standard input.
 
     Exits with 3 if the fit is not certified to --eps; the best one is still written.
     """
-    result = sketchreg.solve(list(data), **library_options(given))
-    fits = result if isinstance(result, tuple) else [result]
+    from sketchreg.api.solve import solve
     from sketchreg.output.fits import csv_pieces, json_pieces
+    from sketchreg.output.tables import format_table
 
+    result = solve(list(data), **library_options(given))
+    fits = result if isinstance(result, tuple) else [result]
     if format_ == "csv":
         show_pieces(csv_pieces(fits, csv_guard(given, fits[0].warnings)), format_)
     elif format_ == "json":
         show_pieces(json_pieces(fits))
     else:
-        show_pieces(
-            "\n" * bool(i) + sketchreg.format_table(fit) + "\n" for i, fit in enumerate(fits)
-        )
+        show_pieces("\n" * bool(i) + format_table(fit) + "\n" for i, fit in enumerate(fits))
     if not result.converged:
         raise SystemExit(NOT_CONVERGED)

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterable
 from typing import Any
 
-from sketchreg.text import printable
+from sketchreg.core.messages import printable
 
 logger = logging.getLogger("sketchreg")
 

@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+from sketchreg.core.messages import count, listing, suggestion
 from sketchreg.core.notices import Notices
 from sketchreg.design import conventions
 from sketchreg.design.catalog import Catalog, find_field, is_numeric, united_fields
@@ -14,7 +15,6 @@ from sketchreg.design.selection import Choice, Selection
 from sketchreg.errors import DataError, OptionError
 from sketchreg.sources.base import Column, Field, Kind, Shard
 from sketchreg.storage.roles import Roles, read_roles
-from sketchreg.text import count, listing, suggestion
 
 _FILE = Field("_file", Kind.TEXT, "string")
 

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from sketchreg.core.block import Block, Order, Scratch
+from sketchreg.core.messages import listing, suggestion
+from sketchreg.core.names import sorted_labels, unique_name
 from sketchreg.core.notices import Notices
 from sketchreg.core.passes import Census
 from sketchreg.core.terms import Terms
@@ -24,7 +26,6 @@ from sketchreg.errors import DataError, TooLittleMemory
 from sketchreg.kernels.routines import weighted_medians
 from sketchreg.solvers.effects import LevelMeans
 from sketchreg.sources.base import Batch
-from sketchreg.text import in_order, listing, suggestion, unique_name
 
 
 class Design:
@@ -100,7 +101,7 @@ class Design:
             names = [column.name for column in selection.categorical]
             whole = next((name for name in names if name not in selection.base), names[0])
         for column, seen in zip(selection.categorical, found):
-            levels, name = in_order(seen), column.name
+            levels, name = sorted_labels(seen), column.name
             base: str | None = None if selection.keeps_every_level else levels[0]
             if base is not None and name in selection.base:
                 is_value = selection.labellers[column].reading == VALUE

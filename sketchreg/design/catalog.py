@@ -7,9 +7,9 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+from sketchreg.core.messages import suggestion
 from sketchreg.errors import DataError
 from sketchreg.sources.base import Column, Field, Kind, Shard
-from sketchreg.text import suggestion
 
 
 def united_fields(shards: Sequence[Shard]) -> dict[str, Field]:

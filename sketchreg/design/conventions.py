@@ -3,10 +3,10 @@
 import posixpath
 from collections.abc import Sequence
 
+from sketchreg.core.messages import listing
 from sketchreg.design.catalog import find_field, is_numeric
 from sketchreg.errors import DataError
 from sketchreg.sources.base import Column, Field
-from sketchreg.text import listing
 
 _PAIRS = {"a": "b", "x": "y"}
 _TARGET_NAMES = ("y", "b", "target", "label", "response")

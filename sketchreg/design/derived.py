@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from sketchreg.core.messages import suggestion
 from sketchreg.design.catalog import Catalog
 from sketchreg.design.evaluation import LARGEST_EXACT, Bounds, Values, is_missing
 from sketchreg.design.expressions import Expression
@@ -16,7 +17,6 @@ from sketchreg.design.formulas import Factor, Formula
 from sketchreg.design.labels import Coding
 from sketchreg.errors import DataError
 from sketchreg.sources.base import Column, Kind
-from sketchreg.text import suggestion
 
 ROW = "_row"
 

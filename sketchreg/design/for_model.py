@@ -5,6 +5,7 @@ import dataclasses
 import itertools
 from collections.abc import Sequence
 
+from sketchreg.core.messages import count, suggestion
 from sketchreg.core.notices import Notices
 from sketchreg.design import conventions
 from sketchreg.design.assign import kept_columns, shared_roles
@@ -17,7 +18,6 @@ from sketchreg.design.spellings import TEXT, VALUE, Matcher, guess_reading
 from sketchreg.errors import DataError, OptionError
 from sketchreg.sources.base import Column, Field, Kind, Shard
 from sketchreg.storage.models import Model
-from sketchreg.text import count, suggestion
 
 
 def select_for_model(

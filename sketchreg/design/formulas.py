@@ -6,10 +6,10 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from sketchreg.core.sizes import MIB
 from sketchreg.design.expressions import Expression, as_python, check_size, parse
 from sketchreg.errors import DataError, OptionError
 from sketchreg.sources.labels import number_label
-from sketchreg.text import MIB
 
 FORMULAIC_BYTES = 75 * MIB  # It imports pandas.
 _MOST_TERMS = 20_000

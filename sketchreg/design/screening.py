@@ -7,12 +7,12 @@ from typing import Any, NoReturn
 import numpy as np
 
 from sketchreg.core.block import Block
+from sketchreg.core.messages import count, listing
 from sketchreg.core.notices import Notices
 from sketchreg.core.passes import N_WITNESSES, Census
 from sketchreg.design.selection import Choice, Selection
 from sketchreg.errors import DataError, NoRows
 from sketchreg.sources.base import Column
-from sketchreg.text import count, listing
 
 LARGEST = 1e120  # Sums of squares of anything smaller stay finite.
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from sketchreg.core.messages import count
 from sketchreg.design.catalog import united_fields
 from sketchreg.design.derived import Derived
 from sketchreg.design.expressions import Expression
@@ -14,7 +15,6 @@ from sketchreg.design.spellings import TEXT
 from sketchreg.errors import DataError, OptionError
 from sketchreg.sources.base import Column, Field, Request, Shard
 from sketchreg.storage.roles import Roles
-from sketchreg.text import count
 
 
 @dataclass(frozen=True)

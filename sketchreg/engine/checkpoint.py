@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+from sketchreg.core.messages import listing
 from sketchreg.core.notices import Notices
 from sketchreg.core.passes import Census
 from sketchreg.engine.job import Position, Tally
@@ -19,7 +20,6 @@ from sketchreg.engine.signals import LastWords
 from sketchreg.errors import DataError, OptionError
 from sketchreg.sources.base import Shard
 from sketchreg.storage.journal import Journal
-from sketchreg.text import listing
 
 SAVE_SECONDS = 30.0  # Between saves within a pass...
 SAVE_RATIO = 20  # ...or this many times what the last one took, if that is longer.

@@ -10,12 +10,13 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
+from sketchreg.core.messages import count
 from sketchreg.core.notices import Notices
+from sketchreg.core.sizes import MIB
 from sketchreg.engine.memory import Resources
 from sketchreg.engine.signals import interrupts_blocked
 from sketchreg.errors import DataError, OptionError
 from sketchreg.storage.temporary import temporary_space
-from sketchreg.text import MIB, count
 
 PATIENCE = 600.0  # Seconds to wait while there is no worker: they may be in a batch queue.
 _POLL = 2.0

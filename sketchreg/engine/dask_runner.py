@@ -12,6 +12,7 @@ from typing import Any, cast
 from sketchreg.core.block import Block
 from sketchreg.core.notices import Notices
 from sketchreg.core.passes import Census, T
+from sketchreg.core.sizes import MIB, format_size
 from sketchreg.engine import tasks
 from sketchreg.engine.connection import Connection
 from sketchreg.engine.job import Advance, Job, Tally
@@ -19,7 +20,6 @@ from sketchreg.engine.memory import QUEUED_BYTES, MemoryPlan
 from sketchreg.engine.partitions import Partition, Worker, cut_tasks
 from sketchreg.errors import OptionError
 from sketchreg.sources.base import PARTITION_BYTES, Reading, Scan, Shard
-from sketchreg.text import MIB, format_size
 
 _FAN_IN = 4  # Accumulators that one task merges.
 _LARGE_BYTES = 4 * MIB  # Larger accumulators are merged in pairs, and fewer wait their turn.

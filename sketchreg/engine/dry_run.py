@@ -8,12 +8,12 @@ from functools import partial
 from sketchreg.core.block import Block
 from sketchreg.core.notices import Notices
 from sketchreg.core.passes import A, T
+from sketchreg.core.sizes import MIB
 from sketchreg.design.key_counts import KeyCount, KeyCounts
 from sketchreg.design.labels import Coding
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import WouldRead
 from sketchreg.solvers.effects import LevelSums
-from sketchreg.text import MIB
 
 _MOST_TERMS = 20_000  # That are rehearsed one by one. These take 32 GB.
 _UNCOUNTED_ROWS = 10**10

@@ -11,6 +11,7 @@ from typing import Any
 
 from sketchreg.core.block import Block
 from sketchreg.core.passes import Census, T
+from sketchreg.core.sizes import MIB
 from sketchreg.engine.job import Advance, Job, Tally
 from sketchreg.engine.memory import QUEUED_BYTES, MemoryPlan, tasks_ahead
 from sketchreg.engine.partitions import Partition, Worker, cut_tasks
@@ -18,7 +19,6 @@ from sketchreg.engine.threads import Cancelled, in_order
 from sketchreg.kernels.blas import blas_threads
 from sketchreg.sources.base import PARTITION_BYTES, Reading, Scan
 from sketchreg.storage.temporary import temporary_space
-from sketchreg.text import MIB
 
 _PARSER_BYTES = 48 * MIB  # A thread that parses holds a chunk and what it makes of it.
 

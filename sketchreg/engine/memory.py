@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 from sketchreg.core.block import RUN_ROWS
+from sketchreg.core.sizes import MIB, format_size
 from sketchreg.errors import TooLittleMemory
 from sketchreg.sources import remote
 from sketchreg.sources.base import Reading, Scan
-from sketchreg.text import MIB, format_size
 
 INTERPRETER_BYTES = 92 * MIB  # Python with numpy, scipy and h5py, and the library code they run.
 ARROW_BYTES = 60 * MIB

@@ -10,13 +10,13 @@ import socket
 from collections.abc import Sequence
 from typing import Any
 
-import sketchreg
 from sketchreg.engine.memory import QUEUED_BYTES
 from sketchreg.engine.partitions import Worker
 from sketchreg.errors import DataError
 from sketchreg.kernels.blas import blas_threads, linalg
 from sketchreg.sources import locations
 from sketchreg.sources.base import Shard
+from sketchreg.version import VERSION
 
 Packed = tuple[str, list[tuple[str, bytes]], bytes]
 
@@ -27,13 +27,13 @@ def pack(value: Any, shards: Sequence[Shard]) -> Packed:
     """`value`, with what a worker needs to tell that it has our version and sees our files."""
     on_disk = [shard for shard in shards if shard.path and not locations.is_url(shard.path)]
     files = [(str(shard.path), shard.fingerprint()) for shard in on_disk]
-    return sketchreg.__version__, files, pickle.dumps(value)
+    return VERSION, files, pickle.dumps(value)
 
 
 def _unpack(packed: Packed) -> Any:
     (version, files, value), here = packed, f"The worker on {socket.gethostname()}"
-    if version != sketchreg.__version__:
-        raise DataError(f"{here} has sketchreg {sketchreg.__version__}. Install {version} there.")
+    if version != VERSION:
+        raise DataError(f"{here} has sketchreg {VERSION}. Install {version} there.")
     for path, fingerprint in files:
         with contextlib.suppress(OSError):
             if locations.fingerprint(path) == fingerprint:

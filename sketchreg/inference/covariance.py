@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sketchreg.accumulators.sandwich import ClusterScores, RowScores
+from sketchreg.core.messages import count
 from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import column_norms
 from sketchreg.dense.reduced import Reduced
@@ -17,7 +18,6 @@ from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.parts.collinear import NullSpace
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.squares.solution import Solution
-from sketchreg.text import count
 
 _LEVERAGE_POWERS = {"hc0": 0, "hc1": 0, "hc2": 1, "hc3": 2}
 ROBUST = (*_LEVERAGE_POWERS, "cluster")

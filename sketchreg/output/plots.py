@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from sketchreg.core.messages import printable
+from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError
 from sketchreg.results import Fit
 from sketchreg.storage.atomic import extension, whole_file
-from sketchreg.text import MIB, printable
 
 PLOT_BYTES = 70 * MIB  # matplotlib and a figure.
 SCATTER_ROWS = 4000

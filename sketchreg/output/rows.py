@@ -7,13 +7,14 @@ from typing import IO, Any
 
 import numpy as np
 
+from sketchreg.core.decoding import python_values
+from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError
 from sketchreg.output.spreadsheets import CsvGuard
 from sketchreg.output.streams import write_all
 from sketchreg.storage.atomic import extension, whole_file
 from sketchreg.storage.hdf5 import new_hdf5
 from sketchreg.storage.roles import ROLES_KEY
-from sketchreg.text import MIB, python_values
 
 ROW_EXTENSIONS = (".parquet", ".h5", ".csv", ".npy")
 WRITER_BYTES = 32 * MIB  # What a writer of a few columns holds.

@@ -6,8 +6,9 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
+from sketchreg.core.messages import count, printable
+from sketchreg.core.sizes import format_size
 from sketchreg.results import Fit, Leverage, Prediction
-from sketchreg.text import count, format_size, printable
 
 
 def _width(text: str) -> int:

@@ -7,6 +7,8 @@ from typing import Any, cast
 import numpy as np
 
 from sketchreg.accumulators.groups import LABEL_COPIES, Group, GroupFactors, GroupResiduals
+from sketchreg.core.messages import count, listing
+from sketchreg.core.names import sorted_labels
 from sketchreg.core.notices import Notices
 from sketchreg.core.passes import Census, Passes
 from sketchreg.core.terms import Terms
@@ -20,7 +22,6 @@ from sketchreg.solvers.squares.direct import from_factor
 from sketchreg.solvers.squares.estimates import report
 from sketchreg.solvers.squares.refinement import Refinement
 from sketchreg.solvers.squares.solution import Stop
-from sketchreg.text import count, in_order, listing
 
 
 @dataclass
@@ -45,7 +46,7 @@ def fit_groups(data: Passes, column: str, settings: Settings) -> list[dict[str, 
         data.reserve("The groups", held=working, state=needed, peak=0)
     make = partial(GroupFactors, column, terms.is_shifted, data.room() - working, each)
     groups = data.fold(make, "QR by group").groups
-    labels, small = in_order(groups), []
+    labels, small = sorted_labels(groups), []
     fits: dict[str, list[dict[str, Any]]] = {}
     unsettled: dict[str, Refinement] = {}
     for label in labels:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from sketchreg.api import checks
+from sketchreg.core.messages import suggestion
 from sketchreg.core.terms import Terms
 from sketchreg.dense.regions import Box, L1Ball, L2Ball, Lasso, Region, Simplex
 from sketchreg.errors import DataError, OptionError
 from sketchreg.solvers.squares.constrained import AUTO, Restriction
-from sketchreg.text import suggestion
 
 Bounds = str | Sequence[str] | Mapping[str, tuple[float | None, float | None]] | None
 

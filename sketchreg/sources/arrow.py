@@ -13,11 +13,11 @@ import pyarrow as pa
 
 from sketchreg.core import times
 from sketchreg.core.block import Scratch
+from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError
 from sketchreg.sources import vectors
 from sketchreg.sources.base import Batch, Column, Field, Kind, Request, Shard
-from sketchreg.sources.datasets import Gatherer
-from sketchreg.text import MIB
+from sketchreg.sources.datasets import Gatherer, as_arrow
 
 RAW = "\0raw"  # Ends the name of a column's text, where a batch also holds its numbers.
 _PIECE_BYTES = 2 * MIB
@@ -256,3 +256,11 @@ class Converter:
                 f"{self.label}: column {name!r}, row {start + uneven.row:,} (from 0): the vector "
                 f"{uneven.fault}. Make them all one size, or leave the column out."
             ) from None
+
+
+def raw_type(field: Field) -> Any:
+    """The Arrow type in which a field is read raw."""
+    stored = field.stored_type
+    if isinstance(stored, np.dtype):
+        return as_arrow(np.empty(0, stored)).type
+    return plain_type(stored)

@@ -8,9 +8,10 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from sketchreg.core.messages import suggestion
+from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError
 from sketchreg.sources import locations
-from sketchreg.text import MIB, suggestion
 
 # Small enough to share a file evenly among threads, large enough that starting one is free.
 PARTITION_BYTES = 32 * MIB

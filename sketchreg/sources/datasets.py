@@ -10,8 +10,8 @@ import numpy as np
 
 from sketchreg.core import times
 from sketchreg.core.block import Scratch
+from sketchreg.core.decoding import from_bytes
 from sketchreg.sources.base import Batch, Column, Field, Kind, Reader, Reading, Request
-from sketchreg.text import from_bytes
 
 RowSlicer = Callable[[int, int], Any]
 
@@ -151,16 +151,6 @@ def _runs(columns: Sequence[Column]) -> list[tuple[str, slice]]:
         members = [place for _, place in run]
         runs.append((members[0][0], slice(members[0][1], members[-1][1] + 1)))
     return runs
-
-
-def raw_type(field: Field) -> Any:
-    """The Arrow type in which a field is read raw."""
-    from sketchreg.sources.arrow import plain_type
-
-    stored = field.stored_type
-    if isinstance(stored, np.dtype):
-        return as_arrow(np.empty(0, stored)).type
-    return plain_type(stored)
 
 
 def as_arrow(values: np.ndarray, encoding: str = "") -> Any:

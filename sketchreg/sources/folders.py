@@ -9,11 +9,11 @@ from urllib.parse import unquote_to_bytes
 
 import pyarrow as pa
 
+from sketchreg.core.decoding import from_bytes
 from sketchreg.sources.arrow import as_floats
 from sketchreg.sources.base import Field, FormatOptions, Kind
 from sketchreg.sources.text import numbers as text_numbers
 from sketchreg.sources.text.columns import describe_cells
-from sketchreg.text import from_bytes
 
 _NULLS = ("", "__HIVE_DEFAULT_PARTITION__")
 

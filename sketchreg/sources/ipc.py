@@ -7,13 +7,13 @@ from collections.abc import Collection, Iterable, Iterator
 import pyarrow as pa
 
 from sketchreg.core.notices import Notices
+from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError
 from sketchreg.sources.arrow import decoded, describe_schema, in_pieces
 from sketchreg.sources.base import FormatOptions, Request, Scan
 from sketchreg.sources.locations import open_for_arrow
 from sketchreg.sources.once import Records, StreamShard
 from sketchreg.sources.streams import Bytes
-from sketchreg.text import MIB
 
 _MAGIC = b"ARROW1"
 

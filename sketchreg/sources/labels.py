@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sketchreg.core import times
-from sketchreg.text import from_bytes, python_values
+from sketchreg.core.decoding import from_bytes, python_values
 
 
 def number_label(value: float) -> str | None:

@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 
 from sketchreg.core.notices import Notices
+from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError
 from sketchreg.sources.arrow import describe_schema
 from sketchreg.sources.base import Request, Shard
 from sketchreg.sources.ipc import checked_batches, decoded_pieces
 from sketchreg.sources.once import Records, StreamShard
 from sketchreg.storage.roles import ROLES_KEY
-from sketchreg.text import MIB
 
 
 class LazyShard(StreamShard):

@@ -7,12 +7,12 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
+from sketchreg.core.messages import listing
 from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError
 from sketchreg.sources import remote
 from sketchreg.sources.locations import absolute, is_file, is_url, open_file
 from sketchreg.sources.streams import STDIN
-from sketchreg.text import listing
 
 # What lies at the top of a table whose log says which of its files count.
 _TABLE_LOGS = {

@@ -13,10 +13,10 @@ from typing import IO
 import pyarrow as pa
 
 from sketchreg.core.notices import Notices
+from sketchreg.core.sizes import MIB
 from sketchreg.sources.arrow import Converter
 from sketchreg.sources.base import PARTITION_BYTES, Batch, Reader, Reading, Request, Scan, Shard
 from sketchreg.sources.streams import Bytes, open_bytes
-from sketchreg.text import MIB
 
 Records = Generator[pa.RecordBatch, None, None]
 

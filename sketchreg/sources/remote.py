@@ -9,8 +9,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
+from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError
-from sketchreg.text import MIB
 
 T = TypeVar("T")
 

@@ -10,9 +10,9 @@ import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError
 from sketchreg.sources.locations import is_file, is_url, open_file
-from sketchreg.text import MIB
 
 STDIN = "-"
 

@@ -15,10 +15,10 @@ from typing import IO, Any
 
 import numpy as np
 
-import sketchreg
+from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError
 from sketchreg.storage.atomic import whole_file
-from sketchreg.text import MIB
+from sketchreg.version import VERSION
 
 _MAGIC = b"sketchreg checkpoint\n"
 _LAYOUT = 2
@@ -28,7 +28,7 @@ _FAULTS = (ValueError, KeyError, TypeError, EOFError, RecursionError, MemoryErro
 class Journal:
     def __init__(self, path: str, run: dict[str, Any], temp_dir: str | None) -> None:
         self.path, self.temp_dir = path, temp_dir
-        version = [sketchreg.__version__, _LAYOUT]
+        version = [VERSION, _LAYOUT]
         self.start = _MAGIC + _line({"version": version, "run": run})
         self.found: dict[str, Any] | None = None  # The run that the file was saved from.
         self.is_foreign = False

@@ -3,6 +3,7 @@
 import dataclasses
 import re
 
+from sketchreg.core.messages import suggestion
 from sketchreg.core.notices import Notices
 from sketchreg.design.assign import select
 from sketchreg.design.blocks import Design
@@ -11,7 +12,6 @@ from sketchreg.design.selection import Choice
 from sketchreg.errors import DataError, OptionError
 from sketchreg.sources.base import Field, Kind, Request, Scan, Shard
 from sketchreg.storage.summaries import Header
-from sketchreg.text import suggestion
 
 
 class _Table(Shard):

@@ -7,10 +7,10 @@ joined cannot be parted again, so the other summaries' levels are joined to matc
 import dataclasses
 from collections.abc import Sequence
 
+from sketchreg.core.messages import listing
 from sketchreg.core.notices import Notices
 from sketchreg.design.spellings import TEXT, VALUE, WRITTEN, Matcher, guess_reading
 from sketchreg.storage.summaries import Header
-from sketchreg.text import listing
 
 
 def _matcher(name: str, header: Header, others: Sequence[Header]) -> Matcher | None:

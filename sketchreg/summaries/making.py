@@ -12,6 +12,7 @@ from sketchreg.accumulators.l1_sketches import L1_SKETCHES
 from sketchreg.accumulators.qr import CentredQR, StreamingQR
 from sketchreg.accumulators.together import Together
 from sketchreg.core import option_values
+from sketchreg.core.messages import count
 from sketchreg.core.passes import Census
 from sketchreg.core.randomness import RowRandom
 from sketchreg.core.terms import Terms
@@ -25,7 +26,6 @@ from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
 from sketchreg.solvers.squares.sketched import safe_rows
 from sketchreg.sources.base import Shard
 from sketchreg.storage.summaries import EXACT, Header, Model, ShardRecord
-from sketchreg.text import count
 
 # A sketch's size must not depend on which levels a shard happens to hold.
 _ASSUMED_LEVELS = 32

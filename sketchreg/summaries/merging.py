@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from sketchreg.accumulators.qr import QR_COPIES, StreamingQR
+from sketchreg.core.messages import count, listing
+from sketchreg.core.names import sorted_labels
 from sketchreg.core.notices import Notices
 from sketchreg.engine.memory import MemoryPlan
 from sketchreg.errors import DataError
@@ -17,7 +19,6 @@ from sketchreg.sources.locations import open_file
 from sketchreg.storage.roles import is_summary
 from sketchreg.storage.summaries import Header, ShardRecord, read_header, read_matrices
 from sketchreg.summaries import levels
-from sketchreg.text import count, in_order, listing
 
 
 @dataclass(frozen=True)
@@ -166,7 +167,9 @@ def united(parts: Sequence[Part]) -> Header:
             roundoff.setdefault(name, []).append(unit)
     return dataclasses.replace(
         first,
-        levels={k: list(in_order({v for h in filled for v in h.levels[k]})) for k in first.levels},
+        levels={
+            k: list(sorted_labels({v for h in filled for v in h.levels[k]})) for k in first.levels
+        },
         columns=columns,
         labels=levels.united_readings(filled),
         widths=first.widths if all(h.widths == first.widths for h in filled) else {},

@@ -13,6 +13,7 @@ from sketchreg.accumulators.qr import StreamingQR
 from sketchreg.accumulators.sketches import Sketch
 from sketchreg.accumulators.together import Together
 from sketchreg.core.block import Block
+from sketchreg.core.messages import count, listing
 from sketchreg.core.notices import Notices
 from sketchreg.core.passes import A, Census, T
 from sketchreg.core.terms import Terms
@@ -24,7 +25,6 @@ from sketchreg.kernels import routines
 from sketchreg.sources.base import Shard
 from sketchreg.summaries import merging
 from sketchreg.summaries.columns import choose_design
-from sketchreg.text import count, listing
 
 
 class StoredPasses:

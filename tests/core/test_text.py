@@ -5,7 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sketchreg import OptionError
-from sketchreg.text import format_size, parse_size, printable
+from sketchreg.api.resources import parse_size
+from sketchreg.core.messages import printable
+from sketchreg.core.sizes import format_size
 
 
 @pytest.mark.parametrize(

@@ -162,7 +162,7 @@ def test_what_cannot_be_trusted_is_done_again(saves, data, tmp_path, monkeypatch
     killed(saves, data, path, 22, **options)
     saved = path.read_bytes()
     if fault == "version":
-        monkeypatch.setattr(sketchreg, "__version__", "99")
+        monkeypatch.setattr("sketchreg.storage.journal.VERSION", "99")
     elif fault == "rounding":
         scores = inference.RowScores
         monkeypatch.setattr(inference, "RowScores", lambda *arguments: scores(*arguments))

@@ -171,7 +171,7 @@ def test_faults_are_told_plainly(processes, tmp_path, cli, monkeypatch):
     path = write_hdf5(tmp_path / "d.h5", A=A, b=b)
     monkeypatch.setenv("SKETCHREG_SCHEDULER", processes.file)
     assert "column 'x2', row 15,000" in cli("solve", path).err
-    monkeypatch.setattr(sketchreg, "__version__", "99")
+    monkeypatch.setattr(tasks, "VERSION", "99")
     assert "Install 99 there" in cli("solve", path).err
     assert cli("solve", path, "-x", "x0", "--scheduler", "none").status == 0
     assert sketchreg.solve(*simple()).converged  # Arrays stay here, whatever the variable says.

@@ -13,7 +13,8 @@ import pyarrow.feather
 import pytest
 
 import sketchreg
-from sketchreg.text import MIB, parse_size
+from sketchreg.api.resources import parse_size
+from sketchreg.core.sizes import MIB
 from tests.helpers import COMMAND, run_measured, slow, write_hdf5, write_parquet
 
 

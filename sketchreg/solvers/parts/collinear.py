@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from sketchreg.core.messages import count, listing
 from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
-from sketchreg.text import count, listing
 
 _MOST_EXPLAINED = 8  # Dependent columns whose partners are named.
 

@@ -11,6 +11,7 @@ from sketchreg.accumulators.qr import QR_COPIES, StreamingQR
 from sketchreg.accumulators.residuals import Lengths
 from sketchreg.accumulators.sketches import SKETCHES, Sketch, SparseSign
 from sketchreg.accumulators.slabs import SlabSign
+from sketchreg.core.messages import count
 from sketchreg.core.passes import Passes
 from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.factor import Factor, cholesky
@@ -20,7 +21,6 @@ from sketchreg.errors import OptionError
 from sketchreg.kernels import routines
 from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.settings import Settings
-from sketchreg.text import count
 
 _HELD_COPIES = 4  # The factor, its inverse, and their compact copies.
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from sketchreg.accumulators.gram import Gram
 from sketchreg.accumulators.qr import QR_COPIES, CentredQR, StreamingQR
+from sketchreg.core.messages import count, listing
 from sketchreg.core.passes import Passes
 from sketchreg.core.terms import Terms
 from sketchreg.dense import factor as dense
 from sketchreg.dense.factor import Factor
 from sketchreg.dense.reduced import Reduced
 from sketchreg.errors import DataError
-from sketchreg.text import count, listing
 
 PEAK_COPIES = 10  # Of a square matrix, between passes. A test of rank takes seven.
 

@@ -10,6 +10,7 @@ import numpy as np
 from sketchreg.accumulators.qr import StreamingQR
 from sketchreg.accumulators.reservoir import HeldRows, PrioritySample
 from sketchreg.core.block import Block
+from sketchreg.core.messages import count
 from sketchreg.core.passes import Passes
 from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.factor import UNIT, Factor, column_norms
@@ -19,7 +20,6 @@ from sketchreg.solvers.parts.embedding import Embedding, Plan, embed, plan_sketc
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
 from sketchreg.solvers.squares.sketched import rows_for_eps
 from sketchreg.solvers.squares.solution import Solution, Stop
-from sketchreg.text import count
 
 _PROJECTION = 32  # Scores within about 25% are plenty for sampling.
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sketchreg.core.messages import count
 from sketchreg.core.passes import Passes
 from sketchreg.dense import regions
 from sketchreg.dense.reduced import Reduced
@@ -12,7 +13,6 @@ from sketchreg.dense.regions import Region
 from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.parts.embedding import Plan, plan_sketch, reserve_sketch
 from sketchreg.solvers.settings import Settings
-from sketchreg.text import count
 
 STEPS_A_SWEEP = 200
 

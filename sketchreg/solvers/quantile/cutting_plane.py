@@ -8,8 +8,10 @@ import numpy as np
 
 from sketchreg.accumulators.quantile import Cuts, Losses
 from sketchreg.accumulators.together import Together
+from sketchreg.core.messages import count
 from sketchreg.core.passes import Passes
 from sketchreg.core.randomness import RowRandom
+from sketchreg.core.sizes import MIB
 from sketchreg.dense.cutting import CuttingPlanes
 from sketchreg.dense.l1 import FAR
 from sketchreg.solvers.quantile import start as first
@@ -17,7 +19,6 @@ from sketchreg.solvers.quantile.basis import Aim, Answer, Frame, announce, relat
 from sketchreg.solvers.quantile.start import Scouts, Start
 from sketchreg.solvers.settings import CUTTING_PLANE_EPS, Settings
 from sketchreg.solvers.squares.solution import Stop
-from sketchreg.text import MIB, count
 
 _SOLVER_BYTES = 40 * MIB  # scipy.optimize and HiGHS.
 _IDLE_ROUNDS = 10  # That gain nothing on either bound, before it gives up.

@@ -9,6 +9,7 @@ import numpy as np
 
 from sketchreg.accumulators.quantile import Band, Bands, BandSpec, Losses, Winsoriser
 from sketchreg.accumulators.reservoir import HeldRows
+from sketchreg.core.messages import count
 from sketchreg.core.passes import Passes
 from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.band import BandStep, Thinning, backtrack, band_step
@@ -19,7 +20,6 @@ from sketchreg.solvers.quantile.basis import Aim, Answer, Frame, announce, relat
 from sketchreg.solvers.quantile.start import Scouts, Start
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.squares.solution import Stop
-from sketchreg.text import count
 
 TOLERANCE = 1e-11
 ROWS_PER_TERM = 2000  # With 500, outliers of extreme leverage kept some fits from certifying.

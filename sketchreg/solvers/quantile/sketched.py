@@ -12,8 +12,10 @@ from sketchreg.accumulators.l1_sketches import L1_SKETCHES
 from sketchreg.accumulators.reservoir import HeldRows
 from sketchreg.accumulators.together import Together
 from sketchreg.core.block import Block
+from sketchreg.core.messages import count
 from sketchreg.core.passes import Passes
 from sketchreg.core.randomness import RowRandom
+from sketchreg.core.sizes import MIB
 from sketchreg.dense import regions
 from sketchreg.dense.constrained_l1 import constrained_fit
 from sketchreg.dense.factor import cholesky, inverse
@@ -25,7 +27,6 @@ from sketchreg.solvers.quantile.basis import Aim, Answer, Frame, measure_losses
 from sketchreg.solvers.quantile.start import better_shift, fixed_bytes, holding_bytes, solving_bytes
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
 from sketchreg.solvers.squares.solution import Stop
-from sketchreg.text import MIB, count
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ import numpy as np
 from sketchreg.accumulators.precise import PreciseResiduals
 from sketchreg.accumulators.together import Together
 from sketchreg.core.passes import Passes
+from sketchreg.core.sizes import MIB
 from sketchreg.dense import regions
 from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
@@ -28,7 +29,6 @@ from sketchreg.solvers.squares import optimality
 from sketchreg.solvers.squares.direct import USABLE, bound_rounding
 from sketchreg.solvers.squares.refinement import move_to, stretch
 from sketchreg.solvers.squares.solution import GRAM_DIGITS, Solution, Stop
-from sketchreg.text import MIB
 
 _DEFAULT_GAP = 1e-10
 AUTO = math.inf  # As a ridge weight, it asks for the best one.

@@ -8,7 +8,7 @@ from collections import Counter
 import h5py
 
 from sketchreg.errors import DataError
-from sketchreg.sources.hdf5 import virtual as hdf5_virtual
+from sketchreg.sources.hdf5 import virtual as virtual
 
 _FILTER_NAMES = {
     1: "gzip",
@@ -40,13 +40,13 @@ def check_readable(
     if not dataset.size:
         return files
     if dataset.is_virtual:
-        if depth > hdf5_virtual.MOST_DEPTH:
+        if depth > virtual.MOST_DEPTH:
             raise DataError(f"{subject} is a virtual dataset that maps onto itself.")
         filled = []
-        for source, slabs in hdf5_virtual.sources(dataset, subject):
+        for source, slabs in virtual.sources(dataset, subject):
             filled += slabs
             files += check_readable(source, f"{subject}, in {source.file.filename},", depth + 1)
-        hdf5_virtual.check_covered(dataset, filled, subject)
+        virtual.check_covered(dataset, filled, subject)
     elif dataset.external:
         files += _check_raw_files(dataset, subject)
     elif dataset.chunks:

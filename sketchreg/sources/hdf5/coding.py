@@ -13,7 +13,7 @@ from sketchreg.core import times
 from sketchreg.errors import DataError
 from sketchreg.sources.base import Field, Kind
 from sketchreg.sources.hdf5 import cf_time
-from sketchreg.sources.hdf5 import virtual as hdf5_virtual
+from sketchreg.sources.hdf5 import virtual as virtual
 from sketchreg.sources.hdf5.places import Clock, Found, Place, number_attribute, text_attribute
 
 _NUMBERS = "_FillValue missing_value scale_factor add_offset valid_range valid_min valid_max"
@@ -57,8 +57,8 @@ def _own_attributes(dataset: h5py.Dataset) -> dict[str, Any]:
 def _attributes(dataset: h5py.Dataset, depth: int = 0) -> dict[str, Any]:
     """A virtual dataset has its sources' too."""
     found = _own_attributes(dataset)
-    if dataset.is_virtual and depth < hdf5_virtual.MOST_DEPTH:
-        each = hdf5_virtual.sources(dataset, "")
+    if dataset.is_virtual and depth < virtual.MOST_DEPTH:
+        each = virtual.sources(dataset, "")
         with contextlib.suppress(DataError, StopIteration), contextlib.closing(each):
             return _attributes(next(each)[0], depth + 1) | found
     return found
@@ -76,7 +76,7 @@ def check_one_coding(dataset: h5py.Dataset, subject: str) -> None:
     if not dataset.is_virtual:
         return
     own, used = _own_attributes(dataset), _attributes(dataset)
-    for source, _ in hdf5_virtual.sources(dataset, subject):
+    for source, _ in virtual.sources(dataset, subject):
         meant = own | _attributes(source)
         if differing := [name for name in meant | used if meant.get(name) != used.get(name)]:
             raise DataError(

@@ -10,6 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from sketchreg.core.decoding import from_bytes
 from sketchreg.sources.base import Field, Kind
 from sketchreg.sources.hdf5.coding import with_coding
 from sketchreg.sources.hdf5.frames import fixed_frame, table_frame
@@ -26,7 +27,6 @@ from sketchreg.sources.hdf5.places import (
     unreadable,
 )
 from sketchreg.sources.hdf5.rows import geometry
-from sketchreg.text import from_bytes
 
 
 class Contents:

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from sketchreg.core import times
+from sketchreg.core.decoding import from_bytes, is_encoding
 from sketchreg.sources.base import Kind
 from sketchreg.sources.hdf5.places import (
     Clock,
@@ -18,7 +19,6 @@ from sketchreg.sources.hdf5.places import (
     text_attribute,
     unreadable,
 )
-from sketchreg.text import from_bytes, is_encoding
 
 
 def _clock(kind: str) -> Clock | None:

@@ -10,10 +10,10 @@ import h5py
 import numpy as np
 
 from sketchreg.core import times
+from sketchreg.core.decoding import from_bytes
 from sketchreg.sources.base import Field, Kind
 from sketchreg.sources.datasets import describe_array
 from sketchreg.sources.hdf5.checks import filters
-from sketchreg.text import from_bytes
 
 
 class Clock(NamedTuple):

@@ -20,11 +20,11 @@ import h5py
 import numpy as np
 
 from sketchreg.core.block import Order, Scratch
+from sketchreg.core.sizes import MIB
 from sketchreg.sources.base import DECODING_BYTES, LONG_TEXT
-from sketchreg.sources.hdf5 import virtual as hdf5_virtual
+from sketchreg.sources.hdf5 import virtual as virtual
 from sketchreg.sources.hdf5.checks import filters, has_every_chunk
 from sketchreg.sources.locations import prefetch
-from sketchreg.text import MIB
 
 _GZIP, _SHUFFLE = 1, 2
 UNCACHED_BYTES = 8 << 30  # Larger datasets are likely to come from the disk.
@@ -56,11 +56,11 @@ def geometry(dataset: h5py.Dataset, transposed: bool) -> tuple[tuple[int, ...], 
 def plan_layout(dataset: h5py.Dataset, transposed: bool, subject: str) -> Layout:
     if not dataset.is_virtual:
         return _layout(dataset, transposed, dataset.chunks)
-    found = hdf5_virtual.survey(dataset, dataset.ndim - 1 if transposed else 0, subject)
+    found = virtual.survey(dataset, dataset.ndim - 1 if transposed else 0, subject)
     layout = _layout(dataset, transposed, found.chunks)
     return dataclasses.replace(
         layout,
-        buffer_bytes=layout.buffer_bytes + found.open_files * hdf5_virtual.SOURCE_BYTES,
+        buffer_bytes=layout.buffer_bytes + found.open_files * virtual.SOURCE_BYTES,
         cuts=found.cuts,
         open_files=found.open_files,
     )

@@ -11,7 +11,9 @@ from typing import IO
 import h5py
 import numpy as np
 
+from sketchreg.core.messages import listing
 from sketchreg.core.notices import Notices
+from sketchreg.core.sizes import MIB, format_size
 from sketchreg.errors import DataError
 from sketchreg.sources.base import (
     Batch,
@@ -35,7 +37,6 @@ from sketchreg.sources.hdf5.places import Place, item_at
 from sketchreg.sources.hdf5.virtual import check_open_files
 from sketchreg.sources.locations import is_url, open_file
 from sketchreg.storage.roles import ROLES_KEY
-from sketchreg.text import MIB, format_size, listing
 
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, 524)  # 524 is Lustre's.
 

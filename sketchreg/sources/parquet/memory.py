@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import pyarrow.parquet as pq
 
+from sketchreg.core.sizes import MIB
 from sketchreg.sources.base import DECODING_BYTES, LONG_TEXT
 from sketchreg.sources.locations import is_url, open_file
 from sketchreg.sources.parquet.pages import Page, pages
-from sketchreg.text import MIB
 
 _UNEVEN_BYTES = 4 * MIB  # Less text than this does no harm, however it is spread among the rows.
 

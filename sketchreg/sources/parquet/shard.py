@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from sketchreg.core.messages import count
 from sketchreg.core.notices import Notices
+from sketchreg.core.sizes import MIB, format_size
 from sketchreg.errors import DataError
 from sketchreg.sources.arrow import RAW, Converter, describe_schema, holds_vectors
 from sketchreg.sources.base import (
@@ -35,7 +37,6 @@ from sketchreg.sources.parquet.memory import (
 )
 from sketchreg.sources.parquet.spool import SPOOL_BYTES, spooled_batches
 from sketchreg.storage.roles import ROLES_KEY
-from sketchreg.text import MIB, count, format_size
 
 _BATCH_BYTES = 16 * MIB  # Arrow pays for each column of each batch, so its batches are large.
 _REMOTE_STEP = MIB  # Bytes of a column in one request.

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
+from sketchreg.core.sizes import MIB
 from sketchreg.sources.arrow import Converter, in_pieces
 from sketchreg.sources.base import Batch, Reading
 from sketchreg.storage.temporary import temporary_space
-from sketchreg.text import MIB
 
 SPOOL_BYTES = 24 * MIB  # For the columns that are open together.
 

@@ -4,11 +4,11 @@ import codecs
 import re
 from collections.abc import Iterator
 
+from sketchreg.core.sizes import format_size
 from sketchreg.errors import DataError
 from sketchreg.sources.streams import Bytes
 from sketchreg.sources.text.dialect import Dialect
 from sketchreg.sources.text.layout import MOST_LINE_BYTES
-from sketchreg.text import format_size
 
 _WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 

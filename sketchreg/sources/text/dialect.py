@@ -7,6 +7,8 @@ import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 
+from sketchreg.core.messages import listing
+from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError, NoRows
 from sketchreg.sources.base import Field, FormatOptions, Kind
 from sketchreg.sources.text import layout as text_layout
@@ -14,7 +16,6 @@ from sketchreg.sources.text import numbers as text_numbers
 from sketchreg.sources.text.columns import PLACEHOLDERS, describe_cells, find_decimal
 from sketchreg.sources.text.layout import SEPARATORS, Row
 from sketchreg.sources.text.quotes import Syntax
-from sketchreg.text import MIB, listing
 
 MOST_COLUMNS = 20_000
 _SNIFFED_CELLS = 100_000

@@ -12,10 +12,12 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from sketchreg.core.decoding import from_bytes
+from sketchreg.core.messages import count
+from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError
 from sketchreg.sources.base import FormatOptions
 from sketchreg.sources.text.quotes import Syntax
-from sketchreg.text import MIB, count, from_bytes
 
 MOST_LINE_BYTES = 8 * MIB
 SEPARATORS = "\t;|,"  # A comma comes last, since it may be a decimal mark.

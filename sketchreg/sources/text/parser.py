@@ -8,13 +8,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from sketchreg.core.messages import count
 from sketchreg.sources.arrow import RAW
 from sketchreg.sources.base import Kind, Request
 from sketchreg.sources.text import numbers as text_numbers
 from sketchreg.sources.text.columns import unclear_mark
 from sketchreg.sources.text.dialect import Dialect
 from sketchreg.sources.text.layout import Row, looks_numeric, split_rows
-from sketchreg.text import count
 
 
 class BadRow(Exception):

@@ -7,7 +7,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import pyarrow as pa
 
+from sketchreg.core.messages import count
 from sketchreg.core.notices import Notices
+from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError
 from sketchreg.sources.base import FormatOptions, Request
 from sketchreg.sources.once import Records, StreamShard
@@ -16,7 +18,6 @@ from sketchreg.sources.text import chunks as text_chunks
 from sketchreg.sources.text import dialect as text_dialect
 from sketchreg.sources.text.layout import MOST_LINE_BYTES
 from sketchreg.sources.text.parser import BadRow, Parser
-from sketchreg.text import MIB, count
 
 _HEAD_BYTES = MIB // 4
 _MOST_THREADS = 4  # More would only wait for the one that reads and the one that sums.

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import sketchreg
 from sketchreg import DataError
-from sketchreg.text import parse_size
+from sketchreg.api.resources import parse_size
 from tests.helpers import lstsq, simple, warned, write_hdf5
 
 A, b = simple(9000, 5)

@@ -1,0 +1,41 @@
+"""From stored bytes and Arrow values to Python's."""
+
+import functools
+from typing import Any
+
+
+def is_encoding(name: str) -> bool:
+    """Whether Python knows it, and it turns bytes into text."""
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError, TypeError):
+        return False
+    return True
+
+
+def from_bytes(data: bytes) -> str:
+    """One name or label. Each is decoded alone, so that no other's bytes can change it."""
+    return data.decode() if data.isascii() else _decoded(data)
+
+
+@functools.lru_cache(maxsize=1024)
+def _decoded(data: bytes) -> str:
+    from bs4.dammit import UnicodeDammit
+
+    # Latin-1 has a character for every byte, so that ids which differ stay different.
+    return str(UnicodeDammit(data, ["utf-8", "windows-1252", "latin-1"]).unicode_markup)
+
+
+def python_values(array: Any) -> list[Any]:
+    """An Arrow array's. Times that Python cannot hold, such as `infinity`, become text."""
+
+    def one(value: Any) -> Any:
+        try:
+            return value.as_py()
+        except (OverflowError, ValueError):
+            return str(value.cast("string"))
+
+    try:
+        return array.to_pylist()
+    except (OverflowError, ValueError):
+        return [one(value) for value in array]

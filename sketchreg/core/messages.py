@@ -1,0 +1,29 @@
+"""Pieces of the sentences that users read."""
+
+import difflib
+from collections.abc import Collection, Iterable
+
+
+def count(number: int, noun: str) -> str:
+    """`1 row`, `2,000 rows`, `3 passes`."""
+    ending = "" if number == 1 else "es" if noun.endswith("s") else "s"
+    return f"{number:,} {noun}{ending}"
+
+
+def listing(names: Iterable[str], most: int = 12) -> str:
+    """Quoted names, cut short when there are many."""
+    names = list(names)
+    shown = ", ".join(repr(name) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def suggestion(name: str, known: Collection[str]) -> str:
+    """A sentence that helps after `name` was not found among `known`."""
+    close = [other for other in known if other.strip().lower() == name.strip().lower()]
+    close = close or difflib.get_close_matches(name, known, n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from {listing(known) or 'none'}."
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that it cannot steer a terminal."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
