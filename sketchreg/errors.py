@@ -38,7 +38,7 @@ class TooLittleMemory(DataError):
 
 
 class WouldRead(Exception):
-    """Ends a rehearsal at its first pass. Users never see it."""
+    """Ends a dry run at its first pass. Users never see it."""
 
 
 class OptionError(SketchregError, ValueError):

@@ -23,7 +23,7 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-class Doubt(NamedTuple):
+class Uncertainty(NamedTuple):
     """How far a fit may be from the best one, which decides how many digits its table shows."""
 
     coef: np.ndarray  # For each coefficient.
@@ -77,7 +77,7 @@ class Fit:
     iterations: int
     seconds: float
     warnings: list[str]
-    _doubt: Doubt | None = field(default=None, repr=False)
+    _uncertainty: Uncertainty | None = field(default=None, repr=False)
 
     @property
     def t(self) -> np.ndarray | None:
@@ -89,7 +89,7 @@ class Fit:
     def to_dict(self) -> dict[str, Any]:
         """The JSON object that `sketchreg solve --format json` prints."""
         values = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
-        del values["_doubt"]
+        del values["_uncertainty"]
         return plain({"format_version": FIT_FORMAT_VERSION, **values})
 
 

@@ -10,7 +10,7 @@ from sketchreg.core.state import Stateful
 from sketchreg.kernels import routines
 
 
-class Survey(Stateful):
+class PilotPass(Stateful):
     """The cross products of the fully weighted rows, and a sample drawn by their lengths.
 
     A row's length is taken in the metric of the rows seen so far, its own block included. That is
@@ -45,6 +45,6 @@ class Survey(Stateful):
         lengths += floor if block.weights is None else floor * (block.weights > 0)
         self.sample.add(block, lengths)
 
-    def merge(self, other: "Survey") -> None:
+    def merge(self, other: "PilotPass") -> None:
         self.gram.merge(other.gram)
         self.sample.merge(other.sample)

@@ -85,7 +85,7 @@ class Smallest(Stateful):
 
 
 @dataclass(frozen=True, eq=False)
-class HeldRows:
+class RowSample:
     """A sample, in the data's order."""
 
     rows: np.ndarray
@@ -108,10 +108,10 @@ class HeldRows:
             product[block.rows[0] : block.rows[-1] + 1] = block.stacked(power=power) @ maps
         return product
 
-    def thinned(self, step: int) -> "HeldRows":
+    def thinned(self, step: int) -> "RowSample":
         """A copy of every `step`-th row."""
         rows, values = self.rows[::step].copy(), self.values[::step].copy()
-        return HeldRows(rows, self.chances[::step] / step, self.weights[::step] * step, values)
+        return RowSample(rows, self.chances[::step] / step, self.weights[::step] * step, values)
 
 
 class PrioritySample(Stateful):
@@ -161,10 +161,12 @@ class PrioritySample(Stateful):
     def merge(self, other: "PrioritySample") -> None:
         self.smallest.merge(other.smallest)
 
-    def value(self) -> HeldRows:
+    def value(self) -> RowSample:
         records, threshold = self.smallest.value(), self.smallest.threshold
         order = np.argsort(records[:, 0])
         rows, scores, weights = records[order, : self._LEADING].T
         chances = np.minimum(1.0, threshold * scores)
         values = records[order, self._LEADING :]
-        return HeldRows(rows.astype(int), chances, weights / chances, values, threshold == math.inf)
+        return RowSample(
+            rows.astype(int), chances, weights / chances, values, threshold == math.inf
+        )

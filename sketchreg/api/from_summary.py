@@ -19,7 +19,7 @@ def open_summary(opened: Opened, asked: Mapping[str, Any], output: str | None) -
     """`asked` is every argument of `solve`."""
     opened.check_outputs([output])
     _check_needs_no_rows(opened.summaries[0].label, asked)
-    data = StoredPasses(opened.shards, opened.choice, opened.resources, opened.notices)
+    data = StoredPasses(opened.shards, opened.column_spec, opened.resources, opened.notices)
     _check_as_made(data.header, data.label, asked)
     return Run(data, data.design.selection, opened.notices, opened.started)
 

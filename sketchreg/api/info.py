@@ -10,7 +10,7 @@ from sketchreg.core.notices import Notices
 from sketchreg.design.assign import select
 from sketchreg.design.blocks import Design
 from sketchreg.design.catalog import united_fields
-from sketchreg.engine.dry_run import Rehearsal
+from sketchreg.engine.dry_run import DryRun
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import DataError, WouldRead
 from sketchreg.solvers.quantile.fit import fit_quantiles
@@ -35,15 +35,15 @@ def info(
     check_names(options, DataOptions)
     notices = Notices(notes=False)
     with open_data(data, target, {"scheduler": "none", **options}, notices) as opened:
-        shards, choice = opened.shards, opened.choice
+        shards, column_spec = opened.shards, opened.column_spec
         described = _describe(shards)
         try:
             if opened.summaries:
                 parts = merging.distinct_parts(merging.read_parts(shards), False, notices)
                 return described | {"summary": merging.describe(merging.united(parts))}
-            selection = select(shards, choice, notices)
-            passes = Engine(shards, Design(selection, choice), opened.resources, notices)
-            method, reason = _rehearse(Rehearsal(passes, opened.resources.memory), Settings(eps))
+            selection = select(shards, column_spec, notices)
+            passes = Engine(shards, Design(selection, column_spec), opened.resources, notices)
+            method, reason = _dry_run(DryRun(passes, opened.resources.memory), Settings(eps))
         except DataError as error:
             return described | {"problem": str(error)}
     plan = {
@@ -54,7 +54,7 @@ def info(
     return described | {"solve": plan | {"method": method, "reason": reason}}
 
 
-def _rehearse(data: Engine, settings: Settings) -> tuple[str, str]:
+def _dry_run(data: Engine, settings: Settings) -> tuple[str, str]:
     """The method and the reason for it. Raises what `solve` would before it reads any row."""
     roles = data.design.selection.roles
     is_l2 = not roles or roles.loss == "l2"

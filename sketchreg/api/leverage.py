@@ -28,7 +28,7 @@ from sketchreg.solvers.leverage.scores import DEFAULT_EPS, make_scorer
 
 
 @dataclass(frozen=True)
-class _Lines:
+class _ScoreLines:
     scorer: Scorer | Influence
     row_name: str
     names: list[str]
@@ -37,7 +37,7 @@ class _Lines:
         return spread(block, self.row_name, dict(zip(self.names, self.scorer(block))))
 
 
-class _Tally:
+class _ScoreCounts:
     """Watches the scores go by, for a warning and a plot."""
 
     def __init__(self, row_name: str, name: str, for_plot: bool) -> None:
@@ -117,7 +117,9 @@ def leverage(
         row_name, *names = list(ours.values())[: 5 if influence else 2]
         out.describe(run, len(names))
 
-        def score(run: Run[Engine]) -> tuple[Scorer | Influence, _Tally, dict[str, np.ndarray]]:
+        def score(
+            run: Run[Engine],
+        ) -> tuple[Scorer | Influence, _ScoreCounts, dict[str, np.ndarray]]:
             run.data.begin()
             run.data.set_aside(plots.PLOT_BYTES * bool(picture))
             out.reserve(run)
@@ -126,20 +128,20 @@ def leverage(
                 if influence
                 else make_scorer(run.data, method, eps, seed, top)
             )
-            tally = _Tally(row_name, names[0], bool(picture))
-            work = _Lines(scorer, row_name, names)
+            seen = _ScoreCounts(row_name, names[0], bool(picture))
+            work = _ScoreLines(scorer, row_name, names)
             with contextlib.closing(run.data.map(work, "scoring")) as lines:
                 ranking = ours[rank_by or "leverage"]
-                return scorer, tally, out.deliver(run, tally.watch(lines), names, ranking)
+                return scorer, seen, out.deliver(run, seen.watch(lines), names, ranking)
 
-        scorer, tally, columns = within_memory(run, score)
+        scorer, seen, columns = within_memory(run, score)
         if influence:
             consequence = "their studentized residuals and Cook's distances are left empty"
-            warn_leverage_one(run.data, tally.n_ones, consequence)
+            warn_leverage_one(run.data, seen.n_ones, consequence)
         if picture:
             mean = scorer.rank / run.data.census.n_rows
-            marked = columns if top else tally.top.value()
-            plots.plot_leverage(picture, tally.counts, mean, marked[row_name], marked[names[0]])
+            marked = columns if top else seen.top.value()
+            plots.plot_leverage(picture, seen.counts, mean, marked[row_name], marked[names[0]])
         return Leverage(
             columns=columns,
             row=columns.get(row_name, np.empty(0, np.int64)),

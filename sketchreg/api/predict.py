@@ -30,7 +30,7 @@ _Scored = tuple[Columns, np.ndarray, np.ndarray, int]
 
 
 @dataclass(frozen=True, eq=False)
-class _Lines:
+class _PredictionLines:
     slopes: np.ndarray
     intercepts: np.ndarray
     scored: dict[int, int]  # For each fit whose target is in the data, that target's position.
@@ -107,7 +107,7 @@ def _load(model: Any) -> Model:
     )
 
 
-def _plan_lines(run: Run[Engine], model: Model) -> tuple[_Lines, list[str]]:
+def _plan_lines(run: Run[Engine], model: Model) -> tuple[_PredictionLines, list[str]]:
     """Also the label of each column of predictions. Groups share one for each target."""
     codings = [Coding(c.name, *model.categories[c.name]) for c in run.selection.categorical]
     run.data.design.set_codings(codings)
@@ -135,7 +135,9 @@ def _plan_lines(run: Run[Engine], model: Model) -> tuple[_Lines, list[str]]:
     names = [f"prediction{s}" for s in suffixes] + [f"residual{suffixes[i]}" for i in scored]
     slopes = np.reshape([model.slopes[name] for name in terms.names], (terms.d, len(model.labels)))
     row_name, *names = (unique_name(name, taken) for name in ("row", *names))
-    return _Lines(slopes, model.intercepts, scored, row_name, names, len(labels), by_group), labels
+    return _PredictionLines(
+        slopes, model.intercepts, scored, row_name, names, len(labels), by_group
+    ), labels
 
 
 def predict(
@@ -170,7 +172,9 @@ def predict(
         | {"na": marks},
         outputs=[out.output],
         writes_arrow=out.uses_arrow,
-        choose=lambda shards, choice, notices: select_for_model(shards, stored, choice, notices),
+        choose=lambda shards, column_spec, notices: select_for_model(
+            shards, stored, column_spec, notices
+        ),
         keep=kept,
         is_target_optional=True,
     ) as run:

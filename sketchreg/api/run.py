@@ -21,7 +21,7 @@ from sketchreg.design.blocks import Design
 from sketchreg.design.expressions import Expression
 from sketchreg.design.formulas import parse_formula
 from sketchreg.design.marks import Marks
-from sketchreg.design.selection import Choice, Selection
+from sketchreg.design.selection import ColumnSpec, Selection
 from sketchreg.engine.checkpoint import Checkpoint
 from sketchreg.engine.engine import Engine
 from sketchreg.engine.memory import Resources
@@ -85,7 +85,7 @@ _FREE = {
     "checkpoint",
     "options",
 }
-Choose = Callable[[Sequence[Shard], Choice, Notices], Selection]
+Choose = Callable[[Sequence[Shard], ColumnSpec, Notices], Selection]
 P = TypeVar("P", bound=Passes)
 
 
@@ -166,7 +166,7 @@ def _has_decimal_comma(shards: Sequence[Shard]) -> bool:
 @dataclass
 class Opened:
     shards: list[Shard]
-    choice: Choice
+    column_spec: ColumnSpec
     resources: Resources
     notices: Notices
     started: float
@@ -185,7 +185,7 @@ class Opened:
 def open_data(
     data: Any, target: Any, options: Any, notices: Notices, **roles: Any
 ) -> Iterator[Opened]:
-    """`roles` are the fields of `Choice` that the command itself sets."""
+    """`roles` are the fields of `ColumnSpec` that the command itself sets."""
     started = time.perf_counter()
     resources, missing = make_resources(options), options.get("missing", "drop")
     checks.one_of("--missing", missing, option_values.MISSING)
@@ -207,7 +207,7 @@ def open_data(
         inputs = open_inputs(data, arrays, formats, notices, stack)
         given |= inputs.names
         features = checks.words(options.get("features"))
-        choice = Choice(
+        column_spec = ColumnSpec(
             targets=checks.words(given["target"]),
             features=features,
             exclude=[*checks.words(options.get("exclude")), *([] if features else inputs.shadowed)],
@@ -223,7 +223,7 @@ def open_data(
         if options.get("scheduler") is None and not all(s.is_lasting for s in inputs.shards):
             resources = dataclasses.replace(resources, scheduler=None)  # The environment's.
         with blas_threads(resources.threads):
-            yield Opened(inputs.shards, choice, resources, notices, started)
+            yield Opened(inputs.shards, column_spec, resources, notices, started)
 
 
 @contextlib.contextmanager
@@ -239,9 +239,9 @@ def start_run(
     `asked` is every argument of the command. A checkpoint is removed when the block ends
     normally, so the outputs must be written within it.
     """
-    shards, choice, resources, notices = (
+    shards, column_spec, resources, notices = (
         opened.shards,
-        opened.choice,
+        opened.column_spec,
         opened.resources,
         opened.notices,
     )
@@ -250,8 +250,8 @@ def start_run(
     opened.check_outputs(outputs)
     if all(shard.n_rows == 0 for shard in shards):
         raise NoRows(f"{shards[0].label} has no rows.")
-    selection = choose(shards, choice, notices)
-    engine = Engine(shards, Design(selection, choice), resources, notices, writes_arrow)
+    selection = choose(shards, column_spec, notices)
+    engine = Engine(shards, Design(selection, column_spec), resources, notices, writes_arrow)
     with contextlib.closing(engine):
         engine.checkpoint = checkpoint = _checkpoint(opened, outputs, flattened(asked or {}))
         is_done = False

@@ -4,7 +4,7 @@ from typing import IO, Any, Unpack
 
 import numpy as np
 
-from sketchreg.accumulators.reservoir import HeldRows
+from sketchreg.accumulators.reservoir import RowSample
 from sketchreg.api import checks
 from sketchreg.api.methods import check_sketch
 from sketchreg.api.run import ResumableOptions, Run, check_names, open_run, output_path
@@ -20,7 +20,7 @@ from sketchreg.solvers.parts import sampling
 from sketchreg.solvers.quantile import sketched
 from sketchreg.solvers.settings import Settings
 from sketchreg.storage.atomic import extension
-from sketchreg.storage.roles import Roles
+from sketchreg.storage.roles import SampleRoles
 
 
 def sample(
@@ -51,7 +51,7 @@ def sample(
     check_names(options, ResumableOptions)
     with open_run(data, target, options, outputs=[out], writes_arrow=True, asked=asked) as run:
 
-        def draw(run: Run[Engine]) -> HeldRows:
+        def draw(run: Run[Engine]) -> RowSample:
             run.data.begin()
             n_rows, width = min(rows, run.data.n_stored), run.data.terms.width
             # The rows as columns, as a table, and as the text of their labels.
@@ -67,7 +67,7 @@ def sample(
             )
         columns = _columns(run, drawn.values)
         names, n_features = list(columns), len(columns) - len(selection.targets)
-        roles = Roles(
+        roles = SampleRoles(
             features=names[:n_features],
             targets=names[n_features:],
             base=_bases(run, columns),

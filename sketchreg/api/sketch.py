@@ -13,7 +13,7 @@ from sketchreg.core import option_values
 from sketchreg.core.messages import count
 from sketchreg.core.notices import Notices
 from sketchreg.design.assign import select
-from sketchreg.design.selection import Choice, Selection
+from sketchreg.design.selection import ColumnSpec, Selection
 from sketchreg.errors import NoRows, OptionError
 from sketchreg.results import Summary
 from sketchreg.solvers.settings import Settings
@@ -80,7 +80,7 @@ def sketch(
     return Summary(**describe(header), passes=passes, seconds=seconds, warnings=notices.warnings)
 
 
-def _every_column(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selection:
+def _every_column(shards: Sequence[Shard], column_spec: ColumnSpec, notices: Notices) -> Selection:
     """With a column of ones and every level, whatever the model will use."""
-    selection = select(shards, choice, notices)
+    selection = select(shards, column_spec, notices)
     return dataclasses.replace(selection, intercept=True, keeps_every_level=True)

@@ -205,7 +205,7 @@ def _fit(
         settings = _begin(run, loss, method, settings, plots_fit)
     else:
         data.begin()
-    if data.is_rehearsal and limits.bounds:  # Its levels have no real names to bound.
+    if data.is_dry_run and limits.bounds:  # Its levels have no real names to bound.
         limits = dataclasses.replace(limits, bounds=[], nonneg=True)
     if run.selection.by:
         return fit_groups(data, run.selection.by[0].name, settings)
@@ -233,7 +233,7 @@ def _begin(
         )
     run.data.set_aside(plots.PLOT_BYTES * plots_fit)
     run.data.begin(one_pass)
-    return settings.sparing(plots_fit)
+    return settings.leaving_passes(plots_fit)
 
 
 def _scatter(run: Run[Engine], fit: dict[str, Any], seed: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,8 +1,8 @@
 """Finds the memory that a whole job needs, so that a refusal can name a size that works.
 
 A job asks for memory step by step, and the first step that fails knows nothing of the later ones.
-So the job is rehearsed up to its solver's first pass, with each size that a step asks for, until
-none asks for more.
+So the job gets dry runs, which stop at its solver's first pass, with each size that a step asks
+for, until none asks for more.
 """
 
 import dataclasses
@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from sketchreg.api.run import Run
 from sketchreg.core.sizes import MIB
-from sketchreg.engine.dry_run import rehearsals
+from sketchreg.engine.dry_run import dry_runs
 from sketchreg.errors import TooLittleMemory, WouldRead
 
 T = TypeVar("T")
@@ -24,12 +24,12 @@ def within_memory(run: Run[Any], job: Callable[[Run[Any]], T]) -> T:
         return job(run)
     except TooLittleMemory as refusal:
         cause, needed, hint = refusal.args  # Its traceback would keep the step's memory.
-    rehearsal = rehearsals(run.data) if run.data.has_rows else run.data.rehearsal
-    if rehearsal is None:
+    dry_run = dry_runs(run.data) if run.data.has_rows else run.data.dry_run
+    if dry_run is None:
         raise TooLittleMemory(cause, needed, hint)
     needed = max(needed or 0, run.data.plan.resources.memory + MIB)
     for _ in range(_MOST_ROUNDS):
-        data = rehearsal(needed)
+        data = dry_run(needed)
         try:
             job(dataclasses.replace(run, data=data, notices=data.notices))
         except WouldRead:

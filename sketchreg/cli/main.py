@@ -26,7 +26,7 @@ class _Interrupted(BaseException):
         self.number = number
 
 
-class _Group(click.Group):
+class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
@@ -38,7 +38,7 @@ class _Group(click.Group):
 
 
 @click.group(
-    cls=_Group,
+    cls=_Commands,
     commands=[
         each.command for each in (info, solve, leverage, sample, sketch, merge, predict, generate)
     ],

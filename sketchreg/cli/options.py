@@ -213,7 +213,8 @@ sketch = together(
         METHOD,
         "--sketch",
         option_values.SKETCHES,
-        f"For l2: {', '.join(option_values.L2_SKETCHES)}. For l1: {', '.join(option_values.L1_SKETCHES)}. "
+        f"For l2: {', '.join(option_values.L2_SKETCHES)}. "
+        f"For l1: {', '.join(option_values.L1_SKETCHES)}. "
         "The first of each is the default.",
         metavar="KIND",
     ),

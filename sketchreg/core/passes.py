@@ -11,7 +11,7 @@ from sketchreg.core.block import Block
 from sketchreg.core.notices import Notices
 from sketchreg.core.terms import Terms
 
-N_WITNESSES = 32
+N_PROBE_ROWS = 32
 
 
 class Accumulator(Protocol):
@@ -56,7 +56,7 @@ class Census:
     unseen: dict[str, str] = field(default_factory=dict)  # By category, a level the model lacks.
     inexact: set[str] = field(default_factory=set)  # Narrow floats that are not all whole numbers.
     # Rows of A from all over the data, each after a random key, where narrow floats are used.
-    witnesses: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    probe_rows: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
 
     @classmethod
     def empty(cls, n_values: int, n_targets: int) -> "Census":
@@ -92,13 +92,13 @@ class Census:
             self.target_offsets += apart * (weight / total)
         self.weight = total
 
-    def add_witnesses(self, keyed_rows: np.ndarray) -> None:
+    def add_probe_rows(self, keyed_rows: np.ndarray) -> None:
         if len(keyed_rows):
-            rows = np.vstack([self.witnesses, keyed_rows]) if len(self.witnesses) else keyed_rows
-            self.witnesses = rows[np.argsort(rows[:, 0], kind="stable")[:N_WITNESSES]]
+            rows = np.vstack([self.probe_rows, keyed_rows]) if len(self.probe_rows) else keyed_rows
+            self.probe_rows = rows[np.argsort(rows[:, 0], kind="stable")[:N_PROBE_ROWS]]
 
     def merge(self, other: "Census") -> None:
-        self.add_witnesses(other.witnesses)
+        self.add_probe_rows(other.probe_rows)
         self.sums += other.sums
         self.add_targets(
             other.weight, other.target_origins, other.target_offsets, other.target_squares
@@ -135,7 +135,7 @@ class Passes(Protocol):
 
     @property
     def groups(self) -> tuple[int, int] | None:
-        """In a rehearsal: how many groups --by gives, and the bytes in a label."""
+        """In a dry run: how many groups --by gives, and the bytes in a label."""
 
     @property
     def terms(self) -> Terms: ...

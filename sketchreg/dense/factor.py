@@ -28,19 +28,19 @@ def qr_rounding(n_rows: int) -> float:
 class Factor:
     """An upper triangular R with R'R = Z'Z + L'EL, where no entry of E exceeds `gamma`.
 
-    `lens` is L, or its diagonal: the map from Z's coordinates to the unit columns whose cross
+    `gram_map` is L, or its diagonal: the map from Z's coordinates to the unit columns whose cross
     products were summed. Apart from E, R is exact for a Z within `rounding` of the real one.
     """
 
     R: np.ndarray
     gamma: float = 0.0
-    lens: np.ndarray | None = None
+    gram_map: np.ndarray | None = None
     rounding: float = STEP_ROUNDING
 
     @property
     def is_first_gram(self) -> bool:
         """Whether the columns were summed as they are, unwhitened."""
-        return self.lens is not None and self.lens.ndim == 1
+        return self.gram_map is not None and self.gram_map.ndim == 1
 
 
 def column_norms(M: np.ndarray) -> np.ndarray:
@@ -126,7 +126,7 @@ def whitening(first: Factor) -> np.ndarray:
 def refined(R1: np.ndarray, G2: np.ndarray) -> Factor:
     """The factor of Z, from the Gram matrix G2 of Z R1^-1 (shifted CholeskyQR2)."""
     second = cholesky(G2)
-    assert second.lens is not None
+    assert second.gram_map is not None
     R = routines.multiply_triangle(second.R, R1)
-    R1 *= second.lens[:, None]
+    R1 *= second.gram_map[:, None]
     return Factor(R, second.gamma, R1)

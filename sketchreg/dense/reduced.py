@@ -29,7 +29,7 @@ class Reduced:
         top = full[0] + full[0, 0] * terms.shift  # Unshifting changes only this row.
         self.user_norms = np.hypot(np.hypot(top, column_norms(full[1:])), terms.absorbed_norms)
         self._choose_columns(terms.roundoff)
-        if self.rank < d and terms.witnesses and not self._rows_agree():
+        if self.rank < d and terms.probe_rows and not self._rows_agree():
             self._choose_columns(0.0)
 
     def _choose_columns(self, roundoff: np.ndarray | float) -> None:
@@ -46,7 +46,7 @@ class Reduced:
 
         One huge row can make a column's norm, and its rounding excuses no other row's misfit.
         """
-        terms, rows, V = self.terms, np.array(self.terms.witnesses), self.null_space()
+        terms, rows, V = self.terms, np.array(self.terms.probe_rows), self.null_space()
         ours = NULL_TOLERANCE * self.user_norms[: terms.d] @ np.abs(V)
         V = terms.directions_to_user(V)
         excused = _ROW_SLACK * (np.abs(rows) * terms.roundoff) @ np.abs(V) + ours
@@ -98,11 +98,11 @@ class Reduced:
 
     @cached_property
     def gram_condition(self) -> float:
-        """||L R^-1||_F for the factor's lens L: how much rounding in its sums is magnified."""
-        lens = self.factor.lens
-        if lens is None or lens.ndim == 1:
-            return 0.0 if lens is None else self.condition
-        return float(np.linalg.norm(lens[:, self.kept] @ self.inverse))
+        """||L R^-1||_F for L = `factor.gram_map`: how much rounding in its sums is magnified."""
+        gram_map = self.factor.gram_map
+        if gram_map is None or gram_map.ndim == 1:
+            return 0.0 if gram_map is None else self.condition
+        return float(np.linalg.norm(gram_map[:, self.kept] @ self.inverse))
 
     @property
     def distortion(self) -> float:

@@ -10,28 +10,28 @@ from sketchreg.core.notices import Notices
 from sketchreg.design import conventions
 from sketchreg.design.catalog import Catalog, find_field, is_numeric, united_fields
 from sketchreg.design.derived import Derived
-from sketchreg.design.formulas import Factor, Formula
-from sketchreg.design.selection import Choice, Selection
+from sketchreg.design.formulas import Component, Formula
+from sketchreg.design.selection import ColumnSpec, Selection
 from sketchreg.errors import DataError, OptionError
 from sketchreg.sources.base import Column, Field, Kind, Shard
-from sketchreg.storage.roles import Roles, read_roles
+from sketchreg.storage.roles import SampleRoles, read_roles
 
 _FILE = Field("_file", Kind.TEXT, "string")
 
 
-def _with_roles(choice: Choice, roles: Roles) -> Choice:
-    if choice.formula:
-        return dataclasses.replace(choice, weights=choice.weights or roles.weights)
-    targets = choice.targets or roles.targets
-    features = choice.features or [name for name in roles.features if name not in targets]
+def _with_roles(spec: ColumnSpec, roles: SampleRoles) -> ColumnSpec:
+    if spec.formula:
+        return dataclasses.replace(spec, weights=spec.weights or roles.weights)
+    targets = spec.targets or roles.targets
+    features = spec.features or [name for name in roles.features if name not in targets]
     return dataclasses.replace(
-        choice,
+        spec,
         targets=targets,
         features=features,
         base={name: level for name, level in roles.base.items() if name in features}
-        | {**choice.base},
-        weights=choice.weights or roles.weights,
-        intercept=roles.intercept if choice.intercept is None else choice.intercept,
+        | {**spec.base},
+        weights=spec.weights or roles.weights,
+        intercept=roles.intercept if spec.intercept is None else spec.intercept,
     )
 
 
@@ -50,20 +50,20 @@ def kept_columns(catalog: Catalog, words: Sequence[str]) -> list[Column]:
     return [Column(c.name, "") if fields[c.field] is _FILE else c for c in dict.fromkeys(whole)]
 
 
-def shared_roles(catalog: Catalog, choice: Choice) -> dict[str, Any]:
+def shared_roles(catalog: Catalog, spec: ColumnSpec) -> dict[str, Any]:
     """The roles that are the same with a formula and without."""
     roles = ("weights", "cluster", "by", "absorb")
     derived = Derived()
-    derived.add_filter(catalog, choice.where)
-    return {"derived": derived, "marks": choice.marks} | {
-        r: _one(catalog, getattr(choice, r), f"--{r}") for r in roles
+    derived.add_filter(catalog, spec.where)
+    return {"derived": derived, "marks": spec.marks} | {
+        r: _one(catalog, getattr(spec, r), f"--{r}") for r in roles
     }
 
 
 def _catalog_for(shards: Sequence[Shard], expressions: Sequence[str]) -> Catalog:
     """A matrix comes into it only if a name is not a field's, and so may be one of its columns."""
     label, fields = shards[0].label, united_fields(shards)
-    names = (name for text in expressions for name in Factor.parse(text).expression.variables)
+    names = (name for text in expressions for name in Component.parse(text).expression.variables)
     uses_matrix = not all(name == "_row" or find_field(name, fields) for name in names)
     return Catalog(
         label, fields, conventions.main_matrix(label, fields, [], [], []) if uses_matrix else None
@@ -71,35 +71,39 @@ def _catalog_for(shards: Sequence[Shard], expressions: Sequence[str]) -> Catalog
 
 
 def _select_by_formula(
-    shards: Sequence[Shard], choice: Choice, formula: Formula, roles: Roles | None, notices: Notices
+    shards: Sequence[Shard],
+    spec: ColumnSpec,
+    formula: Formula,
+    roles: SampleRoles | None,
+    notices: Notices,
 ) -> Selection:
     catalog = _catalog_for(shards, [*formula.targets, *itertools.chain(*formula.terms)])
-    if choice.uses_target and not formula.targets:
+    if spec.uses_target and not formula.targets:
         raise OptionError("--formula needs a response, as in 'y ~ x'.")
     shared, levelled = (
-        shared_roles(catalog, choice),
-        catalog.find(choice.categorical, "--categorical"),
+        shared_roles(catalog, spec),
+        catalog.find(spec.categorical, "--categorical"),
     )
     derived: Derived = shared["derived"]
     # A fixed effect stands in for the intercept, so categories are coded as if there were one.
-    coded = dataclasses.replace(formula, intercept=formula.intercept or bool(choice.absorb))
+    coded = dataclasses.replace(formula, intercept=formula.intercept or bool(spec.absorb))
     derived.add_formula(
-        catalog, coded, [c.name for c in levelled], formula.targets * choice.uses_target
+        catalog, coded, [c.name for c in levelled], formula.targets * spec.uses_target
     )
-    _check_bases(choice, derived.categorical)
-    intercept = formula.intercept and not choice.absorb
-    if not (formula.terms or (intercept and choice.uses_target)):
+    _check_bases(spec, derived.categorical)
+    intercept = formula.intercept and not spec.absorb
+    if not (formula.terms or (intercept and spec.uses_target)):
         raise OptionError("--formula has no term to fit.")
     selection = Selection.of(
         shards,
         derived.feature_columns,
         derived.categorical,
         derived.target_columns,
-        kept_columns(catalog, choice.keep),
+        kept_columns(catalog, spec.keep),
         **shared,
         intercept=intercept,
         matrix=catalog.main.name if catalog.main else None,
-        base=choice.base,
+        base=spec.base,
         roles=roles,
     )
     terms = [Column(":".join(term), "") for term in formula.terms]
@@ -107,53 +111,53 @@ def _select_by_formula(
     return selection
 
 
-def _check_bases(choice: Choice, categorical: Sequence[Column]) -> None:
+def _check_bases(spec: ColumnSpec, categorical: Sequence[Column]) -> None:
     names = [column.name for column in categorical]
-    for name in choice.base.keys() - set(names):
+    for name in spec.base.keys() - set(names):
         raise DataError(f"--base names {name!r}, not a category in use. {suggestion(name, names)}")
 
 
-def select(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selection:
+def select(shards: Sequence[Shard], spec: ColumnSpec, notices: Notices) -> Selection:
     label, fields = shards[0].label, united_fields(shards)
     roles = read_roles(shards[0].roles, label)
-    choice = _with_roles(choice, roles) if roles else choice
-    if choice.formula:
-        return _select_by_formula(shards, choice, choice.formula, roles, notices)
+    spec = _with_roles(spec, roles) if roles else spec
+    if spec.formula:
+        return _select_by_formula(shards, spec, spec.formula, roles, notices)
     others = [
-        *choice.exclude,
-        *choice.keep,
-        *filter(None, [choice.weights, choice.cluster, choice.by, choice.absorb]),
+        *spec.exclude,
+        *spec.keep,
+        *filter(None, [spec.weights, spec.cluster, spec.by, spec.absorb]),
     ]
-    main = conventions.main_matrix(label, fields, choice.features, choice.targets, others)
+    main = conventions.main_matrix(label, fields, spec.features, spec.targets, others)
     catalog = Catalog(label, fields, main)
     indexes = {c for c in catalog.by_name.values() if fields[c.field].is_index}
     eligible = [
         c for c in catalog.by_name.values() if is_numeric(fields[c.field]) and c not in indexes
     ]
 
-    shared = shared_roles(catalog, choice)
+    shared = shared_roles(catalog, spec)
     weights, cluster = shared["weights"], (*shared["cluster"], *shared["by"], *shared["absorb"])
-    keep, excluded = kept_columns(catalog, choice.keep), catalog.find(choice.exclude, "--exclude")
-    levelled = catalog.find(choice.categorical, "--categorical")
+    keep, excluded = kept_columns(catalog, spec.keep), catalog.find(spec.exclude, "--exclude")
+    levelled = catalog.find(spec.categorical, "--categorical")
     taken = {*weights, *cluster, *excluded, *levelled}
-    targets = catalog.find(choice.targets, "-y", [c for c in eligible if c not in taken])
+    targets = catalog.find(spec.targets, "-y", [c for c in eligible if c not in taken])
     if not targets:
-        asked = catalog.find(choice.features, "-x", eligible)
-        by_name = {column for column in asked if _is_named(column, choice.features)}
-        targets = _default_target(catalog, taken | by_name | indexes, choice.uses_target)
+        asked = catalog.find(spec.features, "-x", eligible)
+        by_name = {column for column in asked if _is_named(column, spec.features)}
+        targets = _default_target(catalog, taken | by_name | indexes, spec.uses_target)
     taken.update(targets)
-    for field in (fields[column.field] for column in targets if choice.uses_target):
+    for field in (fields[column.field] for column in targets if spec.uses_target):
         if field.kind in (Kind.TEXT, Kind.OTHER):
             fault = field.problem or f"holds {field.type}, not numbers. Convert it, or see -y."
             raise DataError(f"{label}: the target {field.name!r} {fault}")
 
     free = [column for column in eligible if column not in taken]
-    if choice.features:
-        features = catalog.find(choice.features, "-x", [*free, *levelled])
+    if spec.features:
+        features = catalog.find(spec.features, "-x", [*free, *levelled])
     else:
         features = _default_features(catalog, free, taken, targets)
         _note_unused(catalog, {*features, *taken, *keep}, bool(features or levelled), notices)
-    named = [c for c in features if _is_named(c, choice.features)] + levelled
+    named = [c for c in features if _is_named(c, spec.features)] + levelled
     if both := [column.name for column in targets if column in named]:
         raise OptionError(f"{listing(both)} is both the target and a feature. Give it one role.")
     barred = {*excluded, *targets}
@@ -164,23 +168,23 @@ def select(shards: Sequence[Shard], choice: Choice, notices: Notices) -> Selecti
             ("list", "ragged", "struct", "map")
         ):
             raise DataError(f"{label}: {column.name!r} is nested, so it cannot hold labels.")
-    _check_bases(choice, categorical)
+    _check_bases(spec, categorical)
 
-    is_wanted = main is None or choice.is_penalised
-    intercept = (is_wanted if choice.intercept is None else choice.intercept) and not choice.absorb
+    is_wanted = main is None or spec.is_penalised
+    intercept = (is_wanted if spec.intercept is None else spec.intercept) and not spec.absorb
     if not features and not (intercept and targets):
         raise DataError(f"{label} has no numeric column left to use as a feature. See -x.")
     selection = Selection.of(
         shards,
         features,
         categorical,
-        targets if choice.uses_target else [],
+        targets if spec.uses_target else [],
         keep,
         **shared,
         intercept=intercept,
         matrix=main.name if main else None,
-        base=choice.base,
-        roles=roles if roles and choice.weights == roles.weights else None,
+        base=spec.base,
+        roles=roles if roles and spec.weights == roles.weights else None,
     )
     _announce(selection, features, targets, notices)
     return selection

@@ -20,7 +20,7 @@ from sketchreg.design.derived import Dummies, dummy_matrix
 from sketchreg.design.labels import Coding
 from sketchreg.design.rows import Deriver, Rows
 from sketchreg.design.screening import LARGEST, Origin, Screen
-from sketchreg.design.selection import Choice, Selection
+from sketchreg.design.selection import ColumnSpec, Selection
 from sketchreg.design.spellings import VALUE, Matcher
 from sketchreg.errors import DataError, TooLittleMemory
 from sketchreg.kernels.routines import weighted_medians
@@ -33,9 +33,9 @@ class Design:
 
     terms: Terms
 
-    def __init__(self, selection: Selection, choice: Choice) -> None:
-        self.selection, self.choice, self.screen = selection, choice, Screen(selection, choice)
-        self.derived, self._derive = selection.derived, Deriver(selection, choice, self.screen)
+    def __init__(self, selection: Selection, spec: ColumnSpec) -> None:
+        self.selection, self.spec, self.screen = selection, spec, Screen(selection, spec)
+        self.derived, self._derive = selection.derived, Deriver(selection, spec, self.screen)
         plain = [Dummies((i,)) for i in range(len(selection.categorical))]
         self.dummies = self.derived.dummies if self.derived.formula else plain
         self.means: LevelMeans | None = None
@@ -86,7 +86,7 @@ class Design:
         if rounded := {name: stored[name] for name in names} | self.selection.inherited:
             found = [sum(rounded.get(n, 0.0) for n in parts) for _, parts in self._origins()]
             np.copyto(self.terms.roundoff, found)  # type: ignore[arg-type]
-            self.terms.witnesses[:] = census.witnesses[:, 1:]
+            self.terms.probe_rows[:] = census.probe_rows[:, 1:]
 
     def set_means(self, means: LevelMeans) -> None:
         self.means = means
@@ -243,7 +243,7 @@ class Design:
                 places = self.codings[i].positions(names)
                 positions.append(places[codes])
                 # While fitting, only a row that counts for nothing can have an unseen level.
-                unseen = (places == categories.UNSEEN) & self.choice.is_target_optional
+                unseen = (places == categories.UNSEEN) & self.spec.is_target_optional
                 if unseen.any() and census is not None:
                     census.unseen.setdefault(column.name, str(names[int(np.argmax(unseen))]))
                 lacks |= unseen
@@ -261,8 +261,8 @@ class Design:
         return self.selection.describe() | {
             "categories": levels,
             "n_absorbed": self.terms.n_absorbed,
-            "na": list(self.choice.marks.texts),
-            "no_default_na": not self.choice.marks.has_defaults,
+            "na": list(self.spec.marks.texts),
+            "no_default_na": not self.spec.marks.has_defaults,
         }
 
 

@@ -13,7 +13,7 @@ from sketchreg.core.messages import suggestion
 from sketchreg.design.catalog import Catalog
 from sketchreg.design.evaluation import LARGEST_EXACT, Bounds, Values, is_missing
 from sketchreg.design.expressions import Expression
-from sketchreg.design.formulas import Factor, Formula
+from sketchreg.design.formulas import Component, Formula
 from sketchreg.design.labels import Coding
 from sketchreg.errors import DataError
 from sketchreg.sources.base import Column, Kind
@@ -25,7 +25,7 @@ ROW = "_row"
 class Dummies:
     """A term with categories in it: a column for each combination of their coded levels."""
 
-    parts: tuple[Factor | int, ...]  # A numeric factor, or a category's position.
+    parts: tuple[Component | int, ...]  # A numeric factor, or a category's position.
     full: frozenset[int] = frozenset()  # The categories that keep their base level too.
 
     @property
@@ -53,7 +53,7 @@ class Dummies:
         self,
         codings: Sequence[Coding],
         positions: Sequence[np.ndarray],
-        numbers: dict[Factor, np.ndarray],
+        numbers: dict[Component, np.ndarray],
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's one column, or -1 if it has none, and its value there."""
         n_rows = len(positions[0])
@@ -72,7 +72,7 @@ def dummy_matrix(
     terms: Sequence[Dummies],
     codings: Sequence[Coding],
     positions: Sequence[np.ndarray],
-    numbers: dict[Factor, np.ndarray],
+    numbers: dict[Component, np.ndarray],
 ) -> Any:
     from scipy.sparse import csr_array
 
@@ -96,16 +96,16 @@ class Derived:
     where: Expression | None = None
     formula: Formula | None = None
     levelled: Sequence[str] = ()  # The columns that are categories without C().
-    features: list[tuple[Factor, ...]] = field(default_factory=list)
-    targets: list[Factor] = field(default_factory=list)
+    features: list[tuple[Component, ...]] = field(default_factory=list)
+    targets: list[Component] = field(default_factory=list)
     categorical: list[Column] = field(default_factory=list)
     dummies: list[Dummies] = field(default_factory=list)
     fills: dict[str, str] = field(default_factory=dict)  # By category, a missing value's label.
     places: list[int] = field(default_factory=list)  # As written: of the features, then dummies.
 
-    def bare_columns(self, parts: Sequence[Factor | int]) -> list[str]:
+    def bare_columns(self, parts: Sequence[Component | int]) -> list[str]:
         """The factors of a term that are numeric columns as they stand."""
-        factors = (part for part in parts if isinstance(part, Factor))
+        factors = (part for part in parts if isinstance(part, Component))
         return [self.numbers[f.name].name for f in factors if f.name in self.numbers]
 
     def reused_columns(self) -> set[str]:
@@ -114,7 +114,9 @@ class Derived:
         uses = Counter(
             name
             for term in (*self.features, *(each.parts for each in self.dummies))
-            for name in {v for f in term if isinstance(f, Factor) for v in f.expression.variables}
+            for name in {
+                v for f in term if isinstance(f, Component) for v in f.expression.variables
+            }
         )
         return {column.name for name, column in self.numbers.items() if uses[name] > 1}
 
@@ -149,7 +151,7 @@ class Derived:
     ) -> None:
         """`levelled` are columns to take as categories even without C()."""
         self.formula = formula
-        factors = {text: Factor.parse(text) for term in formula.terms for text in term}
+        factors = {text: Component.parse(text) for term in formula.terms for text in term}
         positions: dict[str, int] = {}  # Of the categories, by name.
         is_category = {text: self._is_category(catalog, f, levelled) for text, f in factors.items()}
         self.levelled = [f.name for t, f in factors.items() if is_category[t] and not f.is_marked]
@@ -180,10 +182,10 @@ class Derived:
             present |= {frozenset()} if len(term) == 1 else set()
         self.places += later
         for text in targets:
-            self.targets.append(Factor.parse(text))
+            self.targets.append(Component.parse(text))
             self._bind(catalog, self.targets[-1].expression)
 
-    def _is_category(self, catalog: Catalog, factor: Factor, levelled: Sequence[str]) -> bool:
+    def _is_category(self, catalog: Catalog, factor: Component, levelled: Sequence[str]) -> bool:
         if factor.is_marked or factor.name in levelled or factor.column is None:
             return factor.column is not None
         if factor.column == ROW and ROW not in catalog.by_name:
@@ -193,10 +195,10 @@ class Derived:
         return is_named or catalog.fields[column.field].kind is Kind.TEXT
 
     @property
-    def factors(self) -> list[Factor]:
+    def factors(self) -> list[Component]:
         """The numeric ones, of the terms and then of the targets."""
         terms = [*self.features, *(term.parts for term in self.dummies), self.targets]
-        return [part for term in terms for part in term if isinstance(part, Factor)]
+        return [part for term in terms for part in term if isinstance(part, Component)]
 
     @property
     def feature_columns(self) -> list[Column]:
@@ -237,7 +239,7 @@ class Derived:
 
     def compute(
         self, values: Values, n_rows: int, is_target_optional: bool
-    ) -> tuple[dict[Factor, np.ndarray], dict[str, np.ndarray]]:
+    ) -> tuple[dict[Component, np.ndarray], dict[str, np.ndarray]]:
         """Every numeric factor, and the rows that each of their variables lacks."""
         factors, absent = self.factors, dict[str, np.ndarray]()
         found = {factor: factor.expression(values, n_rows) for factor in dict.fromkeys(factors)}

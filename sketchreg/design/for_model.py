@@ -11,9 +11,9 @@ from sketchreg.design import conventions
 from sketchreg.design.assign import kept_columns, shared_roles
 from sketchreg.design.catalog import Catalog, united_fields
 from sketchreg.design.derived import Derived
-from sketchreg.design.formulas import Factor, Formula
+from sketchreg.design.formulas import Component, Formula
 from sketchreg.design.labels import Labeller
-from sketchreg.design.selection import Choice, Selection
+from sketchreg.design.selection import ColumnSpec, Selection
 from sketchreg.design.spellings import TEXT, VALUE, Matcher, guess_reading
 from sketchreg.errors import DataError, OptionError
 from sketchreg.sources.base import Column, Field, Kind, Shard
@@ -21,7 +21,7 @@ from sketchreg.storage.models import Model
 
 
 def select_for_model(
-    shards: Sequence[Shard], model: Model, choice: Choice, notices: Notices
+    shards: Sequence[Shard], model: Model, spec: ColumnSpec, notices: Notices
 ) -> Selection:
     """The model's features by name, and those of its targets that the data have."""
     label, fields = shards[0].label, _as_fitted(shards, model)
@@ -29,20 +29,20 @@ def select_for_model(
     if model.matrix and not (main and main.width):
         main = conventions.main_matrix(label, fields, [], [], [])
     catalog = Catalog(label, fields, main)
-    shared = shared_roles(catalog, dataclasses.replace(choice, by=model.by))
+    shared = shared_roles(catalog, dataclasses.replace(spec, by=model.by))
     if model.formula:
         features, categorical, targets = _formula_columns(catalog, model, shared["derived"])
     else:
         features, targets = _plain_columns(catalog, model)
         categorical = [column for column in features if column.name in model.categories]
-    keep = kept_columns(catalog, choice.keep)
+    keep = kept_columns(catalog, spec.keep)
     selection = Selection.of(
         shards, features, categorical, targets, keep, matrix=model.matrix, **shared
     )
     variables = selection.derived.numbers.values() if model.formula else ()
     for column in (*selection.features, *selection.targets, *variables):
         was, now = model.units.get(column.name), selection.units.get(column.name)
-        if column.field and was != now and (was or not choice.where or column not in variables):
+        if column.field and was != now and (was or not spec.where or column not in variables):
             raise DataError(
                 f"{label}: {column.name!r} holds {now or 'plain numbers'}, but the model was "
                 f"fitted on {was or 'plain numbers'}. Convert it."
@@ -57,7 +57,7 @@ def _as_fitted(shards: Sequence[Shard], model: Model) -> dict[str, Field]:
     used = {*model.features, *model.targets}
     for text in itertools.chain(model.formula[1], *model.formula[2]) if model.formula else ():
         with contextlib.suppress(OptionError):  # It is reported when the terms are bound.
-            factor = Factor.parse(text)
+            factor = Component.parse(text)
             used.update(() if factor.name in model.categories else factor.expression.variables)
     numeric = used - model.categories.keys()
     for shard, name in itertools.product(shards if model.labels_read is None else (), numeric):
@@ -147,7 +147,7 @@ def _formula_columns(
     assert model.formula
     formula = Formula(*model.formula)
     try:
-        variables = {text: Factor.parse(text).expression.variables for text in formula.targets}
+        variables = {text: Component.parse(text).expression.variables for text in formula.targets}
         targets = [
             text
             for text, names in variables.items()

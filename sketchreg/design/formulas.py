@@ -142,7 +142,7 @@ def _check_expansion(bare: str) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class Component:
     name: str
     expression: Expression
     is_marked: bool  # Written as C(column).
@@ -150,7 +150,7 @@ class Factor:
     fill: str | None = None  # ...whose label this is.
 
     @classmethod
-    def parse(cls, text: str) -> "Factor":
+    def parse(cls, text: str) -> "Component":
         marked = re.fullmatch(r"C\((.*)\)", text, re.DOTALL)
         if marked and "," in re.sub(rf"coalesce\(.*\)|{_QUOTES}", "", marked[1]):
             raise OptionError(f"--formula: {text[:80]} takes one column. Set its base with --base.")

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from sketchreg.design.evaluation import Labels, Values
-from sketchreg.design.formulas import Factor
+from sketchreg.design.formulas import Component
 from sketchreg.design.screening import Origin, Screen
-from sketchreg.design.selection import Choice, Selection
+from sketchreg.design.selection import ColumnSpec, Selection
 from sketchreg.sources.base import Batch
 
 
@@ -21,7 +21,7 @@ class Rows:
     matrices: list[np.ndarray]
     sparse: Any
     raw: list[Any]
-    numbers: dict[Factor, np.ndarray] = dataclasses.field(default_factory=dict)
+    numbers: dict[Component, np.ndarray] = dataclasses.field(default_factory=dict)
     absent: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def take(self, at: np.ndarray) -> "Rows":
@@ -42,7 +42,7 @@ class Rows:
 @dataclasses.dataclass(frozen=True)
 class Deriver:
     selection: Selection
-    choice: Choice
+    spec: ColumnSpec
     screen: Screen
 
     def __call__(self, batch: Batch, origin: Origin, is_strict: bool = True) -> Rows:
@@ -51,7 +51,7 @@ class Deriver:
         raw = iter(batch.raw[sum(bool(column.field) for column in selection.keep) :])
         texts, integers = ([next(raw) for _ in each] for each in (derived.texts, derived.integers))
         (*matrices, inputs), sparse = batch.matrices, batch.sparse
-        if self.choice.marks.texts:
+        if self.spec.marks.texts:
             (*matrices, inputs), sparse = self._blanked(batch)
         found = Rows(np.arange(batch.start, batch.stop), matrices, sparse, list(raw))
         if not (derived.where or derived.formula):
@@ -72,7 +72,7 @@ class Deriver:
 
     def _blanked(self, batch: Batch) -> tuple[list[np.ndarray], Any]:
         """The batch's numbers, without those that --na names."""
-        marks, sparse, fields = self.choice.marks, batch.sparse, self.selection.fields
+        marks, sparse, fields = self.spec.marks, batch.sparse, self.selection.fields
         groups = zip(batch.matrices, self.selection.groups)
         matrices = [marks.blanked(m, [fields[c.field] for c in group]) for m, group in groups]
         if sparse is not None:
@@ -85,7 +85,7 @@ class Deriver:
         derived, n_rows, is_optional = (
             self.selection.derived,
             len(found.rows),
-            self.choice.is_target_optional,
+            self.spec.is_target_optional,
         )
         found.numbers, found.absent = derived.compute(values, n_rows, is_optional)
         lacking = np.any([np.zeros(n_rows, bool), *found.absent.values()], axis=0)
@@ -95,7 +95,7 @@ class Deriver:
             elif is_strict:  # An incomplete row is dropped under its variable's name.
                 found.numbers[factor] = np.where(lacking, 0.0, column)
                 self.screen.check_factor(factor.name, found.numbers[factor], (label, found.rows))
-        targets: list[tuple[Factor, ...]] = [(factor,) for factor in derived.targets]
+        targets: list[tuple[Component, ...]] = [(factor,) for factor in derived.targets]
         for i, terms in enumerate([derived.features, targets]):
             found.matrices[i] = np.empty((n_rows, len(terms)), order="F")
             for column, term in zip(found.matrices[i].T, terms):

@@ -9,8 +9,8 @@ import numpy as np
 from sketchreg.core.block import Block
 from sketchreg.core.messages import count, listing
 from sketchreg.core.notices import Notices
-from sketchreg.core.passes import N_WITNESSES, Census
-from sketchreg.design.selection import Choice, Selection
+from sketchreg.core.passes import N_PROBE_ROWS, Census
+from sketchreg.design.selection import ColumnSpec, Selection
 from sketchreg.errors import DataError, NoRows
 from sketchreg.sources.base import Column
 
@@ -27,8 +27,8 @@ class Origin:
 
 
 class Screen:
-    def __init__(self, selection: Selection, choice: Choice) -> None:
-        self.selection, self.choice = selection, choice
+    def __init__(self, selection: Selection, spec: ColumnSpec) -> None:
+        self.selection, self.spec = selection, spec
         self.groups = (selection.features, selection.targets, selection.weights)
         self.wide_integers = [
             [j for j, column in enumerate(group) if column in selection.wide_integers]
@@ -51,11 +51,11 @@ class Screen:
             for j in np.flatnonzero(~(np.abs(total) < LARGEST)):
                 values = matrix[:, j]
                 self._refuse_any(np.abs(values) >= LARGEST, values, group[j].name, at)
-                if not (i == 1 and self.choice.is_target_optional):
+                if not (i == 1 and self.spec.is_target_optional):
                     absent[group[j].name] = np.isnan(values)
         for column, w in zip(self.groups[2], matrices[2].T):
             self._refuse_any(w < 0, w, column.name, at)
-            if self.choice.has_frequencies:
+            if self.spec.has_frequencies:
                 self._refuse_any(w % 1 > 0, w, column.name, at)
         if sparse is not None:
             for j in np.unique(sparse.indices[~(np.abs(sparse.data) < LARGEST)]):
@@ -79,7 +79,7 @@ class Screen:
         incomplete = np.any([*absent.values()], axis=0)
         if not incomplete.any():
             return None
-        if self.choice.missing == "error":
+        if self.spec.missing == "error":
             row = int(np.argmax(incomplete))
             self._refuse(row, np.nan, next(name for name in absent if absent[name][row]), at)
         census.count_dropped(int(incomplete.sum()), {k: int(v.sum()) for k, v in absent.items()})
@@ -120,7 +120,7 @@ class Screen:
         census.n_rows += positive
         census.n_weightless += n - positive
         if positive and (census.inexact or self.selection.inherited):
-            _offer_witnesses(block, w, census)
+            _offer_probe_rows(block, w, census)
         matrices = (block.features, block.targets)
         for group, matrix, columns in zip(self.groups, matrices, self.wide_integers):
             if columns and n and max(matrix.max(), -matrix.min()) >= 2.0**53:
@@ -148,7 +148,7 @@ class Screen:
         """Say what the first pass found, and refuse data that it leaves unusable."""
         total, most = (
             census.n_rows + census.n_weightless + census.n_dropped,
-            self.choice.max_dropped,
+            self.spec.max_dropped,
         )
         if census.n_filtered:
             notices.note(f"--where left out {count(census.n_filtered, 'row')}.")
@@ -183,12 +183,12 @@ class Screen:
             )
 
 
-def _offer_witnesses(block: Block, w: np.ndarray, census: Census) -> None:
+def _offer_probe_rows(block: Block, w: np.ndarray, census: Census) -> None:
     """Keys are spaced as the least of one uniform number for each row would be."""
     golden = (5**0.5 - 1) / 2
     first = (block.start + 1) * golden % 1
-    n_draws = float(min(N_WITNESSES, len(block)))
-    if len(census.witnesses):  # Keys beyond this share would lose to those of the earlier rows.
+    n_draws = float(min(N_PROBE_ROWS, len(block)))
+    if len(census.probe_rows):  # Keys beyond this share would lose to those of the earlier rows.
         n_draws *= (block.stop - block.start) / (block.offset + block.stop)
     if first >= n_draws:
         return
@@ -199,7 +199,7 @@ def _offer_witnesses(block: Block, w: np.ndarray, census: Census) -> None:
         parts = [np.ones((len(at), int(block.terms.intercept))), block.features[at]]
         parts += [] if block.sparse is None else [block.sparse[at].toarray()]
         rows = np.hstack(parts) * np.sqrt(w[at])[:, None]
-        census.add_witnesses(np.column_stack([draws / len(block), rows]))
+        census.add_probe_rows(np.column_stack([draws / len(block), rows]))
 
 
 def _tally_targets(block: Block, w: np.ndarray, census: Census) -> None:

@@ -13,12 +13,12 @@ from sketchreg.design.labels import Labeller
 from sketchreg.design.marks import Marks
 from sketchreg.design.spellings import TEXT
 from sketchreg.errors import DataError, OptionError
-from sketchreg.sources.base import Column, Field, Request, Shard
-from sketchreg.storage.roles import Roles
+from sketchreg.sources.base import Column, Field, Projection, Shard
+from sketchreg.storage.roles import SampleRoles
 
 
 @dataclass(frozen=True)
-class Choice:
+class ColumnSpec:
     targets: Sequence[str] = ()
     features: Sequence[str] = ()
     exclude: Sequence[str] = ()
@@ -65,7 +65,9 @@ class Selection:
     intercept: bool = False
     base: Mapping[str, str] = field(default_factory=dict)
     keeps_every_level: bool = False  # As a summary does, so that the base can be chosen later.
-    roles: Roles | None = None  # Set if the data are a stored sample, used with its own weights.
+    roles: SampleRoles | None = (
+        None  # Set if the data are a stored sample, used with its own weights.
+    )
 
     @classmethod
     def of(
@@ -140,7 +142,7 @@ class Selection:
         return (*read, self.weights, tuple(self.derived.numbers.values()))
 
     @property
-    def request(self) -> Request:
+    def projection(self) -> Projection:
         derived = self.derived
         kept = (column for column in self.keep if column.field)
         raw = (
@@ -152,7 +154,7 @@ class Selection:
             *self.absorb,
             *self.by,
         )
-        return Request(
+        return Projection(
             self.groups, raw, self.sparse, derived.could_match if derived.where else None
         )
 

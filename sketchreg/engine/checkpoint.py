@@ -16,7 +16,7 @@ from sketchreg.core.messages import listing
 from sketchreg.core.notices import Notices
 from sketchreg.core.passes import Census
 from sketchreg.engine.job import Position, Tally
-from sketchreg.engine.signals import LastWords
+from sketchreg.engine.signals import SaveOnSignal
 from sketchreg.errors import DataError, OptionError
 from sketchreg.sources.base import Shard
 from sketchreg.storage.journal import Journal
@@ -103,7 +103,7 @@ class Checkpoint:
                 if time.monotonic() >= self._due:
                     save()
 
-        with LastWords(save) as signals:
+        with SaveOnSignal(save) as signals:
             total.changing = changing
             yield
             with signals.held():

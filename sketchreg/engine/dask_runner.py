@@ -27,7 +27,7 @@ _COPIES = 6  # Of one, at most: two pickled, the same loaded, their sum, and one
 _ROUND = 4  # Tasks a thread whose accumulators come back as one, and may be checkpointed.
 
 
-class Cluster:
+class DaskRunner:
     """Implements `Runner`."""
 
     takes_streams = False

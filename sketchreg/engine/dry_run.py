@@ -15,15 +15,15 @@ from sketchreg.engine.engine import Engine
 from sketchreg.errors import WouldRead
 from sketchreg.solvers.effects import LevelSums
 
-_MOST_TERMS = 20_000  # That are rehearsed one by one. These take 32 GB.
+_MOST_TERMS = 20_000  # That a dry run makes one by one. These take 32 GB.
 _UNCOUNTED_ROWS = 10**10
 _COPY_BYTES = 16 * MIB  # What a reader of a stream's temporary copy holds.
 
 
-class Rehearsal(Engine):
+class DryRun(Engine):
     """Its first pass raises `WouldRead`. With `counts`, the passes before a solver's are acted."""
 
-    is_rehearsal = True
+    is_dry_run = True
 
     def __init__(
         self, engine: Engine, memory: int, counts: list[KeyCount] | None = None, n_rows: int = 0
@@ -35,7 +35,7 @@ class Rehearsal(Engine):
         )
         self.notices, self.passes, self.counts = Notices(notes=False, is_logged=False), 0, counts
         self.design.means, self.groups = None, counts[-2][:2] if counts else None
-        if not self.design.choice.is_target_optional:  # A model's levels are given.
+        if not self.design.spec.is_target_optional:  # A model's levels are given.
             self.design.set_codings([])
         self._describe_rows()
         self._n_rows = n_rows or _UNCOUNTED_ROWS
@@ -92,14 +92,14 @@ class Rehearsal(Engine):
         self.set_aside(8 * n_levels * (width + 2))
 
 
-def rehearsals(engine: Engine) -> Callable[[int], Rehearsal] | None:
+def dry_runs(engine: Engine) -> Callable[[int], DryRun] | None:
     """Makes one for any size of memory. None if a pipe has been read, and its keys are unknown."""
     selection = engine.design.selection
     has_keys = selection.by or selection.absorb or selection.categorical
-    if engine.design.choice.is_target_optional:
+    if engine.design.spec.is_target_optional:
         has_keys = ()
     if not (has_keys or (engine.is_once and engine.holds_rows)):
-        return partial(Rehearsal, engine, counts=[])
+        return partial(DryRun, engine, counts=[])
     if engine.passes and not engine.can_repeat:
         return None
     engine.notices.note("Counting rows and levels, to say how much memory this needs.")
@@ -110,4 +110,4 @@ def rehearsals(engine: Engine) -> Callable[[int], Rehearsal] | None:
     census = engine.census
     n_rows = census.n_rows + census.n_weightless + census.n_dropped + census.n_filtered
     counts = [part.value() for part in found.parts] if has_keys else []
-    return partial(Rehearsal, engine, counts=counts, n_rows=n_rows)
+    return partial(DryRun, engine, counts=counts, n_rows=n_rows)

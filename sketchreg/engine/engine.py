@@ -19,7 +19,7 @@ from sketchreg.design.labels import Levels
 from sketchreg.engine import limits
 from sketchreg.engine.checkpoint import Checkpoint
 from sketchreg.engine.job import Job, Tally
-from sketchreg.engine.local import Threads
+from sketchreg.engine.local import ThreadRunner
 from sketchreg.engine.memory import QUEUED_BYTES, MemoryPlan, Resources
 from sketchreg.engine.partitions import Partition, make_partitions, measure_raw_bytes, spread_out
 from sketchreg.engine.progress import Progress
@@ -42,7 +42,7 @@ class Engine:
     """Implements `Passes`."""
 
     has_rows = True
-    is_rehearsal = False
+    is_dry_run = False
     holds_rows = False  # Whether the job's memory grows with the rows.
     groups: tuple[int, int] | None = None
 
@@ -56,22 +56,22 @@ class Engine:
     ) -> None:
         self.shards, self.design, self.resources, self.notices = shards, design, resources, notices
         self.label = shards[0].label + f" and {len(shards) - 1:,} more" * (len(shards) > 1)
-        self.request, self.passes = design.selection.request, 0
-        has_labels = bool(self.request.raw or design.selection.keep)
+        self.projection, self.passes = design.selection.projection, 0
+        has_labels = bool(self.projection.raw or design.selection.keep)
         uses_arrow = writes_arrow or has_labels or any(shard.is_table for shard in shards)
         self.is_remote = any(locations.is_url(path) for shard in shards for path in shard.files)
         self.plan = MemoryPlan(resources, uses_arrow, self.is_remote)
-        self.plan.fixed += FORMULAIC_BYTES * bool(design.choice.formula)
+        self.plan.fixed += FORMULAIC_BYTES * bool(design.spec.formula)
         self.plan.fixed += _description_bytes(shards)
         self.checkpoint: Checkpoint | None = None
         self._census: Census | None = None
         self._is_shifted = False
-        self._runner: Runner = Threads(self.plan)
+        self._runner: Runner = ThreadRunner(self.plan)
         if resources.scheduler is not None:
-            from sketchreg.engine.dask_runner import Cluster
+            from sketchreg.engine.dask_runner import DaskRunner
 
-            self._runner = Cluster(self.plan, shards, notices)
-        self._take([(shard, shard.scan(self.request)) for shard in shards if shard.n_rows != 0])
+            self._runner = DaskRunner(self.plan, shards, notices)
+        self._take([(shard, shard.scan(self.projection)) for shard in shards if shard.n_rows != 0])
         self.plan.fixed += _PARTITION_BYTES * len(self.every_partition)
         self.least_fixed = self.plan.fixed  # Before a job sets anything aside.
 
@@ -88,12 +88,12 @@ class Engine:
         self.n_stored = (
             self.n_total if self.is_once else sum(p.stop - p.start for p in self.partitions)
         )
-        self.row_bytes = max(self.request.row_bytes, *(scan.row_bytes for _, scan in scans))
+        self.row_bytes = max(self.projection.row_bytes, *(scan.row_bytes for _, scan in scans))
         self.row_bytes += 16 * len(self.design.derived.features)
         self.row_values = self.row_bytes / 8
         if not self.passes:  # A stream's copy keeps the stream's bound on each batch.
             self.kept_bytes = measure_raw_bytes(
-                [s for s, _ in scans], self.partitions, self.request
+                [s for s, _ in scans], self.partitions, self.projection
             )
             if any(not column.field for column in self.design.selection.keep):
                 self.kept_bytes += 8 + max(len(shard.label) for shard in self.shards)
@@ -128,7 +128,7 @@ class Engine:
         if names and not design.codings:
             self._find_levels(names)
             self._census = None  # The next pass counts again, with the dummies.
-        if names or self.request.sparse:
+        if names or self.projection.sparse:
             self.plan.tile_bytes = 4 * 8 * self.terms.width * tile_rows(self.terms.width)
         self.set_aside(_NAME_COPIES * (self._name_bytes() + 60 * self.terms.d))
         for column in design.selection.absorb:

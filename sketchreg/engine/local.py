@@ -23,7 +23,7 @@ from sketchreg.storage.temporary import temporary_space
 _PARSER_BYTES = 48 * MIB  # A thread that parses holds a chunk and what it makes of it.
 
 
-class Threads:
+class ThreadRunner:
     """Implements `Runner`."""
 
     takes_streams = True

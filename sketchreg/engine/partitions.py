@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from sketchreg.core.block import Scratch
 from sketchreg.design.screening import Origin
-from sketchreg.sources.base import Batch, Reader, Reading, Request, Scan, Shard
+from sketchreg.sources.base import Batch, Projection, Reader, Reading, Scan, Shard
 
 
 @dataclass(frozen=True)
@@ -56,13 +56,13 @@ def spread_out(partitions: Sequence[Partition]) -> Sequence[Partition]:
 
 
 def measure_raw_bytes(
-    shards: Sequence[Shard], partitions: Sequence[Partition], request: Request
+    shards: Sequence[Shard], partitions: Sequence[Partition], projection: Projection
 ) -> int:
     """Bytes a row in the columns that are read as stored. Text has no size in the metadata."""
-    sizes, alone = [0.0], dataclasses.replace(request, groups=(), sparse=(), could_match=None)
-    for part in spread_out(partitions) if request.raw else ():
+    sizes, alone = [0.0], dataclasses.replace(projection, groups=(), sparse=(), could_match=None)
+    for part in spread_out(partitions) if projection.raw else ():
         if part.scan.is_once:  # Its batches are bounded by their bytes already.
-            return 64 * len(request.raw)
+            return 64 * len(projection.raw)
         shard = shards[part.shard]
         scan = part.scan if shard.n_rows is None and shard.is_table else shard.scan(alone)
         with contextlib.closing(scan.open()) as reader:

@@ -8,7 +8,7 @@ from types import FrameType
 from typing import Any
 
 
-class LastWords:
+class SaveOnSignal:
     """While in force, SIGINT, SIGTERM and SIGHUP call `save` and then do what they would have."""
 
     def __init__(self, save: Callable[[], None]) -> None:
@@ -17,7 +17,7 @@ class LastWords:
         self.is_held = False
         self.pending: int | None = None
 
-    def __enter__(self) -> "LastWords":
+    def __enter__(self) -> "SaveOnSignal":
         if threading.current_thread() is threading.main_thread():
             for name in ("SIGINT", "SIGTERM", "SIGHUP"):
                 number = getattr(signal, name, None)

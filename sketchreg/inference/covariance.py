@@ -12,7 +12,7 @@ from sketchreg.core.messages import count
 from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import column_norms
 from sketchreg.dense.reduced import Reduced
-from sketchreg.inference.student import reach_95, two_sided_p
+from sketchreg.inference.student import t_critical, two_sided_p
 from sketchreg.kernels.keyed_sums import KeyedSums
 from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.parts.collinear import NullSpace
@@ -138,10 +138,10 @@ def errors(
 def coefficient_table(coef: np.ndarray, std_err: np.ndarray, df: float) -> dict[str, Any]:
     """Two-sided p-values and 95% intervals, from Student's t."""
     t = coef / np.where(std_err > 0, std_err, np.nan)
-    reach = reach_95(df) * std_err
+    half_width = t_critical(df) * std_err
     return {
         "std_err": std_err,
         "p_value": two_sided_p(t, df),
-        "conf_low": coef - reach,
-        "conf_high": coef + reach,
+        "conf_low": coef - half_width,
+        "conf_high": coef + half_width,
     }

@@ -24,7 +24,7 @@ def two_sided_p(t: np.ndarray, df: float) -> np.ndarray:
     return np.array([math.erfc(z / math.sqrt(2)) for z in normal])
 
 
-def reach_95(df: float) -> float:
+def t_critical(df: float) -> float:
     """The 97.5% point, by the Cornish-Fisher expansion."""
     if df < _MANY:
         from scipy.special import stdtrit

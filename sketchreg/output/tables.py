@@ -32,11 +32,11 @@ def number(value: float | None, digits: int = 6) -> str:
     return "-" if value is None or math.isnan(value) else f"{value + 0.0:.{digits}g}"
 
 
-def _sure(value: float | None, digits: int, doubt: float) -> str:
-    """As `number`, but ending at the last place that is worth twice `doubt`."""
-    if value is None or not math.isfinite(value) or not doubt > 0:
+def _sure(value: float | None, digits: int, error: float) -> str:
+    """As `number`, but ending at the last place that is worth twice `error`."""
+    if value is None or not math.isfinite(value) or not error > 0:
         return number(value, digits)
-    place = math.ceil(math.log10(2 * min(doubt, 1e300)))
+    place = math.ceil(math.log10(2 * min(error, 1e300)))
     if not value or not (rounded := round(value, -place)):
         return f"{0:.{-place}f}" if -6 <= place <= 0 else f"0e{place:+03}"
     sure = math.floor(math.log10(abs(rounded))) - place + 1
@@ -53,17 +53,17 @@ def _bound(value: float) -> str:
 
 def _coefficients(fit: Fit) -> list[str]:
     columns = {"term": fit.names}
-    doubts = fit._doubt.coef.tolist() if fit._doubt else [0.0] * len(fit.names)
+    errors = fit._uncertainty.coef.tolist() if fit._uncertainty else [0.0] * len(fit.names)
 
-    def shown(values: Any, digits: int, doubts: Any = doubts) -> list[str]:
-        return [_sure(float(value), digits, doubt) for value, doubt in zip(values, doubts)]
+    def shown(values: Any, digits: int, errors: Any = errors) -> list[str]:
+        return [_sure(float(value), digits, error) for value, error in zip(values, errors)]
 
     columns["estimate"] = ["dropped" if text == "-" else text for text in shown(fit.coef, 8)]
     if fit.std_err is not None:
         assert fit.t is not None and fit.p_value is not None
         assert fit.conf_low is not None and fit.conf_high is not None
         columns["std error"] = [number(value, 5) for value in fit.std_err]
-        columns["t"] = shown(fit.t, 4, [e and d / e for d, e in zip(doubts, fit.std_err.tolist())])
+        columns["t"] = shown(fit.t, 4, [e and d / e for d, e in zip(errors, fit.std_err.tolist())])
         columns["p"] = ["<1e-300" if p < 1e-300 else number(p, 3) for p in fit.p_value]
         columns["95% low"] = shown(fit.conf_low, 6)
         columns["95% high"] = shown(fit.conf_high, 6)
@@ -97,7 +97,7 @@ def format_table(fit: Fit | Sequence[Fit]) -> str:
     """The table that `sketchreg solve` prints, for one fit or several."""
     if not isinstance(fit, Fit):
         return "\n\n".join(format_table(each) for each in fit)
-    share = fit._doubt.loss if fit._doubt else 0.0
+    share = fit._uncertainty.loss if fit._uncertainty else 0.0
 
     def loss(value: float | None, digits: int) -> str:
         return _sure(value, digits, share * (value or 0.0))

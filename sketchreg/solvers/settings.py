@@ -32,7 +32,7 @@ class Settings:
         is_usual = self.preconditioner in (None, "full") and self.schedule != "constant"
         return is_usual and self.start != "zero" and not (self.steps or self.batch_size)
 
-    def sparing(self, passes: int) -> "Settings":
+    def leaving_passes(self, passes: int) -> "Settings":
         """The same, for a stage that must leave some passes within --max-passes."""
         return replace(self, max_passes=self.max_passes and self.max_passes - passes)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sketchreg.errors import DataError
-from sketchreg.sources.base import Reader, Request, Scan, Shard, common_length, even_partitions
+from sketchreg.sources.base import Projection, Reader, Scan, Shard, common_length, even_partitions
 from sketchreg.sources.datasets import (
     DatasetReader,
     RowSlicer,
@@ -83,13 +83,13 @@ def _slicer(array: Any) -> RowSlicer:
 
 @dataclass(kw_only=True)
 class ArrayScan(Scan):
-    request: Request
+    projection: Projection
     arrays: dict[str, Any] = field(repr=False)
 
     def open(self) -> Reader:
-        slicers = {name: _slicer(self.arrays[name]) for name in self.request.fields}
+        slicers = {name: _slicer(self.arrays[name]) for name in self.projection.fields}
         starts = [self.arrays[k].indptr for k in slicers if hasattr(self.arrays[k], "tocsr")]
-        return DatasetReader(self.request, slicers, starts)
+        return DatasetReader(self.projection, slicers, starts)
 
 
 class ArrayShard(Shard):
@@ -117,18 +117,18 @@ class ArrayShard(Shard):
             digest.update(repr(array.shape).encode() + head.tobytes())
         return digest.digest()
 
-    def scan(self, request: Request) -> Scan:
-        self.check_fields(request)
-        n_rows = common_length(self.label, [self.fields[name] for name in request.fields])
-        stored = sum(getattr(self.arrays[name], "nnz", 0) for name in request.fields)
-        row_bytes = matrix_row_bytes(request, self.fields) + 24 * stored // max(n_rows, 1) + 8
+    def scan(self, projection: Projection) -> Scan:
+        self.check_fields(projection)
+        n_rows = common_length(self.label, [self.fields[name] for name in projection.fields])
+        stored = sum(getattr(self.arrays[name], "nnz", 0) for name in projection.fields)
+        row_bytes = matrix_row_bytes(projection, self.fields) + 24 * stored // max(n_rows, 1) + 8
         partitions = even_partitions(n_rows, row_bytes)
         return ArrayScan(
             n_rows,
             partitions,
             30e9,
-            sum(_chunk_bytes(self.arrays[name]) for name in request.fields),
+            sum(_chunk_bytes(self.arrays[name]) for name in projection.fields),
             row_bytes=row_bytes,
-            request=request,
+            projection=projection,
             arrays=self.arrays,
         )

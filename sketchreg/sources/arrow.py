@@ -16,7 +16,7 @@ from sketchreg.core.block import Scratch
 from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError
 from sketchreg.sources import vectors
-from sketchreg.sources.base import Batch, Column, Field, Kind, Request, Shard
+from sketchreg.sources.base import Batch, Column, Field, Kind, Projection, Shard
 from sketchreg.sources.datasets import Gatherer, as_arrow
 
 RAW = "\0raw"  # Ends the name of a column's text, where a batch also holds its numbers.
@@ -196,15 +196,15 @@ def as_floats(array: pa.Array, out: np.ndarray | None = None) -> np.ndarray:
 class Converter:
     """Turns record batches of one schema into batches."""
 
-    def __init__(self, request: Request, schema: pa.Schema, shard: Shard) -> None:
-        self.request, self.label = request, shard.label
-        self.scratch, self.gatherer = Scratch(), Gatherer(request)
+    def __init__(self, projection: Projection, schema: pa.Schema, shard: Shard) -> None:
+        self.projection, self.label = projection, shard.label
+        self.scratch, self.gatherer = Scratch(), Gatherer(projection)
         self.types = dict(zip(schema.names, schema.types))
-        self.names = [[column.field for column in group] for group in request.groups]
+        self.names = [[column.field for column in group] for group in projection.groups]
         self.uniform = [self.is_uniform(names) for names in self.names]
-        parts = [column for column in request.numeric if column.position is not None]
+        parts = [column for column in projection.numeric if column.position is not None]
         self.widths = {column.field: shard.fields[column.field].width or 0 for column in parts}
-        self.sparse = {column.field for column in request.sparse}
+        self.sparse = {column.field for column in projection.sparse}
 
     def is_uniform(self, names: Sequence[str]) -> bool:
         """Whether Arrow can make the matrix in one call."""
@@ -226,17 +226,17 @@ class Converter:
         def named(column: Column) -> str:
             return column.field + RAW if column.field + RAW in self.types else column.field
 
-        return [decoded(records.column(named(column))) for column in self.request.raw]
+        return [decoded(records.column(named(column))) for column in self.projection.raw]
 
     def batches(self, records: pa.RecordBatch, start: int) -> Iterator[Batch]:
-        for piece in in_pieces(records) if self.request.raw else [records]:
+        for piece in in_pieces(records) if self.projection.raw else [records]:
             yield self._batch(piece, start)
             start += piece.num_rows
 
     def _batch(self, records: pa.RecordBatch, start: int) -> Batch:
         stop = start + records.num_rows
         if self.widths:
-            names = dict.fromkeys(column.field for column in self.request.numeric)
+            names = dict.fromkeys(column.field for column in self.projection.numeric)
             tables = {name: self._table(records, name, start) for name in names}
             return self.gatherer.batch(tables, start, stop, self.raw(records))
         matrices = [

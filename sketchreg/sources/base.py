@@ -118,7 +118,7 @@ class Column(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Request:
+class Projection:
     groups: tuple[tuple[Column, ...], ...]  # Each is read as one floating-point matrix.
     raw: tuple[Column, ...] = ()  # Each is read as an Arrow array, as it is stored.
     sparse: tuple[Column, ...] = ()  # Read together as one CSR matrix.
@@ -227,7 +227,7 @@ class Shard(ABC):
             self.watch(self.path)
 
     @abstractmethod
-    def scan(self, request: Request) -> Scan:
+    def scan(self, projection: Projection) -> Scan:
         """Check that the request can be read, without reading rows."""
 
     def read_as_stored(self, name: str, unit: str) -> None:  # noqa: B027
@@ -274,10 +274,10 @@ class Shard(ABC):
                     f"{path} changed while it was being read. Run again once nothing writes to it."
                 )
 
-    def check_fields(self, request: Request) -> None:
+    def check_fields(self, projection: Projection) -> None:
         noun = "column" if self.is_table else "dataset"
-        numeric = {column.field for column in request.numeric}
-        for name in request.fields:
+        numeric = {column.field for column in projection.numeric}
+        for name in projection.fields:
             found = self.fields.get(name)
             if found is None:
                 raise DataError(

@@ -11,7 +11,7 @@ import numpy as np
 from sketchreg.core import times
 from sketchreg.core.block import Scratch
 from sketchreg.core.decoding import from_bytes
-from sketchreg.sources.base import Batch, Column, Field, Kind, Reader, Reading, Request
+from sketchreg.sources.base import Batch, Column, Field, Kind, Projection, Reader, Reading
 
 RowSlicer = Callable[[int, int], Any]
 
@@ -49,9 +49,11 @@ def _as_numbers(values: np.ndarray) -> np.ndarray:
     )
 
 
-def matrix_row_bytes(request: Request, fields: dict[str, Field]) -> int:
+def matrix_row_bytes(projection: Projection, fields: dict[str, Field]) -> int:
     """A row of a dense matrix is read whole, however few of its columns are used."""
-    return 8 * sum(fields[name].width or 1 for name in request.fields if not fields[name].is_sparse)
+    return 8 * sum(
+        fields[name].width or 1 for name in projection.fields if not fields[name].is_sparse
+    )
 
 
 def unmasked(values: Any) -> Any:
@@ -66,9 +68,9 @@ def unmasked(values: Any) -> Any:
 class Gatherer:
     """Makes a request's matrices from its fields, each a 2-D array or a CSR matrix."""
 
-    def __init__(self, request: Request) -> None:
-        self.runs = [_runs(group) for group in request.groups]
-        self.sparse_runs = _runs(request.sparse)
+    def __init__(self, projection: Projection) -> None:
+        self.runs = [_runs(group) for group in projection.groups]
+        self.sparse_runs = _runs(projection.sparse)
         self.scratch = Scratch()
 
     def batch(self, tables: dict[str, Any], start: int, stop: int, raw: list[Any]) -> Batch:
@@ -107,7 +109,7 @@ class Gatherer:
 class DatasetReader(Reader):
     def __init__(
         self,
-        request: Request,
+        projection: Projection,
         slicers: dict[str, RowSlicer],
         row_starts: Sequence[Any] = (),
         labellers: Mapping[str, Callable[[np.ndarray], Any]] | None = None,
@@ -115,7 +117,7 @@ class DatasetReader(Reader):
         """`row_starts` are the `indptr` of the sparse fields. `labellers` turn some fields' values
         into Arrow arrays, where those values are codes."""
         self.labellers = labellers or {}
-        self.request, self.slicers, self.gatherer = request, slicers, Gatherer(request)
+        self.projection, self.slicers, self.gatherer = projection, slicers, Gatherer(projection)
         self.row_starts = [(each, int(each[-1]) / max(len(each) - 1, 1)) for each in row_starts]
 
     def _spans(self, low: int, stop: int, n_rows: int) -> Iterator[tuple[int, int]]:
@@ -134,7 +136,7 @@ class DatasetReader(Reader):
             tables = {k: v if v.ndim == 2 else v.reshape(high - low, -1) for k, v in values.items()}
             raw = [
                 self.labellers.get(c.field, as_arrow)(_one(tables[c.field], c.position or 0))
-                for c in self.request.raw
+                for c in self.projection.raw
             ]
             yield self.gatherer.batch(tables, low, high, raw)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError, NoRows, OptionError
-from sketchreg.sources.base import FormatOptions, Request, Scan, Shard
+from sketchreg.sources.base import FormatOptions, Projection, Scan, Shard
 from sketchreg.sources.listing import expand, format_of, warn_of_table_logs
 from sketchreg.sources.locations import is_file, is_url
 from sketchreg.sources.streams import STDIN, open_bytes
@@ -33,7 +33,7 @@ class _Blank(Shard):
     def fingerprint(self) -> bytes:
         return super().fingerprint() if self.path else b""
 
-    def scan(self, request: Request) -> Scan:
+    def scan(self, projection: Projection) -> Scan:
         raise NoRows(f"{self.label} has no rows.")
 
 

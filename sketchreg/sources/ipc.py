@@ -10,7 +10,7 @@ from sketchreg.core.notices import Notices
 from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError
 from sketchreg.sources.arrow import decoded, describe_schema, in_pieces
-from sketchreg.sources.base import FormatOptions, Request, Scan
+from sketchreg.sources.base import FormatOptions, Projection, Scan
 from sketchreg.sources.locations import open_for_arrow
 from sketchreg.sources.once import Records, StreamShard
 from sketchreg.sources.streams import Bytes
@@ -88,10 +88,10 @@ class IpcShard(StreamShard):
         with contextlib.closing(self._from_file(names)) as batches:
             return next(batches)
 
-    def scan(self, request: Request) -> Scan:
-        self.check_fields(request)
+    def scan(self, projection: Projection) -> Scan:
+        self.check_fields(projection)
         if self._has_footer:
-            sizes = {name: _row_bytes(self.fields[name].stored_type) for name in request.fields}
+            sizes = {name: _row_bytes(self.fields[name].stored_type) for name in projection.fields}
             varying = [name for name, size in sizes.items() if not size]
             fixed = [name for name, size in sizes.items() if size]
             row_bytes = float(sum(sizes.values()))
@@ -102,21 +102,21 @@ class IpcShard(StreamShard):
             narrow = sorted(fixed, key=lambda name: sizes[name])[:1] or varying[:1]
             longest = max(batch.num_rows for batch in self._from_file(narrow))
             self.buffer_bytes = 4 * MIB + int(3 * longest * row_bytes)
-        scan = super().scan(request)
+        scan = super().scan(projection)
         scan.why_buffers = f"{self.label} has long record batches; shorter ones would need less"
         return scan
 
-    def records(self, request: Request, threads: int) -> Records:
+    def records(self, projection: Projection, threads: int) -> Records:
         piped, self._piped = self._piped, None
         if self._has_footer:
-            rest = self._from_file(set(request.fields))
+            rest = self._from_file(set(projection.fields))
         else:
             rest = piped[1] if piped else self._from_stream(self.take_stream())
         with contextlib.closing(rest):
             for batch in itertools.chain(piped[:1] if piped else (), rest):
-                yield from decoded_pieces(batch, request)
+                yield from decoded_pieces(batch, projection)
 
 
-def decoded_pieces(batch: pa.RecordBatch, request: Request) -> Records:
-    for piece in in_pieces(batch.select(request.fields)):
-        yield pa.RecordBatch.from_arrays(list(map(decoded, piece.columns)), request.fields)
+def decoded_pieces(batch: pa.RecordBatch, projection: Projection) -> Records:
+    for piece in in_pieces(batch.select(projection.fields)):
+        yield pa.RecordBatch.from_arrays(list(map(decoded, piece.columns)), projection.fields)

@@ -12,7 +12,7 @@ from sketchreg.core.notices import Notices
 from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError
 from sketchreg.sources.arrow import describe_schema
-from sketchreg.sources.base import Request, Shard
+from sketchreg.sources.base import Projection, Shard
 from sketchreg.sources.ipc import checked_batches, decoded_pieces
 from sketchreg.sources.once import Records, StreamShard
 from sketchreg.storage.roles import ROLES_KEY
@@ -56,7 +56,7 @@ class LazyShard(StreamShard):
         except (pa.ArrowException, OSError) as error:
             raise DataError(f"Cannot read the data as a table: {error}") from error
 
-    def records(self, request: Request, threads: int) -> Records:
+    def records(self, projection: Projection, threads: int) -> Records:
         first, self._first = self._first, []
         for batch in itertools.chain(first, self._rest):
-            yield from decoded_pieces(batch, request)
+            yield from decoded_pieces(batch, projection)

@@ -15,7 +15,7 @@ import pyarrow as pa
 from sketchreg.core.notices import Notices
 from sketchreg.core.sizes import MIB
 from sketchreg.sources.arrow import Converter
-from sketchreg.sources.base import PARTITION_BYTES, Batch, Reader, Reading, Request, Scan, Shard
+from sketchreg.sources.base import PARTITION_BYTES, Batch, Projection, Reader, Reading, Scan, Shard
 from sketchreg.sources.streams import Bytes, open_bytes
 
 Records = Generator[pa.RecordBatch, None, None]
@@ -42,27 +42,27 @@ class StreamShard(Shard):
         return stream
 
     @abstractmethod
-    def records(self, request: Request, threads: int) -> Records:
+    def records(self, projection: Projection, threads: int) -> Records:
         """Every row, in batches of one schema that a `Converter` takes."""
 
-    def scan(self, request: Request) -> Scan:
-        self.check_fields(request)
+    def scan(self, projection: Projection) -> Scan:
+        self.check_fields(projection)
         return StreamScan(
-            0, [(0, sys.maxsize)], 0.3e9, self.buffer_bytes, shard=self, request=request
+            0, [(0, sys.maxsize)], 0.3e9, self.buffer_bytes, shard=self, projection=projection
         )
 
 
 @dataclass(kw_only=True)
 class StreamScan(Scan):
     shard: StreamShard
-    request: Request
+    projection: Projection
     is_once = True
 
     def open(self) -> Reader:
         return _StreamReader(self)
 
     def count_rows(self) -> int:
-        with contextlib.closing(self.shard.records(self.request, 1)) as batches:
+        with contextlib.closing(self.shard.records(self.projection, 1)) as batches:
             return sum(batch.num_rows for batch in batches)
 
     def counted(self, n_rows: int) -> Scan:
@@ -75,7 +75,7 @@ class StreamScan(Scan):
         """Append the rows to `file`, each batch after its length."""
         n_rows, largest, schema = 0, 0, None
         offsets, last = {0: file.seek(0, os.SEEK_END)}, 0
-        with contextlib.closing(self.shard.records(self.request, threads)) as batches:
+        with contextlib.closing(self.shard.records(self.projection, threads)) as batches:
             for whole in batches:
                 step = max(1, 4 * MIB * whole.num_rows // max(whole.nbytes, 1))
                 for start in range(0, whole.num_rows, step):
@@ -98,21 +98,21 @@ class StreamScan(Scan):
             offsets=offsets,
             schema=schema,
             shard=self.shard,
-            request=self.request,
+            projection=self.projection,
         )
 
 
 def _sliced(
     batches: Iterator[pa.RecordBatch],
     shard: Shard,
-    request: Request,
+    projection: Projection,
     start: int,
     stop: int,
     step: int,
 ) -> Iterator[Batch]:
     converter = None
     for records in batches:
-        converter = converter or Converter(request, records.schema, shard)
+        converter = converter or Converter(projection, records.schema, shard)
         records = records.slice(0, stop - start)
         for low in range(0, records.num_rows, step):
             yield from converter.batches(records.slice(low, step), start + low)
@@ -129,9 +129,9 @@ class _StreamReader(Reader):
 
     def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
         """A look at the first rows does not use them up."""
-        shard, request = self.scan.shard, self.scan.request
+        shard, projection = self.scan.shard, self.scan.projection
         if self.records is None:
-            self.records = shard.records(request, reading.threads)
+            self.records = shard.records(projection, reading.threads)
             self.first = [batch for batch in [next(self.records, None)] if batch is not None]
 
         def batches() -> Iterator[pa.RecordBatch]:
@@ -140,7 +140,7 @@ class _StreamReader(Reader):
                 self.first = []
                 yield from self.records
 
-        return _sliced(batches(), shard, request, start, stop, reading.block_rows)
+        return _sliced(batches(), shard, projection, start, stop, reading.block_rows)
 
     def close(self) -> None:
         if self.records is not None:
@@ -153,7 +153,7 @@ class SpooledScan(Scan, Reader):
     offsets: dict[int, int]  # Where in the file each partition's first row is.
     schema: pa.Schema
     shard: Shard
-    request: Request
+    projection: Projection
 
     def open(self) -> Reader:
         return self
@@ -167,4 +167,4 @@ class SpooledScan(Scan, Reader):
                 offset += 8 + size
 
         found = records(self.offsets[start])
-        return _sliced(found, self.shard, self.request, start, stop, reading.block_rows)
+        return _sliced(found, self.shard, self.projection, start, stop, reading.block_rows)

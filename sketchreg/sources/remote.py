@@ -42,12 +42,12 @@ def _root_cause(error: Exception, url: str) -> BaseException:
     return error.__cause__ if is_disguised and error.__cause__ else error
 
 
-def _tried(url: str, request: Callable[[], T]) -> T:
+def _tried(url: str, projection: Callable[[], T]) -> T:
     """Each store has its own exceptions, so any is tried again unless it is sure to recur."""
     pauses = list(PAUSES)
     while True:
         try:
-            return request()
+            return projection()
         except MemoryError:
             raise
         except Exception as found:
@@ -148,12 +148,12 @@ class RemoteFile(io.RawIOBase):
 def _fetch(url: str, start: int, stop: int) -> bytes:
     system, path = _system(url)
 
-    def request() -> bytes:
+    def projection() -> bytes:
         data: bytes = system.cat_file(path, start=start, end=stop)
         if len(data) < stop - start:
             raise OSError("it ended early, and may have changed")
         return data
 
-    if len(data := _tried(url, request)) > stop - start:
+    if len(data := _tried(url, projection)) > stop - start:
         raise DataError(f"{url} is not served in ranges. Download it, or pipe it in.")
     return data

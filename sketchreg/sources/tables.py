@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from sketchreg.sources.arrow import Converter, describe_schema
-from sketchreg.sources.base import Batch, Reader, Reading, Request, Scan, Shard, even_partitions
+from sketchreg.sources.base import Batch, Projection, Reader, Reading, Scan, Shard, even_partitions
 from sketchreg.sources.datasets import matrix_row_bytes
 from sketchreg.storage.roles import ROLES_KEY
 
 
 class TableReader(Reader):
-    def __init__(self, shard: "TableShard", request: Request) -> None:
-        self.table = shard.table.select(request.fields)
-        self.converter = Converter(request, self.table.schema, shard)
+    def __init__(self, shard: "TableShard", projection: Projection) -> None:
+        self.table = shard.table.select(projection.fields)
+        self.converter = Converter(projection, self.table.schema, shard)
 
     def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
         for records in self.table.slice(start, stop - start).to_batches(reading.block_rows):
@@ -26,11 +26,11 @@ class TableReader(Reader):
 
 @dataclass(kw_only=True)
 class TableScan(Scan):
-    request: Request
+    projection: Projection
     shard: "TableShard"
 
     def open(self) -> Reader:
-        return TableReader(self.shard, self.request)
+        return TableReader(self.shard, self.projection)
 
 
 class TableShard(Shard):
@@ -47,10 +47,15 @@ class TableShard(Shard):
         content = repr((self.n_rows, self.table.column_names))
         return hashlib.blake2b(content.encode(), digest_size=16).digest()
 
-    def scan(self, request: Request) -> Scan:
-        self.check_fields(request)
-        row_bytes = matrix_row_bytes(request, self.fields) + 256 * bool(request.sparse)
+    def scan(self, projection: Projection) -> Scan:
+        self.check_fields(projection)
+        row_bytes = matrix_row_bytes(projection, self.fields) + 256 * bool(projection.sparse)
         partitions = even_partitions(self.table.num_rows, row_bytes)
         return TableScan(
-            self.table.num_rows, partitions, 15e9, row_bytes=row_bytes, request=request, shard=self
+            self.table.num_rows,
+            partitions,
+            15e9,
+            row_bytes=row_bytes,
+            projection=projection,
+            shard=self,
         )

@@ -67,7 +67,7 @@ class Journal:
                 line = file.readline()
                 record = json.loads(line) if line else None
                 if record and record["key"] == key:
-                    reader = _Reader(file, zlib.crc32(line), self.temp_dir)
+                    reader = _RecordReader(file, zlib.crc32(line), self.temp_dir)
                     state = reader.value(record["state"])
                     if file.read(4) != reader.crc.to_bytes(4, "little"):
                         raise ValueError("checksum")
@@ -146,7 +146,7 @@ def _described(value: Any, blobs: list[Any]) -> Any:
     return value
 
 
-class _Reader:
+class _RecordReader:
     def __init__(self, file: IO[bytes], crc: int, temp_dir: str | None) -> None:
         self.file, self.crc, self.temp_dir = file, crc, temp_dir
 

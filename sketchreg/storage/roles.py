@@ -13,7 +13,7 @@ SAMPLE_FORMAT_VERSION = 2  # Which adds `roundoff`. A sample that has none is wr
 
 
 @dataclass(frozen=True)
-class Roles:
+class SampleRoles:
     features: list[str]
     targets: list[str]
     weights: str
@@ -40,7 +40,7 @@ def is_summary(text: str | bytes | None) -> bool:
     return False
 
 
-def read_roles(text: str | bytes | None, label: str) -> Roles | None:
+def read_roles(text: str | bytes | None, label: str) -> SampleRoles | None:
     if text is None:
         return None
     try:
@@ -52,7 +52,7 @@ def read_roles(text: str | bytes | None, label: str) -> Roles | None:
                 f"to {SAMPLE_FORMAT_VERSION}. Upgrade sketchreg."
             )
         del record["kind"]
-        roles = Roles(**record)
+        roles = SampleRoles(**record)
         if not all(
             isinstance(n, str)
             for n in [*roles.features, *roles.targets, roles.weights, *roles.base.values()]

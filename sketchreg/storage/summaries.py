@@ -46,7 +46,7 @@ class ShardRecord:
 
 
 @dataclass(frozen=True)
-class Model:
+class SummarisedModel:
     """What the columns are. Summaries can be merged only if they agree on it."""
 
     features: list[str]
@@ -64,7 +64,7 @@ class Model:
 class Header:
     sketch: str
     sketch_rows: int | None
-    model: Model
+    model: SummarisedModel
     intercept: bool | None  # With `base`, the defaults that `solve` starts from.
     base: dict[str, str]
     levels: dict[str, list[str]]
@@ -156,7 +156,7 @@ def read_header(source: Any, label: str) -> Header:
         pairs = zip(record["shards"], contents, strict=True)
         record |= {key: details[key] for key in _DETAILS if key in details}
         record["shards"] = [ShardRecord(**shard, content=content) for shard, content in pairs]
-        header = Header(**record | {"model": Model(**record["model"])})
+        header = Header(**record | {"model": SummarisedModel(**record["model"])})
         _check_types("header", header, Header)
         for name, is_sound in _soundness(header):
             if not is_sound:

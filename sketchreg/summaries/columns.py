@@ -8,9 +8,9 @@ from sketchreg.core.notices import Notices
 from sketchreg.design.assign import select
 from sketchreg.design.blocks import Design
 from sketchreg.design.formulas import parse_formula
-from sketchreg.design.selection import Choice
+from sketchreg.design.selection import ColumnSpec
 from sketchreg.errors import DataError, OptionError
-from sketchreg.sources.base import Field, Kind, Request, Scan, Shard
+from sketchreg.sources.base import Field, Kind, Projection, Scan, Shard
 from sketchreg.storage.summaries import Header
 
 
@@ -26,44 +26,40 @@ class _Table(Shard):
             kind = Kind.TEXT if variable["kind"] == "text" else Kind.NUMBER
             self.fields[name] = Field(name, kind, kind.value, unit=variable["unit"])
 
-    def scan(self, request: Request) -> Scan:
+    def scan(self, projection: Projection) -> Scan:
         raise DataError(f"{self.label} is a summary, and has no rows.")
 
 
-def _completed(choice: Choice, header: Header, table: _Table) -> Choice:
+def _completed(spec: ColumnSpec, header: Header, table: _Table) -> ColumnSpec:
     """What the user left unsaid is as it was when the summary was made."""
     model = header.model
-    for word in (*choice.targets, *choice.features, *choice.exclude):
+    for word in (*spec.targets, *spec.features, *spec.exclude):
         for name in [] if word in table.fields else word.split(","):
             if re.fullmatch(r"\s*-?[0-9]+\s*", name) and name.strip() not in table.fields:
                 raise OptionError(f"A summary's columns have no numbers. Give a name for {name}.")
-    for name in {name for word in choice.categorical for name in word.split(",")} - {
-        *header.levels
-    }:
+    for name in {name for word in spec.categorical for name in word.split(",")} - {*header.levels}:
         raise DataError(f"{table.label} does not hold {name!r} as a category. Summarise it again.")
-    is_reshaped = (
-        choice.targets or choice.features or choice.exclude or choice.intercept is not None
-    )
-    if model.formula and not choice.formula:
+    is_reshaped = spec.targets or spec.features or spec.exclude or spec.intercept is not None
+    if model.formula and not spec.formula:
         if is_reshaped:
             raise OptionError(
                 f"{table.label} was made with --formula {model.formula!r}. Choose among its terms "
                 "with another --formula."
             )
-        choice = dataclasses.replace(choice, formula=parse_formula(model.formula))
-    if choice.formula:
+        spec = dataclasses.replace(spec, formula=parse_formula(model.formula))
+    if spec.formula:
         levelled = header.model.categorical
-        return dataclasses.replace(choice, categorical=levelled, weights=None, where=None)
-    targets = choice.targets or model.targets
-    features = [word for word in choice.features if word != model.matrix]
-    if len(features) < len(choice.features) or not features:
+        return dataclasses.replace(spec, categorical=levelled, weights=None, where=None)
+    targets = spec.targets or model.targets
+    features = [word for word in spec.features if word != model.matrix]
+    if len(features) < len(spec.features) or not features:
         stored = header.written if {*header.written} == {*model.features} else model.features
         features += [name for name in stored if name not in targets]
-    intercept = header.intercept if choice.intercept is None else choice.intercept
+    intercept = header.intercept if spec.intercept is None else spec.intercept
     if intercept is None:
-        intercept = model.matrix is None or choice.is_penalised
+        intercept = model.matrix is None or spec.is_penalised
     return dataclasses.replace(
-        choice,
+        spec,
         targets=targets,
         features=features,
         categorical=(),
@@ -74,16 +70,16 @@ def _completed(choice: Choice, header: Header, table: _Table) -> Choice:
 
 
 def choose_design(
-    header: Header, label: str, choice: Choice, notices: Notices
+    header: Header, label: str, spec: ColumnSpec, notices: Notices
 ) -> tuple[Design, list[int]]:
     """The design, and the summary's column for each of its terms and targets."""
     table = _Table(label, header)
-    choice = _completed(choice, header, table)
-    selection = select([table], choice, notices)
+    spec = _completed(spec, header, table)
+    selection = select([table], spec, notices)
     for name in (c.name for c in selection.categorical if c.name not in header.levels):
         raise DataError(f"{label} does not hold {name!r} as a category. Summarise it again.")
     base = {**header.base, **selection.base}
-    design = Design(dataclasses.replace(selection, matrix=header.model.matrix, base=base), choice)
+    design = Design(dataclasses.replace(selection, matrix=header.model.matrix, base=base), spec)
     if selection.categorical:
         levels = [set(header.levels[column.name]) for column in selection.categorical]
         design.set_levels(levels, 1 << 62, notices)
@@ -91,7 +87,7 @@ def choose_design(
     at = [0] * terms.intercept
     for name in (*terms.names[terms.intercept :], *terms.targets):
         # Shards that each lack one level of a pair leave out their interaction, which is zero.
-        is_as_made = choice.formula and choice.formula.text == header.model.formula
+        is_as_made = spec.formula and spec.formula.text == header.model.formula
         if name not in place and not (is_as_made and name.count("[") > 1):
             raise DataError(
                 f"{label} does not hold the term {name!r}. {suggestion(name, place)} A summary "

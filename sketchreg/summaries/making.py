@@ -20,12 +20,12 @@ from sketchreg.design.catalog import united_fields
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import DataError, OptionError
 from sketchreg.solvers.parts import factoring
-from sketchreg.solvers.parts.embedding import Plan
+from sketchreg.solvers.parts.embedding import SketchPlan
 from sketchreg.solvers.quantile.sketched import usual_sketch_rows
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
 from sketchreg.solvers.squares.sketched import safe_rows
 from sketchreg.sources.base import Shard
-from sketchreg.storage.summaries import EXACT, Header, Model, ShardRecord
+from sketchreg.storage.summaries import EXACT, Header, ShardRecord, SummarisedModel
 
 # A sketch's size must not depend on which levels a shard happens to hold.
 _ASSUMED_LEVELS = 32
@@ -52,7 +52,7 @@ def _makers(data: Engine, kind: str, size: int | None, seed: int) -> dict[str, C
     if size is None:
         return {"factor": partial(CentredQR, data.terms.is_shifted)}
     if kind in option_values.L2_SKETCHES:
-        return {"sketch": Plan(kind, size).maker(width, seed)}
+        return {"sketch": SketchPlan(kind, size).maker(width, seed)}
     sketch = partial(L1_SKETCHES[kind], size, width, RowRandom(seed, "l1 sketch"))
     return {"sketch": sketch, "factor": partial(StreamingQR, width, 1.0)}
 
@@ -116,8 +116,8 @@ def _roundoff(terms: Terms, Z: Any, n_rows: int) -> dict[str, float]:
     """A summary keeps no rows to check a dependence against, so a column whose norm is mostly
     outliers gets 0: their rounding must not pass for that of the other rows."""
     roundoff = terms.named_roundoff()
-    if terms.witnesses:
-        ordinary = np.quantile(np.abs(terms.witnesses), 0.75, axis=0) * n_rows**0.5
+    if terms.probe_rows:
+        ordinary = np.quantile(np.abs(terms.probe_rows), 0.75, axis=0) * n_rows**0.5
         for j in np.flatnonzero(np.sqrt(np.einsum("ij,ij->j", Z, Z))[: terms.d] > 64 * ordinary):
             if terms.names[j] in roundoff:
                 roundoff[terms.names[j]] = 0.0
@@ -132,7 +132,7 @@ def _fold(
     return found, {key: part.value() for key, part in zip(keys, parts)}
 
 
-def _model(data: Engine, transpose: bool) -> Model:
+def _model(data: Engine, transpose: bool) -> SummarisedModel:
     selection, fields = data.design.selection, united_fields(data.shards)
     derived, described = selection.derived, selection.describe()
     if derived.formula:
@@ -145,7 +145,7 @@ def _model(data: Engine, transpose: bool) -> Model:
     labels = [*texts, *(column.name for column in selection.categorical)]
     variables = {name: {"kind": "text", "unit": ""} for name in labels}
     variables |= {k: {"kind": "number", "unit": fields[c.field].unit} for k, c in numbers.items()}
-    return Model(
+    return SummarisedModel(
         features=described["features"],
         targets=list(data.terms.targets),
         categorical=list(derived.levelled),
@@ -190,7 +190,7 @@ def empty_header(shards: Sequence[Shard], census: Census | None) -> Header:
     return Header(
         sketch=EXACT,
         sketch_rows=None,
-        model=Model([], [], [], {}, None, None, None, None, False),
+        model=SummarisedModel([], [], [], {}, None, None, None, None, False),
         intercept=None,
         base={},
         levels={},

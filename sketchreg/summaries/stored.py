@@ -18,7 +18,7 @@ from sketchreg.core.notices import Notices
 from sketchreg.core.passes import A, Census, T
 from sketchreg.core.terms import Terms
 from sketchreg.design.formulas import FORMULAIC_BYTES
-from sketchreg.design.selection import Choice
+from sketchreg.design.selection import ColumnSpec
 from sketchreg.engine.memory import MemoryPlan, Resources
 from sketchreg.errors import DataError, WouldRead
 from sketchreg.kernels import routines
@@ -31,31 +31,31 @@ class StoredPasses:
     """Implements `Passes`: a fold fills its accumulator from the summary, and reads no rows."""
 
     passes, is_once, can_repeat, has_rows, read_seconds = 0, False, False, False, 0.0
-    groups, is_rehearsal = None, False
+    groups, is_dry_run = None, False
 
     def __init__(
-        self, files: Sequence[Shard], choice: Choice, resources: Resources, notices: Notices
+        self, files: Sequence[Shard], spec: ColumnSpec, resources: Resources, notices: Notices
     ) -> None:
         self.parts = merging.distinct_parts(merging.read_parts(files), False, notices)
         self.header, self.notices = merging.united(self.parts), notices
         self.label = files[0].label + f" and {len(files) - 1:,} more" * (len(files) > 1)
         if not self.header.n_rows:
             raise DataError(f"{self.label} is a summary of no rows.")
-        if self.header.n_dropped and choice.missing == "error":
+        if self.header.n_dropped and spec.missing == "error":
             raise DataError(f"{self.label} lacks rows that had missing values. See --missing.")
         self.plan = MemoryPlan(resources, uses_arrow=False)
-        self.set_aside(FORMULAIC_BYTES * bool(choice.formula or self.header.model.formula))
-        self.design, self._at = choose_design(self.header, self.label, choice, notices)
+        self.set_aside(FORMULAIC_BYTES * bool(spec.formula or self.header.model.formula))
+        self.design, self._at = choose_design(self.header, self.label, spec, notices)
         self.n_stored, self.row_values = self.header.n_rows, float(self.terms.width)
         self._matrices: dict[str, np.ndarray] = {}
         self.set_aside(merging.header_bytes(self.parts))
         self._least_fixed = self.plan.fixed
 
-    def rehearsal(self, memory: int) -> "StoredPasses":
+    def dry_run(self, memory: int) -> "StoredPasses":
         """A copy on which a job asks for all its memory, and loads nothing."""
         self._matrices.clear()
         other = copy.copy(self)
-        other.plan, other.is_rehearsal = self.plan.afresh(memory, self._least_fixed), True
+        other.plan, other.is_dry_run = self.plan.afresh(memory, self._least_fixed), True
         other.notices = Notices(notes=False, is_logged=False)
         return other
 
@@ -66,7 +66,7 @@ class StoredPasses:
     def begin(self) -> None:
         """Cut the stored matrices down to the terms."""
         header, terms, at = self.header, self.terms, np.array(self._at)
-        if self.is_rehearsal:
+        if self.is_dry_run:
             self.plan.require("The summary", merging.merging_bytes(header))
             self.set_aside(sum(8 * n_rows * terms.width for n_rows, _ in header.shapes.values()))
             return
@@ -134,7 +134,7 @@ class StoredPasses:
         return contextlib.nullcontext(self.plan.resources.temp_dir)
 
     def fold(self, make: Callable[[], A], label: str) -> A:
-        if self.is_rehearsal:
+        if self.is_dry_run:
             raise WouldRead
         accumulator = make()
         for part in accumulator.parts if isinstance(accumulator, Together) else [accumulator]:

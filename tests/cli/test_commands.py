@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import sketchreg
 from sketchreg.cli.main import cli as group
+from sketchreg.core import option_values
 from tests.helpers import (
     COMMAND,
     columns,
@@ -182,7 +183,7 @@ def test_info(cli, path):
     assert done.status == 0 and "solve would stop" in done.out
 
 
-@pytest.mark.parametrize("design", sketchreg.choices.DESIGNS)
+@pytest.mark.parametrize("design", option_values.DESIGNS)
 def test_generate(cli, tmp_path, design):
     for name in ("a.h5", "a.parquet"):
         size = ["--rows", 5000, "--cols", 6, "--cond", 1e4, "--noise", 0, "--design", design]

@@ -121,4 +121,4 @@ def test_keyed_sums_spill_as_deep_as_they_must():
 def test_students_t_matches_scipy(df):
     t = np.array([0, 1e-9, *np.linspace(-37, 37, 300), 1e3, np.inf, np.nan])
     np.testing.assert_allclose(student.two_sided_p(t, df), 2 * stdtr(df, -abs(t)), 1e-11, 1e-300)
-    assert student.reach_95(df) == pytest.approx(stdtrit(df, 0.975), 1e-12)
+    assert student.t_critical(df) == pytest.approx(stdtrit(df, 0.975), 1e-12)

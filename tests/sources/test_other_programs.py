@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import sketchreg
 from sketchreg import DataError
 from sketchreg.core.notices import Notices
-from sketchreg.sources.base import Column, FormatOptions, Reading, Request
+from sketchreg.sources.base import Column, FormatOptions, Projection, Reading
 from sketchreg.sources.hdf5.shard import Hdf5Shard
 from tests.helpers import (
     columns,
@@ -42,7 +42,7 @@ def never_unpickle(monkeypatch):
 def values_of(shard, name):
     width = shard.fields[name].width
     group = tuple(Column(name, name, j) for j in ([None] if width is None else range(width)))
-    scan = shard.scan(Request((group,)))
+    scan = shard.scan(Projection((group,)))
     batches = scan.open().batches(0, scan.n_rows, Reading(7))
     return np.concatenate([batch.matrices[0].astype(float).ravel() for batch in batches])
 

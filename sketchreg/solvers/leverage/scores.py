@@ -81,7 +81,7 @@ def make_scorer(data: Passes, method: str, eps: float | None, seed: int, top: in
         return scorer.screening(reduced, top) if top else scorer
 
     settings = Settings(seed=seed)
-    plan = plan_sketch(data, settings, sizes.rows, sizes.entries).quickened()
+    plan = plan_sketch(data, settings, sizes.rows, sizes.entries).with_slabs()
     reserve_sketch(data, plan)
     embedding = embed(data, plan, settings)
     reduced, size = embedding.reduced, embedding.plan.size

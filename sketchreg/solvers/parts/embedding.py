@@ -26,7 +26,7 @@ _HELD_COPIES = 4  # The factor, its inverse, and their compact copies.
 
 
 @dataclass(frozen=True)
-class Plan:
+class SketchPlan:
     """Which sketch to take. No `size` stands for the exact factor."""
 
     kind: str
@@ -48,21 +48,21 @@ class Plan:
             make = partial(SparseSign, entries=self.entries)
         return partial(make, self.size, width, random, power=self.power)
 
-    def quickened(self, rough: float = 0.0) -> "Plan":
+    def with_slabs(self, rough: float = 0.0) -> "SketchPlan":
         """For a caller that needs only the factor, or checks the solution."""
         is_able = self.kind == "sparse-sign"
         return dataclasses.replace(self, in_slabs=True, rough=rough) if is_able else self
 
-    def repaired(self) -> "Plan":
+    def repaired(self) -> "SketchPlan":
         """A sturdier sketch in the same memory, and after that the exact factor."""
         if self.attempt:
             return dataclasses.replace(self, size=None, attempt=self.attempt + 1)
-        return Plan("sparse-sign", self.size, max(8, self.entries), 1, self.power)
+        return SketchPlan("sparse-sign", self.size, max(8, self.entries), 1, self.power)
 
 
 @dataclass(eq=False)
 class Embedding:
-    plan: Plan
+    plan: SketchPlan
     reduced: Reduced
     X: np.ndarray  # Minimises ||S (A x - b)|| for each target.
     confirmed: bool = True  # False if it lacks rank, and no pass was left to check that A does.
@@ -87,7 +87,7 @@ def largest_sketch(data: Passes) -> int:
 
 def plan_sketch(
     data: Passes, settings: Settings, size: int, entries: int = 0, power: float = 0.5
-) -> Plan:
+) -> SketchPlan:
     """The plan for a sketch of `size` rows, unless the user chose another size."""
     size, least = settings.sketch_rows or size, 2 * data.terms.d + 2
     kind = settings.sketch or "sparse-sign"
@@ -96,17 +96,17 @@ def plan_sketch(
             f"A sketch of {count(size, 'row')} would be no smaller than the data, "
             "so they are factored exactly."
         )
-        return Plan(kind, None, power=power)
+        return SketchPlan(kind, None, power=power)
     if size < least:
         raise OptionError(
             f"--sketch-rows {size} is too few for {count(data.terms.d, 'column')}. "
             f"Give at least {least:,}."
         )
     data.notices.note(f"Sketching with {kind} to {count(size, 'row')}.")
-    return Plan(kind, size, entries, power=power)
+    return SketchPlan(kind, size, entries, power=power)
 
 
-def reserve_sketch(data: Passes, plan: Plan, what: str = "", later: int = 0) -> None:
+def reserve_sketch(data: Passes, plan: SketchPlan, what: str = "", later: int = 0) -> None:
     """`later` is what a pass after the sketch, and the work on its result, will hold."""
     square = factoring.square_bytes(data)
     plan = dataclasses.replace(plan, rough=0.0)  # It may have to be taken again in double.
@@ -119,7 +119,7 @@ def reserve_sketch(data: Passes, plan: Plan, what: str = "", later: int = 0) -> 
     )
 
 
-def embed(data: Passes, plan: Plan, settings: Settings) -> Embedding:
+def embed(data: Passes, plan: SketchPlan, settings: Settings) -> Embedding:
     """Sketch and factor. Rank that the sketch lacks is checked on the data, in one more pass."""
     may_recentre = True
     while True:
@@ -147,7 +147,7 @@ def embed(data: Passes, plan: Plan, settings: Settings) -> Embedding:
         del embedding
 
 
-def _attempt(data: Passes, plan: Plan, seed: int) -> Embedding:
+def _attempt(data: Passes, plan: SketchPlan, seed: int) -> Embedding:
     if plan.size is None:
         reduced = factoring.reduce(data, factoring.qr_factor(data, plan.power))
         return Embedding(plan, reduced, reduced.solve())
@@ -156,7 +156,7 @@ def _attempt(data: Passes, plan: Plan, seed: int) -> Embedding:
     if plan.rough:
         additions = data.n_stored * (plan.entries or SparseSign.entries) / plan.size
         found = solve_single(sketch, data.terms, additions, plan.rough)
-        if found and not factoring.vanished(data, found[0]).any():
+        if found and not factoring.underflowed(data, found[0]).any():
             return Embedding(plan, *found)
         del sketch, found
         data.notices.note("Single precision is too rough for these data; sketching in double.")

@@ -91,7 +91,7 @@ def reduce(data: Passes, factor: Factor) -> Reduced:
     return reduced
 
 
-def vanished(data: Passes, reduced: Reduced) -> np.ndarray:
+def underflowed(data: Passes, reduced: Reduced) -> np.ndarray:
     """Which columns, after the intercept, are not zero but have squares that are."""
     is_tiny = (data.census.sums != 0) & (np.abs(data.census.sums) < 1e-100)
     return (reduced.user_norms[data.terms.intercept :] < 1e-120) & is_tiny
@@ -99,7 +99,7 @@ def vanished(data: Passes, reduced: Reduced) -> np.ndarray:
 
 def check_underflow(data: Passes, reduced: Reduced) -> None:
     names = (*data.terms.names, *data.terms.targets)[data.terms.intercept :]
-    if len(small := np.flatnonzero(vanished(data, reduced))):
+    if len(small := np.flatnonzero(underflowed(data, reduced))):
         raise DataError(
             f"The values in {listing(names[j] for j in small)} are too small to square. "
             "Rescale them."

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from sketchreg.accumulators.qr import StreamingQR
-from sketchreg.accumulators.reservoir import HeldRows, PrioritySample
+from sketchreg.accumulators.reservoir import PrioritySample, RowSample
 from sketchreg.core.block import Block
 from sketchreg.core.messages import count
 from sketchreg.core.passes import Passes
@@ -16,7 +16,13 @@ from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.factor import UNIT, Factor, column_norms
 from sketchreg.dense.reduced import Reduced
 from sketchreg.kernels import routines
-from sketchreg.solvers.parts.embedding import Embedding, Plan, embed, plan_sketch, reserve_sketch
+from sketchreg.solvers.parts.embedding import (
+    Embedding,
+    SketchPlan,
+    embed,
+    plan_sketch,
+    reserve_sketch,
+)
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
 from sketchreg.solvers.squares.sketched import rows_for_eps
 from sketchreg.solvers.squares.solution import Solution, Stop
@@ -62,19 +68,19 @@ def every_row_alike(block: Block) -> np.ndarray:
 
 def draw_by(
     data: Passes, score: Callable[[Block], np.ndarray], size: int, random: RowRandom
-) -> HeldRows:
+) -> RowSample:
     """One pass that draws `size` rows in proportion to their scores."""
     n_values = data.terms.width - data.terms.intercept
     return data.fold(partial(PrioritySample, size, n_values, score, random), "sampling").value()
 
 
-def draw(data: Passes, size: int, settings: Settings) -> tuple[Embedding, HeldRows]:
+def draw(data: Passes, size: int, settings: Settings) -> tuple[Embedding, RowSample]:
     """One pass for a sketch that scores the rows, and one to draw `size` of them."""
     size, width = min(size, data.n_stored), data.terms.width
     plan = plan_sketch(data, settings, max(12 * data.terms.d, 1000))
     later = PrioritySample.bytes_for(size, width) + 8 * size * (width + 8)
     reserve_sketch(data, plan, f"A sample of {count(size, 'row')}", later)
-    embedding = embed(data, plan, settings.sparing(1))
+    embedding = embed(data, plan, settings.leaving_passes(1))
     score = importance(data, embedding.reduced, embedding.X, settings.seed)
     return embedding, draw_by(data, score, size, RowRandom(settings.seed, "sample"))
 
@@ -94,7 +100,7 @@ def solve_sample(data: Passes, settings: Settings) -> Solution:
     size = sample_rows_for_eps(terms.d, settings.eps or APPROXIMATE_EPS)
     if size >= data.n_stored:
         data.notices.note(f"A sample of {count(size, 'row')} would hold all the data.")
-        plan = Plan("sparse-sign", None)
+        plan = SketchPlan("sparse-sign", None)
         reserve_sketch(data, plan)
         embedding = embed(data, plan, settings)
         return Solution("sample", embedding.reduced, embedding.X, stop=Stop.PLANNED)

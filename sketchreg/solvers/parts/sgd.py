@@ -11,14 +11,14 @@ from sketchreg.dense import regions
 from sketchreg.dense.reduced import Reduced
 from sketchreg.dense.regions import Region
 from sketchreg.solvers.parts import factoring
-from sketchreg.solvers.parts.embedding import Plan, plan_sketch, reserve_sketch
+from sketchreg.solvers.parts.embedding import SketchPlan, plan_sketch, reserve_sketch
 from sketchreg.solvers.settings import Settings
 
 STEPS_A_SWEEP = 200
 
 
 @dataclass(frozen=True)
-class Budget:
+class DrawBudget:
     """`rounds` passes each draw `rows`, and each is followed by `steps` steps of `batch` rows."""
 
     rounds: int
@@ -32,7 +32,7 @@ def row_bytes(data: Passes) -> int:
     return 8 * (4 * data.terms.width + 40)
 
 
-def plan_budget(data: Passes, settings: Settings, wanted: float, sweeps: int) -> Budget:
+def plan_budget(data: Passes, settings: Settings, wanted: float, sweeps: int) -> DrawBudget:
     """`wanted` draws deliver eps, unless the user sets the steps."""
     batch = settings.batch_size or math.ceil(wanted / STEPS_A_SWEEP)
     steps = settings.steps or math.ceil(sweeps * wanted / batch)
@@ -40,14 +40,16 @@ def plan_budget(data: Passes, settings: Settings, wanted: float, sweeps: int) ->
     room = data.room() - factoring.PEAK_COPIES * factoring.square_bytes(data)
     most = max(room // row_bytes(data), 100 * data.terms.d)
     if min(draws, data.n_stored) <= most:
-        return Budget(1, min(draws, data.n_stored), batch, steps)
+        return DrawBudget(1, min(draws, data.n_stored), batch, steps)
     rounds = math.ceil(draws / most)
     if sweeps > 1 and not (settings.batch_size or settings.steps):  # Each round is a whole run.
-        return Budget(rounds, most, math.ceil(most / STEPS_A_SWEEP), sweeps * STEPS_A_SWEEP)
-    return Budget(rounds, most, min(batch, most), math.ceil(steps / rounds))
+        return DrawBudget(rounds, most, math.ceil(most / STEPS_A_SWEEP), sweeps * STEPS_A_SWEEP)
+    return DrawBudget(rounds, most, min(batch, most), math.ceil(steps / rounds))
 
 
-def plan_preconditioner(data: Passes, settings: Settings, budget: Budget, power: float) -> Plan:
+def plan_preconditioner(
+    data: Passes, settings: Settings, budget: DrawBudget, power: float
+) -> SketchPlan:
     # Eight entries a column keep the stretch near a Gaussian sketch's, which the bound relies on.
     entries = 8 if settings.sketch in (None, "sparse-sign") else 0
     plan = plan_sketch(data, settings, max(20 * data.terms.d, 1000), entries, power)
@@ -56,7 +58,7 @@ def plan_preconditioner(data: Passes, settings: Settings, budget: Budget, power:
     return plan
 
 
-def announce_budget(data: Passes, budget: Budget) -> None:
+def announce_budget(data: Passes, budget: DrawBudget) -> None:
     data.notices.note(
         f"Drawing {count(budget.rows, 'row')} in each of {count(budget.rounds, 'pass')}, "
         f"for {count(budget.steps, 'step')} of {count(budget.batch, 'row')}."

@@ -1,4 +1,4 @@
-"""What all the quantile methods share: whitened coordinates, and the form of an answer."""
+"""What all the quantile methods share: whitened coordinates, and the state of a fit."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from sketchreg.accumulators.quantile import Losses
-from sketchreg.accumulators.reservoir import HeldRows
+from sketchreg.accumulators.reservoir import RowSample
 from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT, Factor
 from sketchreg.dense.reduced import Reduced
@@ -18,16 +18,18 @@ from sketchreg.solvers.squares.solution import Stop
 
 
 @dataclass(frozen=True)
-class Aim:
-    """One fit that is wanted."""
+class Quantile:
+    """The quantile `tau` of one target: what one fit estimates."""
 
     target: int
     tau: float
 
 
 @dataclass(eq=False)
-class Answer:
-    aim: Aim
+class Iterate:
+    """The best point so far for one quantile, and what is known about it."""
+
+    quantile: Quantile
     x: np.ndarray  # In working coordinates.
     loss: float | None = None  # The sum of check losses at x, less `far_loss`.
     far_loss: float = 0.0  # The constant that winsorising the outliers took out.
@@ -40,7 +42,7 @@ class Answer:
     covariance: np.ndarray | None = None  # In the user's coordinates.
 
 
-class Frame:
+class WhitenedBasis:
     """Coordinates in which the n weighted rows u have U'U = n I.
 
     Taken from a factor whose rounding is bounded. Cutting off a Gram matrix's small eigenvalues
@@ -58,7 +60,7 @@ class Frame:
         self.whitener[self.reduced.kept] = self.reduced.inverse * math.sqrt(self.n)
 
     @classmethod
-    def from_gram(cls, data: Passes, factor: Factor, settings: Settings) -> "Frame":
+    def from_gram(cls, data: Passes, factor: Factor, settings: Settings) -> "WhitenedBasis":
         """Refines the factor in another pass if it must."""
         reduced = factoring.refine(data, factor, 0.01, 1.0, settings.max_passes)
         return cls(data, reduced, reduced.distortion <= 0.1)
@@ -70,8 +72,10 @@ class Frame:
         """v such that [A B] v = b - A x."""
         return np.concatenate([-x, np.arange(len(self.terms.targets)) == target])
 
-    def residual_maps(self, answers: Sequence[Answer]) -> np.ndarray:
-        return np.column_stack([self.residual_map(each.x, each.aim.target) for each in answers])
+    def residual_maps(self, iterates: Sequence[Iterate]) -> np.ndarray:
+        return np.column_stack(
+            [self.residual_map(each.x, each.quantile.target) for each in iterates]
+        )
 
     def _for_each_target(self, x: np.ndarray) -> np.ndarray:
         return np.repeat(x[:, None], len(self.terms.targets), axis=1)
@@ -95,27 +99,29 @@ class Frame:
         )
         return 2.0**-70 * math.sqrt(self.n) * float(size)
 
-    def printing_error(self, answer: Answer) -> float:
+    def printing_error(self, iterate: Iterate) -> float:
         """How far rounding the intercept can move the loss."""
-        X, tau = self._for_each_target(answer.x), answer.aim.tau
-        moved = self.terms.intercept_rounding(X)[answer.aim.target] * self.reduced.norms[0]
+        X, tau = self._for_each_target(iterate.x), iterate.quantile.tau
+        moved = self.terms.intercept_rounding(X)[iterate.quantile.target] * self.reduced.norms[0]
         return math.sqrt(self.n) * float(moved) * max(tau, 1 - tau)
 
-    def is_blurred(self, answer: Answer) -> bool:
+    def is_swamped(self, iterate: Iterate) -> bool:
         """Whether the rounding of some huge fitted values swamps the ordinary rows."""
-        return self.noise(answer.x) > 1e-4 * self.weight * self.small_targets[answer.aim.target]
+        return (
+            self.noise(iterate.x) > 1e-4 * self.weight * self.small_targets[iterate.quantile.target]
+        )
 
-    def is_exact_fit(self, answer: Answer) -> bool:
-        if answer.loss is None or self.is_blurred(answer):
+    def is_exact_fit(self, iterate: Iterate) -> bool:
+        if iterate.loss is None or self.is_swamped(iterate):
             return False
-        target, tau = answer.aim.target, answer.aim.tau
+        target, tau = iterate.quantile.target, iterate.quantile.tau
         size = math.sqrt(self.n) * self.reduced.norms[self.terms.d + target]
-        most = (answer.loss + answer.far_loss) / min(tau, 1 - tau)
+        most = (iterate.loss + iterate.far_loss) / min(tau, 1 - tau)
         is_small = most <= 1e-7 * size or self.rank >= self.n
-        as_stored = math.sqrt(self.n) * self.reduced.noise(self._for_each_target(answer.x))[target]
-        return is_small and most <= max(8 * self.noise(answer.x), as_stored)
+        as_stored = math.sqrt(self.n) * self.reduced.noise(self._for_each_target(iterate.x))[target]
+        return is_small and most <= max(8 * self.noise(iterate.x), as_stored)
 
-    def sane_start(
+    def robust_start(
         self, x: np.ndarray, target: int, times: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
         """x, or no fit at all if outliers have thrown x off. `times` applies a map to some rows."""
@@ -123,33 +129,35 @@ class Frame:
         sizes = [np.median(np.abs(times(self.residual_map(each, target)))) for each in starts]
         return starts[int(sizes[0] > 100 * sizes[1])]
 
-    def project(self, held: HeldRows, maps: np.ndarray) -> np.ndarray:
+    def project(self, held: RowSample, maps: np.ndarray) -> np.ndarray:
         """The held rows of [A B], weighted to stand for all rows, times `maps`."""
         return held.times(self.terms, maps, 1.0)
 
 
-def measure_losses(data: Passes, frame: Frame, answers: Sequence[Answer]) -> None:
-    """One pass that fills in each answer's loss."""
-    make = partial(Losses, frame.residual_maps(answers), [each.aim.tau for each in answers])
-    for answer, loss in zip(answers, data.fold(make, "measuring the loss").losses):
-        answer.loss = float(loss)
+def measure_losses(data: Passes, basis: WhitenedBasis, iterates: Sequence[Iterate]) -> None:
+    """One pass that fills in each iterate's loss."""
+    make = partial(Losses, basis.residual_maps(iterates), [each.quantile.tau for each in iterates])
+    for iterate, loss in zip(iterates, data.fold(make, "measuring the loss").losses):
+        iterate.loss = float(loss)
 
 
-def relative_gap(frame: Frame, answer: Answer, with_far_rows: bool = True) -> float | None:
+def relative_gap(
+    basis: WhitenedBasis, iterate: Iterate, with_far_rows: bool = True
+) -> float | None:
     """A bound on f(x) / f(x*) - 1 that allows for the rounding of x and of every residual.
 
     Solvers stop by the gap without the far rows, or one outlier would excuse any answer.
     """
-    if answer.loss is None or not frame.is_sound:
+    if iterate.loss is None or not basis.is_sound:
         return None
-    rounding = 2 * frame.noise(answer.x) + frame.printing_error(answer)
+    rounding = 2 * basis.noise(iterate.x) + basis.printing_error(iterate)
     excess = 1.01 * (
-        answer.excess + (frame.precise_noise(answer.x) if answer.is_precise else rounding)
+        iterate.excess + (basis.precise_noise(iterate.x) if iterate.is_precise else rounding)
     )
-    least = answer.loss + answer.far_loss * with_far_rows - excess
+    least = iterate.loss + iterate.far_loss * with_far_rows - excess
     return max(excess / least, UNIT) if least > 0 else None
 
 
-def announce(data: Passes, frame: Frame, answers: Sequence[Answer]) -> None:
-    gaps = [0.0 if frame.is_exact_fit(each) else relative_gap(frame, each) for each in answers]
+def announce(data: Passes, basis: WhitenedBasis, iterates: Sequence[Iterate]) -> None:
+    gaps = [0.0 if basis.is_exact_fit(each) else relative_gap(basis, each) for each in iterates]
     data.notices.gap(data.passes, max(math.inf if gap is None else gap for gap in gaps))

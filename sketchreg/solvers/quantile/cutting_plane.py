@@ -15,8 +15,14 @@ from sketchreg.core.sizes import MIB
 from sketchreg.dense.cutting import CuttingPlanes
 from sketchreg.dense.l1 import FAR
 from sketchreg.solvers.quantile import start as first
-from sketchreg.solvers.quantile.basis import Aim, Answer, Frame, announce, relative_gap
-from sketchreg.solvers.quantile.start import Scouts, Start
+from sketchreg.solvers.quantile.basis import (
+    Iterate,
+    Quantile,
+    WhitenedBasis,
+    announce,
+    relative_gap,
+)
+from sketchreg.solvers.quantile.start import PilotSample, Start
 from sketchreg.solvers.settings import CUTTING_PLANE_EPS, Settings
 from sketchreg.solvers.squares.solution import Stop
 
@@ -24,80 +30,90 @@ _SOLVER_BYTES = 40 * MIB  # scipy.optimize and HiGHS.
 _IDLE_ROUNDS = 10  # That gain nothing on either bound, before it gives up.
 
 
-class _Search:
-    def __init__(self, frame: Frame, scouts: Scouts, start: Start, n_sampled: int, seed: int):
-        self.frame, self.answer, self.origin = frame, start.answer, start.answer.x
-        aim = self.answer.aim
+class _CuttingSearch:
+    def __init__(
+        self, basis: WhitenedBasis, pilot: PilotSample, start: Start, n_sampled: int, seed: int
+    ):
+        self.basis, self.iterate, self.origin = basis, start.iterate, start.iterate.x
+        quantile = self.iterate.quantile
         # A sample of m rows misses each coordinate by about the noise over sqrt(m).
-        radius = max(16 * start.scale * scouts.mean_length / math.sqrt(n_sampled), 1e-140)
+        radius = max(16 * start.scale * pilot.mean_length / math.sqrt(n_sampled), 1e-140)
         # sqrt(n) ||z|| = ||U z||_2 <= ||U z||_1 <= 2 f / min(tau, 1 - tau) between good points.
-        steepness = 2.1 / (math.sqrt(frame.n) * min(aim.tau, 1 - aim.tau))
+        steepness = 2.1 / (math.sqrt(basis.n) * min(quantile.tau, 1 - quantile.tau))
         random = RowRandom(seed, "queries").generator()
-        self.new_model = partial(CuttingPlanes, frame.rank, steepness=steepness, random=random)
+        self.new_model = partial(CuttingPlanes, basis.rank, steepness=steepness, random=random)
         self.model, self.cap = self.new_model(radius=radius), max(start.cap, FAR * radius)
         self.least_excess, self.idle_rounds = math.inf, 0
-        self.maps = np.column_stack([frame.whitener, frame.residual_map(self.origin, aim.target)])
+        self.maps = np.column_stack(
+            [basis.whitener, basis.residual_map(self.origin, quantile.target)]
+        )
 
     def advance(self, cuts: Cuts, eps: float) -> None:
-        answer, model, frame = self.answer, self.model, self.frame
+        iterate, model, basis = self.iterate, self.model, self.basis
         model.add(cuts.sums[:, -1], -cuts.sums[:, :-1])
-        answer.x, answer.loss = frame.moved(self.origin, model.best), max(model.value, 0.0)
-        answer.excess = max(model.value - model.lower, 0.0) + 1e-13 * answer.loss
-        answer.far_loss = cuts.far_loss
-        answer.iterations += 1
+        iterate.x, iterate.loss = basis.moved(self.origin, model.best), max(model.value, 0.0)
+        iterate.excess = max(model.value - model.lower, 0.0) + 1e-13 * iterate.loss
+        iterate.far_loss = cuts.far_loss
+        iterate.iterations += 1
         if (distance := float(np.linalg.norm(model.best))) > self.cap / 2:
             # The cuts are of a loss whose outliers were cut back too far.
             self.model, self.cap = self.new_model(radius=distance), FAR * distance
-            answer.loss, self.least_excess = None, math.inf
+            iterate.loss, self.least_excess = None, math.inf
             return
-        has_gained = answer.excess < self.least_excess * (1 - 1e-9)
+        has_gained = iterate.excess < self.least_excess * (1 - 1e-9)
         self.idle_rounds = 0 if has_gained else self.idle_rounds + 1
-        self.least_excess = min(answer.excess, self.least_excess)
-        gap = relative_gap(frame, answer, with_far_rows=False)
-        if frame.is_exact_fit(answer):
-            answer.stop = Stop.EXACT_FIT
+        self.least_excess = min(iterate.excess, self.least_excess)
+        gap = relative_gap(basis, iterate, with_far_rows=False)
+        if basis.is_exact_fit(iterate):
+            iterate.stop = Stop.EXACT_FIT
         elif gap is not None and gap <= eps:
-            answer.stop = Stop.REACHED
-        elif answer.excess <= min(
+            iterate.stop = Stop.REACHED
+        elif iterate.excess <= min(
             1e-11, eps or 1
-        ) * answer.loss + 2e-13 * answer.loss + frame.noise(answer.x):
-            answer.stop = Stop.FLOOR
-        elif self.idle_rounds >= _IDLE_ROUNDS or answer.iterations >= 100 + 10 * frame.rank:
-            answer.stop = Stop.STALLED
+        ) * iterate.loss + 2e-13 * iterate.loss + basis.noise(iterate.x):
+            iterate.stop = Stop.FLOOR
+        elif self.idle_rounds >= _IDLE_ROUNDS or iterate.iterations >= 100 + 10 * basis.rank:
+            iterate.stop = Stop.STALLED
         else:
             model.choose_queries()
 
 
 def solve_cutting_plane(
-    data: Passes, aims: Sequence[Aim], settings: Settings
-) -> tuple[Frame, list[Answer], Scouts]:
+    data: Passes, quantiles: Sequence[Quantile], settings: Settings
+) -> tuple[WhitenedBasis, list[Iterate], PilotSample]:
     """Each pass takes the loss and a subgradient at a hundred points; the cuts bound the optimum.
 
     Cost: about d passes to a gap of 1e-6; memory for 50 d cuts.
     """
     d, eps = data.terms.d, CUTTING_PLANE_EPS if settings.eps is None else settings.eps
-    data.set_aside(_SOLVER_BYTES + len(aims) * 100 * max(600, 60 * d) * (d + 1))
-    fitting = (data.room() - first.fixed_bytes(data, len(aims))) // (3 * first.solving_bytes(data))
+    data.set_aside(_SOLVER_BYTES + len(quantiles) * 100 * max(600, 60 * d) * (d + 1))
+    fitting = (data.room() - first.fixed_bytes(data, len(quantiles))) // (
+        3 * first.solving_bytes(data)
+    )
     size = min(data.n_stored, max(min(fitting, max(20_000, 1000 * d)), 30 * d))
-    first.reserve_rows(data, size, len(aims), f"A start for {count(d, 'column')}")
-    frame, held = first.survey(data, size, settings)
-    scouts = Scouts(frame, held)
-    starts = first.starting_fits(frame, held, aims)
-    searches = [_Search(frame, scouts, start, len(held.rows), settings.seed) for start in starts]
-    answers = [search.answer for search in searches]
+    first.reserve_rows(data, size, len(quantiles), f"A start for {count(d, 'column')}")
+    basis, held = first.pilot_pass(data, size, settings)
+    pilot = PilotSample(basis, held)
+    starts = first.starting_fits(basis, held, quantiles)
+    searches = [
+        _CuttingSearch(basis, pilot, start, len(held.rows), settings.seed) for start in starts
+    ]
+    iterates = [search.iterate for search in searches]
     del held
-    while active := [search for search in searches if search.answer.stop is None]:
-        if not (frame.is_sound and settings.allows_pass(data)):
+    while active := [search for search in searches if search.iterate.stop is None]:
+        if not (basis.is_sound and settings.allows_pass(data)):
             break
-        makers = [partial(Cuts, s.maps, s.answer.aim.tau, s.model.queries, s.cap) for s in active]
-        nulls = [Answer(a.aim, scouts.null_fit(a.aim)) for a in answers]
-        losses = partial(Losses, frame.residual_maps(nulls), [null.aim.tau for null in nulls])
+        makers = [
+            partial(Cuts, s.maps, s.iterate.quantile.tau, s.model.queries, s.cap) for s in active
+        ]
+        nulls = [Iterate(a.quantile, pilot.null_fit(a.quantile)) for a in iterates]
+        losses = partial(Losses, basis.residual_maps(nulls), [null.quantile.tau for null in nulls])
         *cuts, measured = data.fold(partial(Together, *makers, losses), "cutting").parts
-        for answer, loss in zip(answers, measured.losses):
-            answer.null_loss = float(loss)
+        for iterate, loss in zip(iterates, measured.losses):
+            iterate.null_loss = float(loss)
         for search, found in zip(active, cuts):
             search.advance(found, eps)
-        announce(data, frame, answers)
-    for answer in answers:
-        answer.stop = answer.stop or Stop.MAX_PASSES
-    return frame, answers, scouts
+        announce(data, basis, iterates)
+    for iterate in iterates:
+        iterate.stop = iterate.stop or Stop.MAX_PASSES
+    return basis, iterates, pilot

@@ -11,19 +11,19 @@ from sketchreg.core.passes import Passes
 from sketchreg.dense.regions import Region
 from sketchreg.inference import covariance as inference
 from sketchreg.inference.verdict import verdict
-from sketchreg.results import Doubt
+from sketchreg.results import Uncertainty
 from sketchreg.solvers.parts.collinear import NullSpace, describe_rule, warn_rank_deficient
-from sketchreg.solvers.quantile.basis import Aim, Answer, Frame, relative_gap
+from sketchreg.solvers.quantile.basis import Iterate, Quantile, WhitenedBasis, relative_gap
 from sketchreg.solvers.quantile.cutting_plane import solve_cutting_plane
 from sketchreg.solvers.quantile.exact import solve_exact
 from sketchreg.solvers.quantile.kernel_errors import add_kernel_errors
 from sketchreg.solvers.quantile.sgd import solve_sgd
 from sketchreg.solvers.quantile.sketched import solve_sample, solve_sketch
-from sketchreg.solvers.quantile.start import Scouts
+from sketchreg.solvers.quantile.start import PilotSample
 from sketchreg.solvers.settings import APPROXIMATE_EPS, CUTTING_PLANE_EPS, Settings
 from sketchreg.solvers.squares.constrained import set_solver_aside
 
-Method = Callable[..., tuple[Frame, list[Answer], Scouts | None]]
+Method = Callable[..., tuple[WhitenedBasis, list[Iterate], PilotSample | None]]
 METHODS: dict[str, Method] = {
     "exact": solve_exact,
     "sample": solve_sample,
@@ -47,18 +47,20 @@ def fit_quantiles(
         method = "sample" if region.inequalities(terms.d - terms.intercept) else "sgd"
         data.notices.note(f"Method {method}: under constraints the answer is approximate.")
     method = "exact" if method == "auto" else method
-    aims = [Aim(target, tau) for target in range(len(terms.targets)) for tau in quantiles or [0.5]]
+    aims = [
+        Quantile(target, tau) for target in range(len(terms.targets)) for tau in quantiles or [0.5]
+    ]
     inference.set_fits_aside(data, len(aims), settings)
     solve, rule = METHODS[method], None if region else settings.collinear
     if region is not None:
         set_solver_aside(data)
         solve = partial(solve, region=region)
-    frame, answers, scouts = solve(data, aims, settings.sparing(settings.se == "kernel"))
+    frame, answers, pilot = solve(data, aims, settings.leaving_passes(settings.se == "kernel"))
     reduced = frame.reduced
     warn_rank_deficient(data, reduced, describe_rule(rule))
     null = NullSpace(reduced) if rule == "min-norm" and len(reduced.dropped) else None
-    if settings.se == "kernel" and scouts is not None:
-        add_kernel_errors(data, frame, scouts, answers, null)
+    if settings.se == "kernel" and pilot is not None:
+        add_kernel_errors(data, frame, pilot, answers, null)
     eps = _DEFAULT_EPS.get(method) if settings.eps is None and not settings.steps else settings.eps
     shared = {
         "loss": "quantile" if quantiles else "l1",
@@ -70,7 +72,7 @@ def fit_quantiles(
     }
     fits = []
     for answer in answers:
-        target, tau = terms.targets[answer.aim.target], answer.aim.tau
+        target, tau = terms.targets[answer.quantile.target], answer.quantile.tau
         label = target
         if quantiles:
             label = f"q={tau!r}" if len(terms.targets) == 1 else f"{target},q={tau!r}"
@@ -82,27 +84,27 @@ def fit_quantiles(
     return fits
 
 
-def _doubt(frame: Frame, answer: Answer, gap: float) -> Doubt:
+def _uncertainty(frame: WhitenedBasis, answer: Iterate, gap: float) -> Uncertainty:
     """An estimate, from the curvature that the loss has when residuals are roughly normal."""
-    reduced, tau = frame.reduced, answer.aim.tau
+    reduced, tau = frame.reduced, answer.quantile.tau
     loss = answer.loss
     if loss is None:
-        residual_map = frame.residual_map(answer.x, answer.aim.target)
+        residual_map = frame.residual_map(answer.x, answer.quantile.target)
         loss = math.sqrt(frame.n) * float(np.linalg.norm(reduced.factor.R @ residual_map)) / 2
     distance = 2 * loss * math.sqrt(min(gap, 1.0) / frame.n) / (tau * (1 - tau))
-    return Doubt(reduced.coefficient_spread() * distance, gap)
+    return Uncertainty(reduced.coefficient_spread() * distance, gap)
 
 
 def _describe(
     data: Passes,
-    frame: Frame,
-    answer: Answer,
+    frame: WhitenedBasis,
+    answer: Iterate,
     null: NullSpace | None,
     rule: str | None,
     label: str,
     eps: float | None,
 ) -> dict[str, Any]:
-    terms, exact, target = frame.terms, frame.is_exact_fit(answer), answer.aim.target
+    terms, exact, target = frame.terms, frame.is_exact_fit(answer), answer.quantile.target
     X = np.repeat(answer.x[:, None], len(terms.targets), axis=1)
     if null is not None:
         X, moved = null.shorten(X)
@@ -118,7 +120,7 @@ def _describe(
     if answer.loss is not None and answer.null_loss:
         fit["r_squared"] = 1 - (answer.loss + answer.far_loss) / answer.null_loss
     if not exact and (fit["gap"] is None or fit["gap"] > 1e-10):
-        fit["_doubt"] = _doubt(frame, answer, fit["gap"] or eps or 1.0)
+        fit["_uncertainty"] = _uncertainty(frame, answer, fit["gap"] or eps or 1.0)
     dropped = frame.reduced.dropped if rule == "drop" else np.empty(0, int)
     coef[dropped] = np.nan
     if answer.covariance is not None:

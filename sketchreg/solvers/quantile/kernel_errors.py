@@ -10,8 +10,8 @@ from sketchreg.accumulators.quantile import Densities
 from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT
 from sketchreg.solvers.parts.collinear import NullSpace
-from sketchreg.solvers.quantile.basis import Answer, Frame
-from sketchreg.solvers.quantile.start import Scouts
+from sketchreg.solvers.quantile.basis import Iterate, WhitenedBasis
+from sketchreg.solvers.quantile.start import PilotSample
 
 _NORMAL = NormalDist()
 
@@ -31,32 +31,37 @@ def _bandwidth(tau: float, n: int, r: np.ndarray, counts: np.ndarray) -> float:
 
 
 def add_kernel_errors(
-    data: Passes, frame: Frame, scouts: Scouts, answers: Sequence[Answer], null: NullSpace | None
+    data: Passes,
+    basis: WhitenedBasis,
+    pilot: PilotSample,
+    iterates: Sequence[Iterate],
+    null: NullSpace | None,
 ) -> None:
     """One pass for tau (1 - tau) J^-1 A'A J^-1, where J weights rows by their density at zero."""
     widths, usable = [], []
-    for answer in answers if frame.n > frame.rank else ():
-        r = scouts.residuals(answer.x, answer.aim.target)
-        small = np.nan_to_num(frame.small_targets[answer.aim.target], posinf=0.0)
-        zero = 100 * (frame.noise(answer.x) + UNIT * small * frame.weight) / frame.n
-        width = _bandwidth(answer.aim.tau, frame.n, r, scouts.counts)
+    for iterate in iterates if basis.n > basis.rank else ():
+        r = pilot.residuals(iterate.x, iterate.quantile.target)
+        small = np.nan_to_num(basis.small_targets[iterate.quantile.target], posinf=0.0)
+        zero = 100 * (basis.noise(iterate.x) + UNIT * small * basis.weight) / basis.n
+        width = _bandwidth(iterate.quantile.tau, basis.n, r, pilot.counts)
         tied = np.abs(r) <= zero
-        if width <= zero or (tied.sum() > 2 * frame.rank and scouts.counts @ tied > 0.01 * frame.n):
+        if width <= zero or (tied.sum() > 2 * basis.rank and pilot.counts @ tied > 0.01 * basis.n):
             data.notices.warn(
                 "tied-residuals",
-                f"at quantile {answer.aim.tau:g} many residuals are exactly zero, so they have no "
-                f"density and standard errors are {'unreliable' if width > zero else 'left out'}.",
+                f"at quantile {iterate.quantile.tau:g} many residuals are exactly zero, so they "
+                f"have no density and standard errors are "
+                f"{'unreliable' if width > zero else 'left out'}.",
             )
         if width > zero:
             widths.append(width)
-            usable.append(answer)
+            usable.append(iterate)
     if not usable:
         return
-    make = partial(Densities, frame.whitener, frame.residual_maps(usable), np.array(widths))
+    make = partial(Densities, basis.whitener, basis.residual_maps(usable), np.array(widths))
     G, *densities = data.fold(make, "standard errors").sums
-    T = frame.terms.directions_to_user(frame.whitener[: frame.terms.d])
+    T = basis.terms.directions_to_user(basis.whitener[: basis.terms.d])
     if null is not None:
         T -= null.user @ null.amounts(T)
-    for answer, J in zip(usable, densities):
-        M, tau = T @ np.linalg.pinv(J, 1e-15, hermitian=True), answer.aim.tau
-        answer.covariance = tau * (1 - tau) * (M @ G @ M.T)
+    for iterate, J in zip(usable, densities):
+        M, tau = T @ np.linalg.pinv(J, 1e-15, hermitian=True), iterate.quantile.tau
+        iterate.covariance = tau * (1 - tau) * (M @ G @ M.T)

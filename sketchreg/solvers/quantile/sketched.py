@@ -9,7 +9,7 @@ import numpy as np
 
 from sketchreg.accumulators.gram import Gram
 from sketchreg.accumulators.l1_sketches import L1_SKETCHES
-from sketchreg.accumulators.reservoir import HeldRows
+from sketchreg.accumulators.reservoir import RowSample
 from sketchreg.accumulators.together import Together
 from sketchreg.core.block import Block
 from sketchreg.core.messages import count
@@ -23,7 +23,7 @@ from sketchreg.dense.l1 import fit_rows
 from sketchreg.dense.regions import Region
 from sketchreg.errors import OptionError
 from sketchreg.solvers.parts.sampling import draw_by
-from sketchreg.solvers.quantile.basis import Aim, Answer, Frame, measure_losses
+from sketchreg.solvers.quantile.basis import Iterate, Quantile, WhitenedBasis, measure_losses
 from sketchreg.solvers.quantile.start import better_shift, fixed_bytes, holding_bytes, solving_bytes
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
 from sketchreg.solvers.squares.solution import Stop
@@ -31,14 +31,14 @@ from sketchreg.solvers.squares.solution import Stop
 
 @dataclass(frozen=True, eq=False)
 class Conditioning:
-    frame: Frame
-    basis: np.ndarray  # Maps a row of [A B] to its row of a well-conditioned l1 basis A R^-1.
+    basis: WhitenedBasis
+    l1_basis: np.ndarray  # Maps a row of [A B] to its row of a well-conditioned l1 basis A R^-1.
     X: np.ndarray  # The l1 fit of the sketch, for each target.
     residual_sizes: np.ndarray  # Of those fits, in the same norm as the basis's unit columns.
 
     @property
     def stop(self) -> Stop:
-        return Stop.PLANNED if self.frame.is_sound else Stop.MAX_PASSES
+        return Stop.PLANNED if self.basis.is_sound else Stop.MAX_PASSES
 
 
 def usual_sketch_rows(kind: str, d: int) -> int:
@@ -66,31 +66,32 @@ def condition(
     data.notices.note(f"Sketching with {kind} to {count(size, 'row')}.")
     gram, sketched = data.fold(make, "sketch").parts
     shift, S = data.terms.shift.copy(), sketched.value()
-    frame = Frame.from_gram(data, cholesky(gram.value()), settings.sparing(spare))
-    M = np.vstack([S + np.outer(S[:, 0], shift - data.terms.shift), frame.reduced.factor.R])
-    basis = frame.whitener @ inverse(np.linalg.qr(M @ frame.whitener).R)
-    U, X, sizes = M @ basis, frame.reduced.solve(), []
+    basis = WhitenedBasis.from_gram(data, cholesky(gram.value()), settings.leaving_passes(spare))
+    M = np.vstack([S + np.outer(S[:, 0], shift - data.terms.shift), basis.reduced.factor.R])
+    l1_basis = basis.whitener @ inverse(np.linalg.qr(M @ basis.whitener).R)
+    U, X, sizes = M @ l1_basis, basis.reduced.solve(), []
     for target, x in enumerate(X.T):
-        x[:] = frame.sane_start(x, target, M.dot)
-        x += basis[:d] @ fit_rows(U, M @ frame.residual_map(x, target), 0.5)[0]
-        size_left = np.linalg.norm(M @ frame.residual_map(x, target))
-        sizes.append(max(size_left, 1e3 * frame.noise(x), 1e-140))
-    return Conditioning(frame, basis, X, np.array(sizes))
+        x[:] = basis.robust_start(x, target, M.dot)
+        x += l1_basis[:d] @ fit_rows(U, M @ basis.residual_map(x, target), 0.5)[0]
+        size_left = np.linalg.norm(M @ basis.residual_map(x, target))
+        sizes.append(max(size_left, 1e3 * basis.noise(x), 1e-140))
+    return Conditioning(basis, l1_basis, X, np.array(sizes))
 
 
 def solve_sketch(
-    data: Passes, aims: Sequence[Aim], settings: Settings
-) -> tuple[Frame, list[Answer], None]:
+    data: Passes, quantiles: Sequence[Quantile], settings: Settings
+) -> tuple[WhitenedBasis, list[Iterate], None]:
     """The l1 fit of the sketch: one pass, and a loss within a factor polynomial in d."""
     conditioning = condition(data, settings)
-    blind = " A sketch has random signs, so it sees only the median, whatever the quantile."
-    data.notices.warn(
-        "rough-answer",
-        "an l1 sketch can miss the best loss by a factor that grows with the number of columns."
-        f"{blind * any(aim.tau != 0.5 for aim in aims)} Use --method sample or exact for more.",
-    )
-    answers = [Answer(aim, conditioning.X[:, aim.target], stop=conditioning.stop) for aim in aims]
-    return conditioning.frame, answers, None
+    text = "an l1 sketch can miss the best loss by a factor that grows with the number of columns."
+    if any(each.tau != 0.5 for each in quantiles):
+        text += " A sketch has random signs, so it sees only the median, whatever the quantile."
+    data.notices.warn("rough-answer", f"{text} Use --method sample or exact for more.")
+    iterates = [
+        Iterate(quantile, conditioning.X[:, quantile.target], stop=conditioning.stop)
+        for quantile in quantiles
+    ]
+    return conditioning.basis, iterates, None
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,13 +106,13 @@ class RowLengths:
         return scores + (1e-200 if block.weights is None else 1e-200 * (block.weights > 0))
 
 
-def draw(data: Passes, size: int, settings: Settings) -> tuple[Conditioning, HeldRows]:
+def draw(data: Passes, size: int, settings: Settings) -> tuple[Conditioning, RowSample]:
     """Two passes: rows drawn by the l1 norm of [U, b - A x0], its last column normalised."""
     size = min(size, data.n_stored)
     conditioning = condition(data, settings, size, spare=1)
-    frame, X = conditioning.frame, conditioning.X
-    residuals = np.column_stack([frame.residual_map(x, target) for target, x in enumerate(X.T)])
-    score = RowLengths(np.hstack([conditioning.basis, residuals / conditioning.residual_sizes]))
+    basis, X = conditioning.basis, conditioning.X
+    residuals = np.column_stack([basis.residual_map(x, target) for target, x in enumerate(X.T)])
+    score = RowLengths(np.hstack([conditioning.l1_basis, residuals / conditioning.residual_sizes]))
     return conditioning, draw_by(data, score, size, RowRandom(settings.seed, "sample"))
 
 
@@ -122,15 +123,15 @@ def sample_rows_for_eps(d: int, eps: float, taus: Sequence[float]) -> int:
 
 
 def solve_sample(
-    data: Passes, aims: Sequence[Aim], settings: Settings, region: Region | None = None
-) -> tuple[Frame, list[Answer], None]:
+    data: Passes, quantiles: Sequence[Quantile], settings: Settings, region: Region | None = None
+) -> tuple[WhitenedBasis, list[Iterate], None]:
     """Solve on a weighted sample of O(d / eps) rows, and measure the loss on all of them.
 
     Cost: three passes.
     Source: Clarkson et al., SODA 2013; Yang, Meng and Mahoney, ICML 2013.
     """
     eps = settings.eps or APPROXIMATE_EPS
-    size = sample_rows_for_eps(data.terms.d, eps, [aim.tau for aim in aims])
+    size = sample_rows_for_eps(data.terms.d, eps, [quantile.tau for quantile in quantiles])
     if region is not None:  # HiGHS holds the sample several times over, with its indices.
         data.set_aside(20 * MIB + min(size, data.n_stored) * (300 * data.terms.d + 1500))
     conditioning, held = draw(data, size, settings)
@@ -138,43 +139,47 @@ def solve_sample(
         data.recentre(shift)
         del conditioning, held
         conditioning, held = draw(data, size, settings)
-    frame = conditioning.frame
+    basis = conditioning.basis
     data.notices.note(f"Solving on a sample of {count(len(held.rows), 'row')}.")
-    U, answers = frame.project(held, frame.whitener), []
-    for aim in aims:
-        x = frame.sane_start(
-            conditioning.X[:, aim.target], aim.target, partial(frame.project, held)
+    U, iterates = basis.project(held, basis.whitener), []
+    for quantile in quantiles:
+        x = basis.robust_start(
+            conditioning.X[:, quantile.target], quantile.target, partial(basis.project, held)
         )
-        step = fit_rows(U, frame.project(held, frame.residual_map(x, aim.target)), aim.tau)[0]
-        answers.append(Answer(aim, frame.moved(x, step), stop=conditioning.stop))
+        step = fit_rows(
+            U, basis.project(held, basis.residual_map(x, quantile.target)), quantile.tau
+        )[0]
+        iterates.append(Iterate(quantile, basis.moved(x, step), stop=conditioning.stop))
     del U
     if region is not None:
-        for answer in answers:
-            _constrain(frame, held, answer, region)
+        for iterate in iterates:
+            _constrain(basis, held, iterate, region)
     del held
     if settings.allows_pass(data):
-        measure_losses(data, frame, answers)
-    return frame, answers, None
+        measure_losses(data, basis, iterates)
+    return basis, iterates, None
 
 
-def _constrain(frame: Frame, held: HeldRows, answer: Answer, region: Region) -> None:
+def _constrain(basis: WhitenedBasis, held: RowSample, iterate: Iterate, region: Region) -> None:
     """Move the sample's free fit to its best fit in a region bounded by planes."""
-    reduced, terms = frame.reduced, frame.terms
+    reduced, terms = basis.reduced, basis.terms
     M, d, first = reduced.wide(), terms.d, int(terms.intercept)
-    x = regions.minimise(region, M, M @ answer.x, terms.intercept)
+    x = regions.minimise(region, M, M @ iterate.x, terms.intercept)
     # Whitening the rows skews the constraints by as much. Stopping halfway keeps both within the
     # solver's tolerances, and gives dependent columns a direction to trade along.
     norms = np.where(reduced.norms[:d] > 0, reduced.norms[:d], 1.0)
     T = np.zeros((terms.width, d))
-    T[:d] = inverse(np.linalg.qr(np.vstack([M, 1e-4 * np.diag(norms)])).R) * math.sqrt(frame.n)
+    T[:d] = inverse(np.linalg.qr(np.vstack([M, 1e-4 * np.diag(norms)])).R) * math.sqrt(basis.n)
     r, rules = (
-        frame.project(held, frame.residual_map(x, answer.aim.target)),
+        basis.project(held, basis.residual_map(x, iterate.quantile.target)),
         region.inequalities(d - first),
     )
     assert rules is not None
-    step = constrained_fit(frame.project(held, T), r, answer.aim.tau, T[first:d], x[first:], rules)
+    step = constrained_fit(
+        basis.project(held, T), r, iterate.quantile.tau, T[first:d], x[first:], rules
+    )
     if step is None:
-        answer.stop = Stop.STALLED
+        iterate.stop = Stop.STALLED
     else:  # The solver's answer is feasible only to its tolerance.
         x = regions.minimise(region, M, M @ (x + T[:d] @ step), terms.intercept)
-    answer.x = x
+    iterate.x = x

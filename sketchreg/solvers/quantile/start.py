@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from sketchreg.accumulators.pilot import Survey
-from sketchreg.accumulators.reservoir import HeldRows, PrioritySample
+from sketchreg.accumulators.pilot import PilotPass
+from sketchreg.accumulators.reservoir import PrioritySample, RowSample
 from sketchreg.core.passes import Passes
 from sketchreg.core.randomness import RowRandom
 from sketchreg.core.terms import Terms
@@ -16,10 +16,10 @@ from sketchreg.dense.factor import Factor, cholesky, column_norms
 from sketchreg.dense.l1 import FAR, fit_rows, typical_size
 from sketchreg.kernels.routines import weighted_medians
 from sketchreg.solvers.parts import factoring
-from sketchreg.solvers.quantile.basis import Aim, Answer, Frame
+from sketchreg.solvers.quantile.basis import Iterate, Quantile, WhitenedBasis
 from sketchreg.solvers.settings import Settings
 
-SCOUT_ROWS = 20_000  # Enough to place a band's edge, or a quartile, within a percent or so.
+PILOT_ROWS = 20_000  # Enough to place a band's edge, or a quartile, within a percent or so.
 
 
 def solving_bytes(data: Passes) -> int:
@@ -32,46 +32,49 @@ def holding_bytes(data: Passes, n_rows: int) -> int:
     return PrioritySample.bytes_for(n_rows, data.terms.width)
 
 
-def fixed_bytes(data: Passes, n_aims: int) -> int:
-    """The factors, the scouts, and a few vectors for each fit."""
-    scouts = min(SCOUT_ROWS, data.n_stored) * 8 * (data.terms.width + 12)
-    return (12 + 2 * n_aims) * factoring.square_bytes(data) + scouts
+def fixed_bytes(data: Passes, n_fits: int) -> int:
+    """The factors, the pilot sample, and a few vectors for each fit."""
+    pilot = min(PILOT_ROWS, data.n_stored) * 8 * (data.terms.width + 12)
+    return (12 + 2 * n_fits) * factoring.square_bytes(data) + pilot
 
 
-def reserve_rows(data: Passes, n_rows: int, n_aims: int, what: str) -> None:
-    held = fixed_bytes(data, n_aims)
+def reserve_rows(data: Passes, n_rows: int, n_fits: int, what: str) -> None:
+    held = fixed_bytes(data, n_fits)
     state = holding_bytes(data, n_rows) + 9 * factoring.square_bytes(data)
     data.reserve(what, held=held, state=state, peak=held + n_rows * solving_bytes(data))
 
 
 @dataclass(eq=False)
 class Start:
-    answer: Answer
+    iterate: Iterate
     centre: np.ndarray  # The optimum of the dithered sample, in working coordinates.
     scale: float  # The typical |r| / ||u||.
     cap: float  # Beyond this |r| / ||u||, a row is an outlier.
 
 
-class Scouts:
+class PilotSample:
     """A few thousand rows, kept to estimate what a pass will meet."""
 
-    def __init__(self, frame: Frame, held: HeldRows) -> None:
-        self.frame = frame
-        self.held = held.thinned(math.ceil(len(held.rows) / SCOUT_ROWS))
+    def __init__(self, basis: WhitenedBasis, held: RowSample) -> None:
+        self.basis = basis
+        self.held = held.thinned(math.ceil(len(held.rows) / PILOT_ROWS))
         self.counts = 1 / self.held.chances  # How many rows each stands for.
-        self.lengths = column_norms(frame.project(self.held, frame.whitener).T) / self.counts
+        self.lengths = column_norms(basis.project(self.held, basis.whitener).T) / self.counts
         self.mean_length = max(float(np.average(self.lengths, weights=self.counts)), 1e-300)
 
     def residuals(self, x: np.ndarray, target: int) -> np.ndarray:
-        return self.frame.project(self.held, self.frame.residual_map(x, target)) / self.counts
+        return self.basis.project(self.held, self.basis.residual_map(x, target)) / self.counts
 
-    def null_fit(self, aim: Aim) -> np.ndarray:
+    def null_fit(self, quantile: Quantile) -> np.ndarray:
         """The fit with no features: the target's quantile, or zero if there is no intercept."""
-        terms = self.frame.terms
+        terms = self.basis.terms
         x = np.zeros(terms.d)
         if terms.intercept:
-            b = self.held.values[:, terms.d - 1 + aim.target] - terms.shift[terms.d + aim.target]
-            x[0] = np.quantile(b, aim.tau, weights=self.held.weights, method="inverted_cdf")
+            b = (
+                self.held.values[:, terms.d - 1 + quantile.target]
+                - terms.shift[terms.d + quantile.target]
+            )
+            x[0] = np.quantile(b, quantile.tau, weights=self.held.weights, method="inverted_cdf")
         return x
 
 
@@ -81,7 +84,7 @@ def _small_size(values: np.ndarray) -> float:
     return float(np.quantile(sizes, 0.1, method="lower")) if len(sizes) else np.inf
 
 
-def better_shift(terms: Terms, held: HeldRows) -> np.ndarray | None:
+def better_shift(terms: Terms, held: RowSample) -> np.ndarray | None:
     """The sample's medians, if the first rows gave a shift that costs the others their digits."""
     if not terms.intercept:
         return None
@@ -95,41 +98,45 @@ def better_shift(terms: Terms, held: HeldRows) -> np.ndarray | None:
     return shift
 
 
-def _first_pass(data: Passes, size: int, seed: int) -> tuple[Factor, HeldRows]:
+def _first_pass(data: Passes, size: int, seed: int) -> tuple[Factor, RowSample]:
     terms, random = data.terms, RowRandom(seed, "survey")
-    make = partial(Survey, terms.width, size, terms.width - terms.intercept, random)
+    make = partial(PilotPass, terms.width, size, terms.width - terms.intercept, random)
     seen = data.fold(make, "sampling")
     return cholesky(seen.gram.value()), seen.sample.value()
 
 
-def survey(data: Passes, size: int, settings: Settings) -> tuple[Frame, HeldRows]:
+def pilot_pass(data: Passes, size: int, settings: Settings) -> tuple[WhitenedBasis, RowSample]:
     terms, (factor, held) = data.terms, _first_pass(data, size, settings.seed)
     if settings.allows_pass(data) and (shift := better_shift(terms, held)) is not None:
         data.recentre(shift)
         del factor, held
         factor, held = _first_pass(data, size, settings.seed)
-    frame = Frame.from_gram(data, factor, settings)
-    step = math.ceil(len(held.rows) / SCOUT_ROWS)
+    basis = WhitenedBasis.from_gram(data, factor, settings)
+    step = math.ceil(len(held.rows) / PILOT_ROWS)
     targets = held.values[::step, -len(terms.targets) :].T
-    frame.small_targets = np.array([_small_size(column) for column in targets])
-    return frame, held
+    basis.small_targets = np.array([_small_size(column) for column in targets])
+    return basis, held
 
 
-def starting_fits(frame: Frame, held: HeldRows, aims: Sequence[Aim]) -> list[Start]:
-    U, least_squares = frame.project(held, frame.whitener), frame.reduced.solve()
+def starting_fits(
+    basis: WhitenedBasis, held: RowSample, quantiles: Sequence[Quantile]
+) -> list[Start]:
+    U, least_squares = basis.project(held, basis.whitener), basis.reduced.solve()
     few = held.thinned(math.ceil(len(held.rows) / 2000))
-    lengths = column_norms(frame.project(few, frame.whitener).T)
+    lengths = column_norms(basis.project(few, basis.whitener).T)
     starts = []
-    for aim in aims:
-        x = frame.sane_start(least_squares[:, aim.target], aim.target, partial(frame.project, few))
+    for quantile in quantiles:
+        x = basis.robust_start(
+            least_squares[:, quantile.target], quantile.target, partial(basis.project, few)
+        )
         # A start that is far off gives residuals that have lost their digits.
         for _ in range(3):
-            r = frame.project(held, frame.residual_map(x, aim.target))
-            vertex, centre, scale = fit_rows(U, r, aim.tau)
-            x, centre = frame.moved(x, vertex), frame.moved(x, centre)
+            r = basis.project(held, basis.residual_map(x, quantile.target))
+            vertex, centre, scale = fit_rows(U, r, quantile.tau)
+            x, centre = basis.moved(x, vertex), basis.moved(x, centre)
             if np.linalg.norm(vertex) <= 1e4 * scale:
                 break
-        b = frame.project(few, frame.residual_map(np.zeros(len(x)), aim.target))
+        b = basis.project(few, basis.residual_map(np.zeros(len(x)), quantile.target))
         cap = FAR * max(scale, typical_size(b / np.where(lengths > 0, lengths, np.inf)), 1e-130)
-        starts.append(Start(Answer(aim, x), centre, scale, cap))
+        starts.append(Start(Iterate(quantile, x), centre, scale, cap))
     return starts

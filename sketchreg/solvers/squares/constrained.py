@@ -66,7 +66,7 @@ def _with_ridge(reduced: Reduced, ridge: float | None, scales: np.ndarray | floa
     # However the columns were rounded, the ridge decides among them.
     return Reduced(
         dataclasses.replace(reduced.factor, R=R),
-        dataclasses.replace(terms, roundoff=0.0, witnesses=[]),
+        dataclasses.replace(terms, roundoff=0.0, probe_rows=[]),
     )
 
 
@@ -117,7 +117,7 @@ def _solve_one(
         for ridge in np.unique(ridges)
     )
     for other, ridge in zip(others, np.unique(ridges)[1:]):
-        for name in ("X", "residual", "error", "residual_doubt", "penalty"):
+        for name in ("X", "residual", "error", "squares_error", "penalty"):
             if isinstance(values := getattr(joined, name), np.ndarray):
                 values[..., ridges == ridge] = getattr(other, name)[..., ridges == ridge]
     joined.ridges = ridges
@@ -133,7 +133,7 @@ def _certified(method: str, plain: Reduced, restriction: Restriction) -> Solutio
     M = reduced.wide()
     misfit = M @ X - reduced.C
     lengths = np.hypot(column_norms(misfit), reduced.rho)
-    rounding, solution.residual_doubt = bound_rounding(reduced, X, lengths)
+    rounding, solution.squares_error = bound_rounding(reduced, X, lengths)
     unexplained, slacks = np.transpose(
         [optimality.distance(reduced, region, x, g) for x, g in zip(X.T, misfit.T @ M)]
     )
@@ -234,7 +234,7 @@ def _stop(solution: Solution, eps: float | None, n_rows: int, is_final: bool) ->
     if solution.residual is None or solution.error is None:
         return Stop.MAX_PASSES
     size = solution.squares()
-    is_known = solution.residual_doubt <= (1e-5 if eps else GRAM_DIGITS) * size
+    is_known = solution.squares_error <= (1e-5 if eps else GRAM_DIGITS) * size
     is_near = solution.gap() <= (eps or _DEFAULT_GAP)
     is_exact = solution.is_exact(n_rows)
     if eps != 0 and (is_exact | (is_near & is_known)).all():

@@ -70,7 +70,7 @@ def from_factor(method: str, reduced: Reduced) -> Solution:
     if reduced.distortion > USABLE:
         solution.residual, solution.error = None, None
         return solution
-    solution.error, solution.residual_doubt = bound_rounding(reduced, X, reduced.rho)
+    solution.error, solution.squares_error = bound_rounding(reduced, X, reduced.rho)
     return solution
 
 
@@ -81,10 +81,10 @@ def bound_rounding(
     scale = reduced.working_noise(X) / (2 * UNIT)
     error = reduced.factor.rounding * (reduced.condition * residual + scale)
     size = np.zeros(len(scale))
-    lens, gamma = reduced.factor.lens, reduced.factor.gamma
-    if lens is not None:
+    gram_map, gamma = reduced.factor.gram_map, reduced.factor.gamma
+    if gram_map is not None:
         Z = np.vstack([X, -np.eye(X.shape[1])])
-        size = column_norms(lens[:, None] * Z if lens.ndim == 1 else lens @ Z)
+        size = column_norms(gram_map[:, None] * Z if gram_map.ndim == 1 else gram_map @ Z)
     return stretch(reduced) * (
         error + gamma * reduced.gram_condition * size + 1e-300
     ), gamma * size**2
@@ -96,7 +96,7 @@ def _polish(data: Passes, solution: Solution, settings: Settings) -> Solution:
     shrink = 1.25 * reduced.whole_distortion
     for _ in range(5):
         assert solution.residual is not None
-        sure = solution.residual_doubt <= _SE_TOLERANCE * solution.residual**2
+        sure = solution.squares_error <= _SE_TOLERANCE * solution.residual**2
         sure |= solution.is_exact(n_rows)
         if (solution.meets(settings.eps, n_rows, GRAM_DIGITS) & sure).all():
             return solution
@@ -107,13 +107,13 @@ def _polish(data: Passes, solution: Solution, settings: Settings) -> Solution:
         step = column_norms(h)
         solution.X = solution.X + reduced.lift(h)
         solution.residual = np.sqrt(np.maximum(sums.squares - step**2, 0))
-        solution.residual_doubt = (shrink + 8 * UNIT) * step**2
+        solution.squares_error = (shrink + 8 * UNIT) * step**2
         floor = GRADIENT_ROUNDING * reduced.condition * np.sqrt(sums.squares)
         floor += reduced.working_noise(solution.X)
         solution.error = shrink * step + floor
         solution.iterations += 1
         solution.announce(data)
-        if (np.sqrt(solution.residual_doubt) <= floor).all():
+        if (np.sqrt(solution.squares_error) <= floor).all():
             solution.stop = Stop.FLOOR
             return solution
     solution.stop = Stop.STALLED

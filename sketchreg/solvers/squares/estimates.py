@@ -8,7 +8,7 @@ import numpy as np
 from sketchreg.core.passes import Passes
 from sketchreg.inference import covariance as inference
 from sketchreg.inference.verdict import verdict
-from sketchreg.results import Doubt
+from sketchreg.results import Uncertainty
 from sketchreg.solvers.parts.collinear import NullSpace, describe_rule, warn_rank_deficient
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
 from sketchreg.solvers.squares.refinement import SURE_DIGITS
@@ -67,7 +67,7 @@ def report(
             if not (terms.intercept or terms.n_absorbed or exact[i] or solution.is_restricted):
                 _check_residual_mean(data, i, coef, residual)
         if not exact[i] and (eps or not (fit["converged"] and has_digits[i])):
-            fit["_doubt"] = _doubt(solution, i, eps)
+            fit["_uncertainty"] = _uncertainty(solution, i, eps)
         if rule == "drop":
             coef[reduced.dropped] = np.nan
         if exact[i] and errors[i]:  # Rounding over rounding is no test.
@@ -76,7 +76,7 @@ def report(
     return fits
 
 
-def _doubt(solution: Solution, target: int, eps: float | None) -> Doubt:
+def _uncertainty(solution: Solution, target: int, eps: float | None) -> Uncertainty:
     """Coefficient j is within ||row j of R^-1|| ||A (x - x*)|| of the best."""
     reduced, distance = solution.reduced, float(solution.distance()[target])
     if solution.error is None:  # The method measures no gap, so it is taken at its word.
@@ -87,9 +87,9 @@ def _doubt(solution: Solution, target: int, eps: float | None) -> Doubt:
     widening = 1.0 if solution.gap_kind == "certified" else 2.0  # R is a sketch's.
     loss = 0.0
     if solution.residual is not None and (squares := float(solution.squares()[target])):
-        doubt = np.broadcast_to(solution.residual_doubt, solution.residual.shape)[target]
-        loss = min(float(doubt + distance**2) / squares, 1.0)
-    return Doubt(widening * spread * min(distance, 1e300 / max(spread.max(), 1.0)), loss)
+        rounding = np.broadcast_to(solution.squares_error, solution.residual.shape)[target]
+        loss = min(float(rounding + distance**2) / squares, 1.0)
+    return Uncertainty(widening * spread * min(distance, 1e300 / max(spread.max(), 1.0)), loss)
 
 
 def _residual_map(solution: Solution, target: int) -> np.ndarray:
@@ -108,8 +108,8 @@ def r_squared(data: Passes, target: int, residual: float) -> float | None:
 def _check_residual_mean(data: Passes, target: int, coef: np.ndarray, residual: float) -> None:
     census, d = data.census, data.terms.d
     total = census.sums[d + target] - census.sums[:d] @ coef
-    doubt = 1e-10 * (np.abs(census.sums[:d]) @ np.abs(coef))
-    explained = max(abs(total) - doubt, 0) ** 2 / census.weight
+    rounding = 1e-10 * (np.abs(census.sums[:d]) @ np.abs(coef))
+    explained = max(abs(total) - rounding, 0) ** 2 / census.weight
     # The mean must hold 1% of the squared residual, and lie four standard errors from zero.
     if explained > max(0.01, 16 / census.n_rows) * residual**2:
         data.notices.warn(

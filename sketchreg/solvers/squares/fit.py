@@ -65,7 +65,7 @@ def fit_least_squares(
 ) -> list[dict[str, Any]]:
     """The fields of a fit for each restriction, if there are any, and each target."""
     set_fits_aside(data, len(data.terms.targets) * max(len(restrictions), 1), settings)
-    asked, settings = settings, settings.sparing(settings.se in ROBUST)
+    asked, settings = settings, settings.leaving_passes(settings.se in ROBUST)
     if method == "auto":
         method, reason = choose_method(data, settings, bool(restrictions))
         data.notices.note(f"Method {method}: {reason}.")

@@ -30,7 +30,7 @@ def solve_precondition(data: Passes, settings: Settings) -> Solution:
     Source: Rokhlin and Tygert, PNAS 105 (2008); the start follows Epperly, SIMAX 45 (2024).
     """
     rough = _ROUNDING * costs.suits_single(data, settings)
-    plan = plan_sketch(data, settings, costs.preconditioner_rows(data, settings)).quickened(rough)
+    plan = plan_sketch(data, settings, costs.preconditioner_rows(data, settings)).with_slabs(rough)
     reserve_sketch(data, plan)
     steps = 0
     while True:

@@ -67,7 +67,7 @@ def move_to(
     slip += 4 * UNIT * (reduced.user_norms[: terms.d] @ (np.abs(user_step) + np.abs(sums.low)))
     squares = sums.squares - 2 * np.sum(gradient * step, axis=0) + length**2
     solution.residual = np.sqrt(np.maximum(squares, 0))
-    solution.residual_doubt = 2 * slip * length + 1e-14 * sums.squares
+    solution.squares_error = 2 * slip * length + 1e-14 * sums.squares
     working = condition * residual + reduced.working_noise(solution.X) / (2 * UNIT)
     as_read = user_condition * residual + reduced.noise(solution.X) / (2 * UNIT)
     if terms.n_absorbed:  # Subtracting the means has rounded each value.

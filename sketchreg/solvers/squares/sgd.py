@@ -16,7 +16,7 @@ from sketchreg.dense.regions import Region
 from sketchreg.solvers.parts import sampling
 from sketchreg.solvers.parts import sgd as setup
 from sketchreg.solvers.parts.embedding import Embedding, embed
-from sketchreg.solvers.parts.sgd import Budget, Coordinates
+from sketchreg.solvers.parts.sgd import Coordinates, DrawBudget
 from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
 from sketchreg.solvers.squares.solution import GRADIENT_ROUNDING, Solution, Stop
 
@@ -37,7 +37,7 @@ def solve_sgd(data: Passes, settings: Settings, region: Region | None = None) ->
         wanted *= max(math.log(1 / eps), 1) if settings.start == "zero" else 2
     budget = setup.plan_budget(data, settings, wanted, sweeps=1)
     plan = setup.plan_preconditioner(data, settings, budget, 0.5)
-    embedding = embed(data, plan, settings.sparing(1))
+    embedding = embed(data, plan, settings.leaving_passes(1))
     setup.announce_budget(data, budget)
     reduced = embedding.reduced
     starts = [setup.first_point(reduced, x, i, settings) for i, x in enumerate(embedding.X.T)]
@@ -65,33 +65,35 @@ def _descend(
     data: Passes,
     embedding: Embedding,
     solution: Solution,
-    budget: Budget,
+    budget: DrawBudget,
     settings: Settings,
     region: Region | None,
 ) -> bool:
     """Move `solution.X`. False if --max-passes cut the run short."""
     reduced, terms = embedding.reduced, data.terms
-    frames, descents = [], []
+    systems, descents = [], []
     is_constant, n_steps = settings.schedule == "constant", budget.rounds * budget.steps
     # Sampling noise keeps the squared loss about this share above the best, whatever the step.
     final_excess = min((settings.eps or APPROXIMATE_EPS) / 2, terms.d / (n_steps * budget.batch))
     for x, sketched, rho in zip(solution.X.T, embedding.X.T, reduced.rho):
-        frame = Coordinates.choose(reduced, settings.preconditioner, region)
+        coordinates = Coordinates.choose(reduced, settings.preconditioner, region)
         flattest = 1.0
         if settings.preconditioner not in (None, "full") and reduced.rank:
-            flattest = float(np.linalg.svd(reduced.wide() @ frame.T, compute_uv=False)[-1] ** 2)
-        z, step = frame.start_at(x), None
+            flattest = float(
+                np.linalg.svd(reduced.wide() @ coordinates.T, compute_uv=False)[-1] ** 2
+            )
+        z, step = coordinates.start_at(x), None
         if is_constant:
-            far = np.linalg.norm(reduced.wide() @ (frame.origin - sketched))
+            far = np.linalg.norm(reduced.wide() @ (coordinates.origin - sketched))
             start_excess = (far / max(rho, 1e-16 * far, 1e-300)) ** 2 + 2 * embedding.aspect
             step = constant_step(n_steps, flattest / _STRETCH, start_excess, final_excess)
-        descents.append(SquaresDescent(z, n_steps, flattest, step, frame.project))
-        frames.append(frame)
-    origins = np.column_stack([frame.origin for frame in frames])
+        descents.append(SquaresDescent(z, n_steps, flattest, step, coordinates.project))
+        systems.append(coordinates)
+    origins = np.column_stack([coordinates.origin for coordinates in systems])
     # The published form draws by leverage alone.
     score = sampling.importance(data, reduced, None if is_constant else origins, settings.seed)
-    residual_maps = np.vstack([-origins, np.eye(len(frames))])
-    to_steps = np.vstack([frames[0].T, np.zeros((len(frames), frames[0].T.shape[1]))])
+    residual_maps = np.vstack([-origins, np.eye(len(systems))])
+    to_steps = np.vstack([systems[0].T, np.zeros((len(systems), systems[0].T.shape[1]))])
     rounds = 0
     while rounds < budget.rounds and settings.allows_pass(data):
         random = RowRandom(settings.seed, f"sgd {data.passes}")
@@ -104,7 +106,7 @@ def _descend(
             descent.run(V, column, batches, budget.steps)
         del V, r
         rounds += 1
-    solution.X = np.column_stack([f.point(each.result()) for f, each in zip(frames, descents)])
+    solution.X = np.column_stack([f.point(each.result()) for f, each in zip(systems, descents)])
     solution.iterations += rounds * budget.steps
     return rounds == budget.rounds
 

@@ -43,7 +43,7 @@ class Solution:
     residual: np.ndarray | None = None  # ||b - A x||
     error: np.ndarray | None = None  # At least ||A (x - x*)||, before x is rounded.
     measured: np.ndarray | None = None  # The user's coefficients, if `error` is of these very ones.
-    residual_doubt: np.ndarray | float = 0.0  # How far off the square of `residual` may be.
+    squares_error: np.ndarray | float = 0.0  # How far off the square of `residual` may be.
     gap_kind: str | None = None
     has_covariance: bool = False
     is_restricted: bool = False  # By a constraint or a penalty. `error`^2 is then twice the excess.
@@ -79,7 +79,7 @@ class Solution:
         """Whether the residual is nothing but rounding, so that a ratio to it means nothing."""
         if self.residual is None:
             return np.zeros(self.X.shape[1], bool)
-        most = np.sqrt(self.squares() + self.residual_doubt)
+        most = np.sqrt(self.squares() + self.squares_error)
         reduced = self.reduced
         # Huge coefficients, or a huge offset, make for a huge noise that must not excuse a real
         # residual. Unshifted values carry only their own rounding; our sums add a little more.
@@ -92,8 +92,8 @@ class Solution:
         if self.error is None or self.residual is None:
             return np.full(self.X.shape[1], np.inf)
         reduced, distance = self.reduced, self.distance()
-        doubt = self.residual_doubt + reduced.absorbed_noise(self.X) ** 2
-        least = np.sqrt(np.maximum(self.squares() - doubt, 0))
+        rounding = self.squares_error + reduced.absorbed_noise(self.X) ** 2
+        least = np.sqrt(np.maximum(self.squares() - rounding, 0))
         # The residual's length is no better known than the residual.
         least -= np.minimum(
             self.error, reduced.factor.rounding * reduced.working_noise(self.X) / (2 * UNIT)
@@ -124,7 +124,7 @@ class Solution:
             return self.error == 0
         if eps is not None:
             return self.is_exact(n_rows) | (self.gap() <= eps)
-        has_residual = self.residual_doubt <= digits * self.residual**2
+        has_residual = self.squares_error <= digits * self.residual**2
         return self.is_exact(n_rows) | (self.has_digits(digits, n_rows) & has_residual)
 
     def announce(self, data: Passes) -> None:

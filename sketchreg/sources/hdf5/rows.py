@@ -149,7 +149,7 @@ class ContiguousRows:
         return rows
 
 
-class _Band:
+class _ChunkRow:
     """Rows that are decoded together, shared by the readers that are inside them."""
 
     def __init__(self) -> None:
@@ -157,7 +157,7 @@ class _Band:
         self.values: np.ndarray | None = None
 
 
-_bands: weakref.WeakValueDictionary[tuple[object, int], _Band] = weakref.WeakValueDictionary()
+_bands: weakref.WeakValueDictionary[tuple[object, int], _ChunkRow] = weakref.WeakValueDictionary()
 _bands_lock = threading.Lock()
 
 
@@ -178,7 +178,7 @@ class BandedRows:
         self.pipeline = list(filters(dataset))
         tall = layout.own_chunks and math.prod(self.chunks[1:]) < min(8, self.width)
         self.order: Order = "F" if tall or transposed else "C"
-        self.band, self.band_start = _Band(), -1
+        self.band, self.band_start = _ChunkRow(), -1
         self.scratch = Scratch()
 
     def read(self, start: int, stop: int) -> np.ndarray:
@@ -196,7 +196,7 @@ class BandedRows:
     def _band_at(self, first: int) -> np.ndarray:
         if first != self.band_start:
             with _bands_lock:
-                self.band = _bands.setdefault((self.key, first), _Band())
+                self.band = _bands.setdefault((self.key, first), _ChunkRow())
             self.band_start = first
         with self.band.lock:
             if self.band.values is None:

@@ -19,9 +19,9 @@ from sketchreg.sources.base import (
     Batch,
     FormatOptions,
     Kind,
+    Projection,
     Reader,
     Reading,
-    Request,
     Scan,
     Shard,
     common_length,
@@ -68,7 +68,7 @@ class Hdf5Scan(Scan):
     label: str
     path: str
     locking: bool | None
-    request: Request
+    projection: Projection
     places: dict[str, Place]  # By field.
     layouts: dict[str, hdf5_rows.Layout]  # By dataset.
     sparse_widths: dict[str, int]  # By group.
@@ -103,9 +103,11 @@ class Hdf5Reader(DatasetReader):
             name: decoder(rows[at.path], at, self.file, f"{self.label}: dataset {name!r}")
             for name, at in scan.places.items()
         }
-        labellers = {c.field: labeller(scan.places[c.field], self.file) for c in scan.request.raw}
+        labellers = {
+            c.field: labeller(scan.places[c.field], self.file) for c in scan.projection.raw
+        }
         starts = [item_at(self.file, path)["indptr"] for path in scan.sparse_widths]
-        super().__init__(scan.request, slicers, starts, labellers)
+        super().__init__(scan.projection, slicers, starts, labellers)
 
     def _rows(self, place: Place, scan: Hdf5Scan) -> RowSlicer:
         opener = functools.partial(item_at, self.file, place.path, place.raw_folder)
@@ -172,11 +174,11 @@ class Hdf5Shard(Shard):
                 self.fields[name], unit=unit, stored_type=np.dtype(float)
             )
 
-    def scan(self, request: Request) -> Scan:
-        self.check_fields(request)
+    def scan(self, projection: Projection) -> Scan:
+        self.check_fields(projection)
         assert self.path is not None
-        n_rows = common_length(self.label, [self.fields[name] for name in request.fields])
-        places = {name: self.places[name] for name in request.fields}
+        n_rows = common_length(self.label, [self.fields[name] for name in projection.fields])
+        places = {name: self.places[name] for name in projection.fields}
         layouts: dict[str, hdf5_rows.Layout] = {}
         sparse_widths, buffers, sparse_bytes, open_files = {}, {}, 0, 0
         with _open(self.path, self.label, self.locking) as file:
@@ -206,7 +208,9 @@ class Hdf5Shard(Shard):
         row_bytes = sparse_bytes + sum(layout.row_bytes for layout in layouts.values())
         return Hdf5Scan(
             n_rows=n_rows,
-            partitions=even_partitions(n_rows, max(row_bytes, request.row_bytes), widest.alignment),
+            partitions=even_partitions(
+                n_rows, max(row_bytes, projection.row_bytes), widest.alignment
+            ),
             speed=widest.speed,
             buffer_bytes=buffer_bytes + 8 * MIB * bool(sparse_bytes),
             row_bytes=row_bytes,
@@ -214,7 +218,7 @@ class Hdf5Shard(Shard):
             label=self.label,
             path=self.path,
             locking=self.locking,
-            request=request,
+            projection=projection,
             places=places,
             layouts=layouts,
             sparse_widths=sparse_widths,

@@ -21,9 +21,9 @@ from sketchreg.sources.base import (
     Field,
     FormatOptions,
     Kind,
+    Projection,
     Reader,
     Reading,
-    Request,
     Scan,
     Shard,
 )
@@ -81,7 +81,7 @@ def _fields(serialized_schema: bytes) -> dict[str, Field]:
 class ParquetScan(Scan):
     shard: "ParquetShard"
     path: str
-    request: Request
+    projection: Projection
     group_starts: list[int]  # With the number of rows last.
     column_bytes: int  # What the costliest column holds while it is open.
     coded: list[str]  # The text that is read as codes.
@@ -99,7 +99,7 @@ class ParquetReader(Reader):
         self.constants = scan.shard.constant_columns()
         constants = (pa.field(name, value.type) for name, value in self.constants.items())
         schema = pa.schema([*self.file.schema_arrow, *constants])
-        self.converter = Converter(scan.request, schema, scan.shard)
+        self.converter = Converter(scan.projection, schema, scan.shard)
 
     def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
         edges = itertools.pairwise(self.scan.group_starts)
@@ -128,7 +128,7 @@ class ParquetReader(Reader):
             yield from spooled_batches(records, self.converter, start, stop, at_once, reading)
             return
         position = start
-        for batch in records(self.scan.request.fields):
+        for batch in records(self.scan.projection.fields):
             yield from self.converter.batches(batch, position)
             position += batch.num_rows
 
@@ -174,9 +174,9 @@ class ParquetShard(Shard):
         texts = {k + RAW: each.text for k, each in self.constants.items() if each.text is not None}
         return {name: each.value for name, each in self.constants.items()} | texts
 
-    def _wanted_groups(self, footer: pq.FileMetaData, request: Request) -> list[bool]:
+    def _wanted_groups(self, footer: pq.FileMetaData, projection: Projection) -> list[bool]:
         """From the folders' values and each row group's statistics."""
-        if request.could_match is None:
+        if projection.could_match is None:
             return [True] * footer.num_row_groups
         leaves = {footer.schema.column(j).path: j for j in range(footer.num_columns)}
 
@@ -198,23 +198,28 @@ class ParquetShard(Shard):
             return span if is_sure else None
 
         return [
-            request.could_match(functools.partial(bounds, i)) for i in range(footer.num_row_groups)
+            projection.could_match(functools.partial(bounds, i))
+            for i in range(footer.num_row_groups)
         ]
 
-    def scan(self, request: Request) -> Scan:
-        self.check_fields(request)
+    def scan(self, projection: Projection) -> Scan:
+        self.check_fields(projection)
         assert self.path is not None
         starts = [0, *itertools.accumulate(self.group_rows)]
         with _reading(self.label), contextlib.closing(_open(self.path)) as file:
-            columns = open_column_bytes(self.path, file.metadata, request.fields)
+            columns = open_column_bytes(self.path, file.metadata, projection.fields)
             columns = [size + 2 * _REMOTE_STEP * is_url(self.path) for size in columns]
             fixed = footer_bytes(file.metadata)
-            wanted = self._wanted_groups(file.metadata, request)
-            stored = densest_row_values(file.metadata, {column.field for column in request.sparse})
-            labels = {c.field for c in request.raw if self.fields[c.field].kind is not Kind.NUMBER}
+            wanted = self._wanted_groups(file.metadata, projection)
+            stored = densest_row_values(
+                file.metadata, {column.field for column in projection.sparse}
+            )
+            labels = {
+                c.field for c in projection.raw if self.fields[c.field].kind is not Kind.NUMBER
+            }
             text = plan_text(self.path, file.metadata, labels)
-        row_bytes = matrix_row_bytes(request, self.fields) + int(24 * stored)
-        has_vectors = any(column.position is not None for column in request.numeric)
+        row_bytes = matrix_row_bytes(projection, self.fields) + int(24 * stored)
+        has_vectors = any(column.position is not None for column in projection.numeric)
         costliest = max(columns, default=1)
         return ParquetScan(
             n_rows=starts[-1],
@@ -229,7 +234,7 @@ class ParquetShard(Shard):
             else fixed
             + text.buffer_bytes
             + max(SPOOL_BYTES, costliest)
-            + len(request.raw) * costliest,
+            + len(projection.raw) * costliest,
             # Lists are decoded with their levels.
             row_bytes=row_bytes * (1 + has_vectors) + text.row_bytes,
             why_buffers=(
@@ -241,7 +246,7 @@ class ParquetShard(Shard):
             else max(4096, _BATCH_BYTES // max(row_bytes + text.row_bytes, 1)),
             shard=self,
             path=self.path,
-            request=request,
+            projection=projection,
             group_starts=starts,
             column_bytes=costliest,
             coded=text.coded,

@@ -33,7 +33,7 @@ def spooled_batches(
                 file.seek(8 * (i * step * width + first * len(matrix)))
                 file.write(np.ascontiguousarray(matrix.T, dtype=np.float64).data)
         file.seek(0, os.SEEK_SET)
-        raw_names = list(dict.fromkeys(column.field for column in converter.request.raw))
+        raw_names = list(dict.fromkeys(column.field for column in converter.projection.raw))
         raw = _exactly(step, records(raw_names))
         edges = np.cumsum([len(group) for group in converter.names])[:-1]
         for low in range(0, n_rows, step):

@@ -10,7 +10,7 @@ import pyarrow.csv
 
 from sketchreg.core.messages import count
 from sketchreg.sources.arrow import RAW
-from sketchreg.sources.base import Kind, Request
+from sketchreg.sources.base import Kind, Projection
 from sketchreg.sources.text import numbers as text_numbers
 from sketchreg.sources.text.columns import unclear_mark
 from sketchreg.sources.text.dialect import Dialect
@@ -27,10 +27,10 @@ class BadRow(Exception):
 class Parser:
     """Gives numbers under their column's name, and text as written under the name plus `RAW`."""
 
-    def __init__(self, dialect: Dialect, request: Request) -> None:
+    def __init__(self, dialect: Dialect, projection: Projection) -> None:
         self.dialect, self.syntax = dialect, dialect.syntax
-        self.numeric = list(dict.fromkeys(column.field for column in request.numeric))
-        self.raw = list(dict.fromkeys(column.field for column in request.raw))
+        self.numeric = list(dict.fromkeys(column.field for column in projection.numeric))
+        self.raw = list(dict.fromkeys(column.field for column in projection.raw))
         self.wanted = list(dict.fromkeys(self.numeric + self.raw))
         self.plain = dialect.plain.intersection(self.numeric).difference(self.raw)
         self.quoted = dialect.quoted.intersection(self.raw)

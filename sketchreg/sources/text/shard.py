@@ -11,7 +11,7 @@ from sketchreg.core.messages import count
 from sketchreg.core.notices import Notices
 from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError
-from sketchreg.sources.base import FormatOptions, Request
+from sketchreg.sources.base import FormatOptions, Projection
 from sketchreg.sources.once import Records, StreamShard
 from sketchreg.sources.streams import Bytes
 from sketchreg.sources.text import chunks as text_chunks
@@ -86,10 +86,10 @@ class TextShard(StreamShard):
         end = len(head) if is_whole else max(head.rfind(b"\n"), head.rfind(b"\r")) + 1
         return head[:end], is_whole
 
-    def records(self, request: Request, threads: int) -> Records:
+    def records(self, projection: Projection, threads: int) -> Records:
         stream = self.take_stream()
         stream = text_chunks.as_utf8(stream, self.encoding if self.path else None)
-        parser, threads = Parser(self.dialect, request), min(threads, _MOST_THREADS)
+        parser, threads = Parser(self.dialect, projection), min(threads, _MOST_THREADS)
         pending: collections.deque[Future[tuple[pa.RecordBatch, int]]] = collections.deque()
         n_rows, n_lines, tail = 0, self.dialect.skipped_lines, b""
 

@@ -94,8 +94,8 @@ def test_a_stored_l1_sample_is_fitted_by_l1(tmp_path):
 def test_cutting_planes_never_understate_the_gap(family, monkeypatch):
     from sketchreg.solvers.quantile import start
 
-    real = start.survey
-    monkeypatch.setattr(start, "survey", lambda data, size, settings: real(data, 600, settings))
+    real = start.pilot_pass
+    monkeypatch.setattr(start, "pilot_pass", lambda data, size, settings: real(data, 600, settings))
     data = columns(*quantile_problem(family))
     for max_passes in (4, 40):
         fits = sketchreg.solve(

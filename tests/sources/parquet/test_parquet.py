@@ -10,7 +10,7 @@ import sketchreg
 from sketchreg import DataError
 from sketchreg.core.notices import Notices
 from sketchreg.engine.memory import MemoryPlan
-from sketchreg.sources.base import Column, FormatOptions, Reading, Request
+from sketchreg.sources.base import Column, FormatOptions, Projection, Reading
 from sketchreg.sources.parquet import shard as parquet
 from tests.helpers import columns, lstsq, reference_data, simple, with_ones, write_parquet
 
@@ -93,7 +93,7 @@ def test_public_files_read_to_their_sums():
     for name, facts in json.loads((folder / "expected.json").read_text())["files"].items():
         shard = parquet.ParquetShard(str(folder / name), name, FormatOptions(), Notices())
         for key, expected in facts["numeric_columns"].items():
-            scan = shard.scan(Request(((Column(key, key),),)))
+            scan = shard.scan(Projection(((Column(key, key),),)))
             batches = scan.open().batches(0, scan.n_rows, Reading(100))
             values = np.concatenate([batch.matrices[0][:, 0].copy() for batch in batches])
             assert np.isnan(values).sum() == expected["null_count"] + expected["nan_count"]
