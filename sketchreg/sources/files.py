@@ -5,7 +5,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Sequence
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import Any
 
 from sketchreg.core.notices import Notices
@@ -17,8 +17,13 @@ from sketchreg.sources.streams import STDIN, open_bytes
 from sketchreg.storage.temporary import temporary_space
 
 # Formats that need a file to seek in, and those that are read from start to end.
-_SEEKING = {"parquet": "ParquetShard", "hdf5": "Hdf5Shard", "npy": "NpyShard"}
-_STREAMING = {"ipc": "IpcShard", "text": "TextShard"}
+# Each format's class, which is imported only when a file needs it.
+_SEEKING = {
+    "parquet": "parquet.shard:ParquetShard",
+    "hdf5": "hdf5.shard:Hdf5Shard",
+    "npy": "npy:NpyShard",
+}
+_STREAMING = {"ipc": "ipc:IpcShard", "text": "text.shard:TextShard"}
 
 
 class _Blank(Shard):
@@ -49,7 +54,7 @@ def _open(
         raise DataError(f"{path} is damaged: it does not start as its format does. Copy it again.")
     if head.startswith(b"FEA1") and b"\0" in head:
         raise DataError(f"{stream.label} is Feather version 1. Write it again as version 2.")
-    shard_type = getattr(import_module(f"sketchreg.sources.{name}"), (_SEEKING | _STREAMING)[name])
+    shard_type = resolve_name(f"sketchreg.sources.{(_SEEKING | _STREAMING)[name]}")
     # An Arrow file should wrap a stream, but those that Polars writes need their footer.
     needs_footer = head.startswith(b"ARROW1") and head[8:12] != b"\xff" * 4
     is_in_place = is_file(path) and not stream.compression
