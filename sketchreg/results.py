@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-FIT_FORMAT_VERSION = 1
+from sketchreg.core.loss import Loss
+
+FIT_FORMAT_VERSION = 2  # Which adds several --by columns. Any other fit is written as 1.
 
 
 def plain(value: Any) -> Any:
@@ -42,6 +44,7 @@ class Fit:
     quantile: float | None = None
     target: str
     group: Any = None
+    group_values: list[str] | None = None
     ridge: float | None = None
     lasso: float | None = None
     constraints: dict[str, Any] | None = None
@@ -57,9 +60,9 @@ class Fit:
     intercept: bool
     design: dict[str, Any] = field(repr=False)
     n_rows: int
-    n_dropped: int
-    n_filtered: int
-    dropped_by_column: dict[str, int]
+    n_dropped: int = 0
+    n_filtered: int = 0
+    dropped_by_column: dict[str, int] = field(default_factory=dict)
     rank: int
     condition_number: float | None = None
     se_kind: str | None = None
@@ -73,10 +76,11 @@ class Fit:
     gap_kind: str | None = None
     converged: bool
     stop_reason: str
-    passes: int
+    passes: int = 0
     iterations: int
-    seconds: float
-    warnings: list[str]
+    seconds: float = 0.0
+    warnings: list[str] = field(default_factory=list)
+    _loss: Loss | None = field(default=None, repr=False)
     _uncertainty: Uncertainty | None = field(default=None, repr=False)
 
     @property
@@ -89,8 +93,10 @@ class Fit:
     def to_dict(self) -> dict[str, Any]:
         """The JSON object that `sketchreg solve --format json` prints."""
         values = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
-        del values["_uncertainty"]
-        return plain({"format_version": FIT_FORMAT_VERSION, **values})
+        del values["_loss"], values["_uncertainty"]
+        if self.group_values is None:
+            del values["group_values"]
+        return plain({"format_version": FIT_FORMAT_VERSION if self.group_values else 1, **values})
 
 
 class Fits(tuple[Fit, ...]):
@@ -107,7 +113,20 @@ class Fits(tuple[Fit, ...]):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Leverage:
+class Totals:
+    """What every result says about its run."""
+
+    n_rows: int
+    n_dropped: int
+    n_filtered: int
+    dropped_by_column: dict[str, int]
+    passes: int
+    seconds: float
+    warnings: list[str]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Leverage(Totals):
     """Leverage scores: of every row in order, or of the top rows, largest first.
 
     `columns` is what the command prints, with NaN for a row that was dropped. It is empty when
@@ -119,34 +138,20 @@ class Leverage:
     leverage: np.ndarray
     method: str
     eps: float | None
-    n_rows: int
-    n_dropped: int
-    n_filtered: int
-    dropped_by_column: dict[str, int]
     rank: int
-    passes: int
-    seconds: float
-    warnings: list[str]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Sample:
+class Sample(Totals):
     """A weighted sample of rows. `table` is an Arrow table that `solve` takes as it is."""
 
     table: Any
     row: np.ndarray
     weight: np.ndarray
-    n_rows: int
-    n_dropped: int
-    n_filtered: int
-    dropped_by_column: dict[str, int]
-    passes: int
-    seconds: float
-    warnings: list[str]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Prediction:
+class Prediction(Totals):
     """Predictions for every row in order, with NaN where a row has none.
 
     `prediction` has a column for each fit if there are several. `columns` is what the command
@@ -158,17 +163,10 @@ class Prediction:
     row: np.ndarray
     prediction: np.ndarray
     metrics: list[dict[str, Any]]
-    n_rows: int
-    n_dropped: int
-    n_filtered: int
-    dropped_by_column: dict[str, int]
-    passes: int
-    seconds: float
-    warnings: list[str]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Summary:
+class Summary(Totals):
     """What a stored summary holds. `sketch` is "exact", or the kind of random sketch."""
 
     sketch: str
@@ -177,10 +175,3 @@ class Summary:
     targets: list[str]
     levels: dict[str, list[str]]
     shards: list[str]
-    n_rows: int
-    n_dropped: int
-    n_filtered: int
-    dropped_by_column: dict[str, int]
-    passes: int
-    seconds: float
-    warnings: list[str]

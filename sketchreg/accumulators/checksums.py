@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sketchreg.core.block import Block
+from sketchreg.core.passes import feed
 from sketchreg.core.randomness import scrambled
 from sketchreg.core.state import Stateful
 
@@ -44,9 +45,7 @@ class Checksummed(Stateful):
         numbered = words + scrambled(block.rows.astype(np.uint64))
         sums = (int(scrambled(each).sum()) for each in (numbered, words))
         self._add(f"{block.stream:016x}", [*sums, n_rows])
-        is_whole = getattr(self.inner, "takes_sparse", False)
-        for _, tile in [(None, block)] if is_whole else block.tiles():
-            self.inner.update(tile)
+        feed(self.inner, block)
 
     def _add(self, stream: str, sums: list[int]) -> None:
         before = self.shards.get(stream, [0, 0, 0])

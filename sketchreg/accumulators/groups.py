@@ -1,101 +1,150 @@
-"""An accumulator for each group of rows."""
+"""An accumulator for each group of rows that the key "by" tells apart."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sketchreg.accumulators.precise import PreciseResiduals
 from sketchreg.accumulators.qr import CentredQR
-from sketchreg.core.block import Block
+from sketchreg.core.block import Block, Label
+from sketchreg.core.randomness import scrambled
 from sketchreg.core.state import Stateful
+from sketchreg.core.terms import Terms
 from sketchreg.errors import TooLittleMemory
 from sketchreg.kernels.blas import linalg
-from sketchreg.kernels.error_free import Pair
 
 LABEL_COPIES = 6  # Of a group's label: in each thread, and in its fits and their warnings.
 
 
-def _by_group(block: Block) -> Iterator[tuple[str, np.ndarray, np.ndarray | None]]:
-    """Each group's label, and its rows of positive weight, unshifted, with their weights."""
-    assert block.groups is not None
-    w = block.weights
-    order = np.arange(len(block)) if w is None else np.flatnonzero(w > 0)
-    order = order[np.argsort(block.groups[order], kind="stable")]
-    codes, starts = np.unique(block.groups[order], return_index=True)
-    Z = block.unshifted("C")
-    for code, rows in zip(codes, np.split(order, starts[1:])):
-        yield block.group_names[code] or "", Z[rows], None if w is None else w[rows]
+def positions_by_code(codes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    order = np.argsort(codes, kind="stable")
+    distinct, starts = np.unique(codes[order], return_index=True)
+    return zip(distinct.tolist(), np.split(order, starts[1:]))
 
 
-@dataclass
-class Group:
-    qr: CentredQR
-    n_rows: int = 0
+def _rows_by_group(block: Block) -> Iterator[tuple[Label, np.ndarray]]:
+    """Those of positive weight. A label may come twice."""
+    counted = np.flatnonzero(block.row_weights() > 0)
+    for code, at in positions_by_code(block.keys["by"][counted]):
+        yield block.key_labels["by"][code], counted[at]
 
 
-class GroupFactors(Stateful):
-    """Each group has its own shift, so that no group's scale costs another its digits."""
+class GroupQR(CentredQR):
+    STATE = (*CentredQR.STATE, "n_rows")
+    n_rows = 0
 
-    def __init__(self, column: str, is_shifted: np.ndarray, room: int, group_bytes: int) -> None:
-        """`room` is for the groups of every thread, and their fits. Each takes `group_bytes`."""
-        linalg()
-        self.column, self.is_shifted, self.group_bytes = column, is_shifted, group_bytes
-        self.room, self.nbytes = room, room // 3
-        self.groups: dict[str, Group] = {}
 
-    def _group(self, label: str) -> Group:
-        if label not in self.groups:
-            self.room -= self.group_bytes + LABEL_COPIES * len(label)
-            if self.room < 0:
-                raise TooLittleMemory(
-                    f"{self.column!r} has over {len(self.groups):,} groups, too many for --memory",
-                    hint="For one fit with an intercept for each, see --absorb.",
-                )
-            self.groups[label] = Group(CentredQR(self.is_shifted))
-        return self.groups[label]
+class _Parts(Stateful):
+    """A group's part is made when its first row comes."""
+
+    parts: dict[Label, Any]
+
+    def _new(self, label: Label) -> Any:
+        raise NotImplementedError
+
+    def part(self, label: Label) -> Any:
+        if label not in self.parts:
+            self.parts[label] = self._new(label)
+        return self.parts[label]
 
     def state(self) -> dict[str, Any]:
-        return {label: [group.qr.state(), group.n_rows] for label, group in self.groups.items()}
+        return super().state() | {"parts": [[k, part.state()] for k, part in self.parts.items()]}
 
     def restore(self, state: dict[str, Any]) -> None:
-        for label, (factors, n_rows) in state.items():
-            group = self._group(label)
-            group.n_rows = n_rows
-            group.qr.restore(factors)
+        super().restore(state)
+        for label, saved in state["parts"]:
+            self.part(tuple(label)).restore(saved)
+
+
+class GroupFactors(_Parts):
+    """Finds the groups. Each has its own shift, so that no group's scale costs another digits."""
+
+    def __init__(self, name: str, is_shifted: np.ndarray, room: int, group_bytes: int) -> None:
+        """`room` is for the groups of every thread, and their fits. Each takes `group_bytes`."""
+        linalg()
+        self.name, self.is_shifted, self.group_bytes = name, is_shifted, group_bytes
+        self.room, self.nbytes, self.parts = room, room // 3, {}
+
+    def _new(self, label: Label) -> GroupQR:
+        self.room -= self.group_bytes + LABEL_COPIES * sum(map(len, label))
+        if self.room < 0:
+            raise TooLittleMemory(
+                f"{self.name!r} has over {len(self.parts):,} groups, too many for --memory",
+                hint="For one fit with an intercept for each, see --absorb.",
+            )
+        return GroupQR(self.is_shifted)
 
     def update(self, block: Block) -> None:
-        for label, Z, weights in _by_group(block):
-            group = self._group(label)
-            group.qr.add(Z, weights)
-            group.n_rows += len(Z)
+        Z, w = block.unshifted("C"), block.weights
+        for label, rows in _rows_by_group(block):
+            group = self.part(label)
+            group.add(Z[rows], None if w is None else w[rows])
+            group.n_rows += len(rows)
 
     def merge(self, other: "GroupFactors") -> None:
-        for label, theirs in other.groups.items():
-            mine = self._group(label)
-            mine.qr.merge(theirs.qr)
-            mine.n_rows += theirs.n_rows
+        for label, theirs in other.parts.items():
+            self.part(label).merge(theirs)
+            self.parts[label].n_rows += theirs.n_rows
 
 
-class GroupResiduals(Stateful):
-    """`PreciseResiduals` of some groups, each at its own coefficients."""
+class GroupPass(NamedTuple):
+    """What one group wants of a pass."""
 
-    STATE = ("parts",)
+    make: Callable[[], Any]
+    terms: Terms
+    title: str
 
-    def __init__(self, points: dict[str, Pair]) -> None:
-        self.parts = [PreciseResiduals(X, low) for X, low in points.values()]
-        self.places = {label: i for i, label in enumerate(points)}
 
-    @property
-    def nbytes(self) -> int:
-        return sum(1000 + 4 * part.gradient.nbytes for part in self.parts) + self.parts[0].nbytes
+class ByGroup(_Parts):
+    """Gives some groups' rows to accumulators of their own."""
+
+    def __init__(self, wanted: Mapping[Label, GroupPass], nbytes: int) -> None:
+        self.wanted, self.nbytes, self.parts = wanted, nbytes, {}
+
+    def _new(self, label: Label) -> Any:
+        return self.wanted[label].make()
+
+    def _blocks(self, block: Block) -> Iterator[tuple[Label, Block]]:
+        for label, rows in _rows_by_group(block):
+            if label in self.wanted:
+                yield label, replace(block.taking(rows), terms=self.wanted[label].terms)
 
     def update(self, block: Block) -> None:
-        for label, Z, weights in _by_group(block):
-            if label in self.places:
-                self.parts[self.places[label]].add(Z, weights)
+        for label, rows in self._blocks(block):
+            self.part(label).update(rows)
 
-    def merge(self, other: "GroupResiduals") -> None:
-        for mine, theirs in zip(self.parts, other.parts):
-            mine.merge(theirs)
+    def merge(self, other: "ByGroup") -> None:
+        for label, theirs in other.parts.items():
+            self.part(label).merge(theirs)
+
+    def value(self) -> dict[Label, Any]:
+        return self.parts
+
+
+class ClustersByGroup(ByGroup):
+    """The groups' `ClusterMeat`s share one table of sums, and so one set of temporary files."""
+
+    STATE = ("sums",)
+    spills = True
+
+    def __init__(self, wanted: Mapping[Label, GroupPass], nbytes: int) -> None:
+        super().__init__(wanted, nbytes)
+        self.numbers = {label: i for i, label in enumerate(wanted)}
+        self.sums = self._new(next(iter(wanted))).sums
+
+    def update(self, block: Block) -> None:
+        for label, rows in self._blocks(block):
+            number = self.numbers[label]
+            for keys, scores in self._new(label).keyed_scores(rows):
+                self.sums.add(scrambled(keys) + np.uint64(number), scores, tags=number)
+
+    def merge(self, other: Any) -> None:
+        self.sums.merge(other.sums)
+
+    def value(self) -> dict[Label, Any]:
+        labels = list(self.wanted)
+        for piece in self.sums.drain():
+            for number, at in positions_by_code(piece.tags[:, 0]):
+                self.part(labels[number]).add_clusters(piece.sums[at])
+        return self.parts

@@ -1,5 +1,7 @@
 """The triangular factor of [A B], by Householder reflections."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from sketchreg.core.block import Block
@@ -59,13 +61,16 @@ class StreamingQR(Stateful):
         self._push(other.value(), 1)
 
     def value(self) -> np.ndarray:
-        """R. Leaves the accumulator empty."""
+        """R, which is then the only factor that it holds."""
         total = None
         for level, R in enumerate(self.factors):
             if R is not None:
                 total = _joined(total, R)
             self.factors[level], self.counts[level] = None, 0
-        return np.zeros((self.width, self.width), order="F") if total is None else total
+        if total is None:
+            total = np.zeros((self.width, self.width), order="F")
+        self.factors[-1] = total
+        return total
 
 
 class CentredQR(Stateful):
@@ -75,7 +80,7 @@ class CentredQR(Stateful):
     it changes only R's first row, that of the intercept.
     """
 
-    STATE = ("qr", "shift", "weight")
+    STATE: ClassVar[tuple[str, ...]] = ("qr", "shift", "weight")
 
     def __init__(self, is_shifted: np.ndarray) -> None:
         self.is_shifted, self.qr = is_shifted, StreamingQR(len(is_shifted))

@@ -148,7 +148,7 @@ class PrioritySample(Stateful):
         self.add(block, self.score(block))
 
     def add(self, block: Block, scores: np.ndarray) -> None:
-        weights = np.ones(len(block)) if block.weights is None else block.weights
+        weights = block.row_weights()
         with np.errstate(divide="ignore", over="ignore"):
             keys = self.random.uniform(block.stream, block.rows) / scores
 

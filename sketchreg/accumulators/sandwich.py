@@ -1,7 +1,7 @@
-"""The middle of sandwich covariances, in coordinates where A is orthonormal.
+"""The meat of sandwich covariances: the cross products of the scores of rows, or of clusters."""
 
-Each takes the upper triangle that maps a row of [A B] to its whitened row and its residuals.
-"""
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,80 +12,88 @@ from sketchreg.kernels.keyed_sums import KeyedSums
 
 LEVERAGE_ONE = 1 - 1e-8  # Beyond this, 1 - h has lost its digits.
 
-
-def whitened_rows(block: Block, triangle: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The unweighted rows u and residuals r, and the weights."""
-    Z, d = routines.multiply_triangle(block.stacked(power=0), triangle), block.terms.d
-    return Z[:, :d], Z[:, d:], np.ones(len(Z)) if block.weights is None else block.weights
+# Gives a block's rows u of A, in coordinates where the loss's Hessian is the identity, and for
+# each target the loss's slope s at the row. Neither is weighted. A row's score is w s u.
+Scores = Callable[[Block], tuple[np.ndarray, np.ndarray]]
 
 
-class RowScores(Stateful):
-    """For each target, the sum of (w r)^2 u u' / (1 - h)^`power`.
+@dataclass(frozen=True, eq=False)
+class ResidualScores:
+    """Those of least squares, whose slope is the residual."""
+
+    triangle: np.ndarray  # Maps a row of [A B] to u and the residuals.
+
+    def __call__(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        Z = routines.multiply_triangle(block.stacked(power=0), self.triangle)
+        return Z[:, : block.terms.d], Z[:, block.terms.d :]
+
+
+class RowMeat(Stateful):
+    """For each of t targets, the upper triangle of the sum of (w s)^2 u u' / (1 - h)^`power`.
 
     With `frequencies`, a row is w observations of weight 1.
     """
 
-    STATE = ("sums", "n_leverage_one")
+    STATE = ("meats", "n_leverage_one")
 
-    def __init__(self, triangle: np.ndarray, d: int, power: int, frequencies: bool) -> None:
-        self.triangle, self.power, self.frequencies = triangle, power, frequencies
-        self.sums = [np.zeros((d, d), order="F") for _ in range(len(triangle) - d)]
-        self.n_leverage_one = 0
-
-    @property
-    def nbytes(self) -> int:
-        return sum(each.nbytes for each in self.sums)
+    def __init__(self, scores: Scores, d: int, t: int, power: int, frequencies: bool) -> None:
+        self.scores, self.power, self.frequencies = scores, power, frequencies
+        self.meats = [np.zeros((d, d), order="F") for _ in range(t)]
+        self.n_leverage_one, self.nbytes = 0, 8 * t * d * d
 
     def update(self, block: Block) -> None:
-        U, residuals, w = whitened_rows(block, self.triangle)
+        (U, slopes), w = self.scores(block), block.row_weights()
         scale = np.sqrt(w) if self.frequencies else w
         if self.power:
-            absorbed = 0.0 if block.level_weights is None else 1 / block.level_weights
+            absorbed = 0.0 if block.absorbed_leverage is None else block.absorbed_leverage
             h = (routines.squared_row_norms(U) + absorbed) * (w > 0 if self.frequencies else w)
             is_one = h > LEVERAGE_ONE
             self.n_leverage_one += int(is_one.sum())
             scale = scale / np.where(is_one, np.inf, 1 - h) ** (self.power / 2)
-        for total, r in zip(self.sums, residuals.T):
-            routines.add_gram(total, U * (scale * r)[:, None])
+        for total, slope in zip(self.meats, slopes.T):
+            routines.add_gram(total, U * (scale * slope)[:, None])
 
-    def merge(self, other: "RowScores") -> None:
-        for mine, theirs in zip(self.sums, other.sums):
+    def merge(self, other: "RowMeat") -> None:
+        for mine, theirs in zip(self.meats, other.meats):
             mine += theirs
         self.n_leverage_one += other.n_leverage_one
 
 
-class ClusterScores(Stateful):
-    """For each cluster and target, the sum of w r u."""
+class ClusterMeat(Stateful):
+    """The same for the sum of the scores in each cluster. `finish` fills in `meats`."""
 
     STATE = ("sums",)
     spills = True
 
-    def __init__(self, triangle: np.ndarray, d: int, capacity: int, folder: str | None) -> None:
-        self.triangle, self.d = triangle, d
-        self.sums = KeyedSums(d * (len(triangle) - d), capacity, folder)
+    def __init__(self, scores: Scores, d: int, t: int, capacity: int, folder: str | None) -> None:
+        self.scores, self.sums = scores, KeyedSums(d * t, capacity, folder)
+        self.nbytes = self.sums.capacity * KeyedSums.row_bytes(d * t)
+        self.t, self.n_clusters = t, 0
+        self.meats: list[np.ndarray] = []
 
-    @property
-    def nbytes(self) -> int:
-        return self.sums.capacity * KeyedSums.row_bytes(self.sums.width)
-
-    def update(self, block: Block) -> None:
-        assert block.clusters is not None
-        U, residuals, w = whitened_rows(block, self.triangle)
-        step = max(1, len(U) // residuals.shape[1])  # Many targets must not multiply the block.
+    def keyed_scores(self, block: Block) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        (U, slopes), w = self.scores(block), block.row_weights()
+        step = max(1, len(U) // self.t)  # Many targets must not multiply the block.
         for start in range(0, len(U), step):
             rows = start + np.flatnonzero(w[start : start + step] > 0)
-            scores = (w[rows, None] * residuals[rows])[:, :, None] * U[rows, None, :]
-            self.sums.add(block.clusters[rows], scores.reshape(len(rows), self.sums.width))
+            scores = (w[rows, None] * slopes[rows])[:, :, None] * U[rows, None, :]
+            yield block.keys["cluster"][rows], scores.reshape(len(rows), self.sums.width)
 
-    def merge(self, other: "ClusterScores") -> None:
+    def update(self, block: Block) -> None:
+        for keys, scores in self.keyed_scores(block):
+            self.sums.add(keys, scores)
+
+    def merge(self, other: "ClusterMeat") -> None:
         self.sums.merge(other.sums)
 
-    def value(self) -> tuple[list[np.ndarray], int]:
-        """The upper triangle of each target's cross products, and the number of clusters."""
-        d, n_clusters = self.d, 0
-        totals = [np.zeros((d, d), order="F") for _ in range(self.sums.width // d)]
-        for keys, sums in self.sums.drain():
-            n_clusters += len(keys)
-            for i, total in enumerate(totals if len(keys) else ()):
-                routines.add_gram(total, np.ascontiguousarray(sums[:, i * d : (i + 1) * d]))
-        return totals, n_clusters
+    def add_clusters(self, sums: np.ndarray) -> None:
+        """Take in the whole sums of some clusters."""
+        d = self.sums.width // self.t
+        self.meats = self.meats or [np.zeros((d, d), order="F") for _ in range(self.t)]
+        self.n_clusters += len(sums)
+        for total, scores in zip(self.meats, np.hsplit(sums, self.t)):
+            routines.add_gram(total, np.ascontiguousarray(scores))
+
+    def finish(self) -> None:
+        for piece in self.sums.drain():
+            self.add_clusters(piece.sums)

@@ -47,15 +47,26 @@ def words(names: Names) -> list[str]:
     return [str(names)] if isinstance(names, str | numbers.Real) else [*map(str, names)]  # type: ignore[arg-type]
 
 
-def number_list(option: str, value: Numbers) -> list[float]:
+def number_list(option: str, value: Numbers) -> tuple[float, ...]:
     """The distinct numbers in a number, a list of them, or a comma list."""
     if value is None:
-        return []
+        return ()
     try:
         items: Any = value.split(",") if isinstance(value, str) else np.ravel(value).tolist()
-        found = list(dict.fromkeys(float(item) for item in items))
+        found = tuple(dict.fromkeys(float(item) for item in items))
     except (TypeError, ValueError):
-        found = []
+        found = ()
     if not found or not all(map(math.isfinite, found)):
         raise OptionError(f"{option} {value!r} is not a number or a comma list of numbers.")
     return found
+
+
+def keywords(options: Collection[str], allowed: type) -> None:
+    """As Python would for a plain function. `allowed` is the TypedDict of its `**options`."""
+    for name in set(options) - allowed.__annotations__.keys():
+        raise TypeError(f"got an unexpected keyword argument {name!r}")
+
+
+def path_of(value: Any) -> Any:
+    """A path as a string. Anything else, such as a stream or None, is left as it is."""
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -1,11 +1,13 @@
 """`sketchreg.info`."""
 
 import contextlib
-import dataclasses
+from dataclasses import replace
 from typing import Any, Unpack
 
-from sketchreg.api import checks
-from sketchreg.api.run import DataOptions, check_names, open_data
+from sketchreg.api import checks, fitting
+from sketchreg.api.data_options import DataOptions
+from sketchreg.api.run import Run, open_data
+from sketchreg.api.spec import Spec
 from sketchreg.core.notices import Notices
 from sketchreg.design.assign import select
 from sketchreg.design.blocks import Design
@@ -13,9 +15,8 @@ from sketchreg.design.catalog import united_fields
 from sketchreg.engine.dry_run import DryRun
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import DataError, WouldRead
-from sketchreg.solvers.quantile.fit import fit_quantiles
 from sketchreg.solvers.settings import Settings
-from sketchreg.solvers.squares.fit import choose_method, fit_least_squares
+from sketchreg.solvers.squares.fit import choose_method
 from sketchreg.sources.base import Shard
 from sketchreg.summaries import merging
 
@@ -29,12 +30,14 @@ def info(
 ) -> dict[str, Any]:
     """Describe the data from their metadata, and say what `solve` would pick.
 
+    data, target, eps, options: as for `solve`.
+
     Returns the object that `sketchreg info --format json` prints; see docs/output.md.
     """
     checks.between("--eps", eps, 0)
-    check_names(options, DataOptions)
+    checks.keywords(options, DataOptions)
     notices = Notices(notes=False)
-    with open_data(data, target, {"scheduler": "none", **options}, notices) as opened:
+    with open_data(data, target, {"scheduler": "none", **options}, notices=notices) as opened:
         shards, column_spec = opened.shards, opened.column_spec
         described = _describe(shards)
         try:
@@ -56,23 +59,17 @@ def info(
 
 def _dry_run(data: Engine, settings: Settings) -> tuple[str, str]:
     """The method and the reason for it. Raises what `solve` would before it reads any row."""
-    roles = data.design.selection.roles
-    is_l2 = not roles or roles.loss == "l2"
-    settings = dataclasses.replace(settings, se="none") if roles else settings
-    one_pass = is_l2 and settings.eps != 0
-    method, reason = choose_method(data, settings)
-    if not is_l2:
-        method, reason = "exact", "this sample was drawn for l1 loss"
-    elif data.design.selection.categorical:
+    selection, roles = data.design.selection, data.design.selection.roles
+    spec = Spec(roles.loss if roles else "l2", settings=settings)
+    method, reason = choose_method(data, replace(settings, se="none") if roles else settings)
+    if spec.loss != "l2":
+        method, reason = spec.methods()[0].name, f"this sample was drawn for {spec.loss} loss"
+    elif selection.categorical:
         method, reason = "gram", "unless the categories have thousands of levels"
-    elif data.is_once and not one_pass:
+    elif data.is_once and settings.eps == 0:
         method, reason = "gram", "the last digits take several passes"
     with contextlib.suppress(WouldRead):
-        data.begin(one_pass)
-        if is_l2:
-            fit_least_squares(data, method, [], settings)
-        else:
-            fit_quantiles(data, method, [], None, settings)
+        fitting.fit(replace(spec, method=method), Run(data, selection, data.notices, 0.0))
     return method, reason
 
 

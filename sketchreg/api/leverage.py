@@ -9,12 +9,14 @@ import numpy as np
 
 from sketchreg.accumulators.sandwich import LEVERAGE_ONE
 from sketchreg.api import checks
+from sketchreg.api.data_options import ResumableOptions
 from sketchreg.api.per_row import RowOutput
-from sketchreg.api.run import ResumableOptions, Run, check_names, open_run, output_path
+from sketchreg.api.run import Run, open_data, start_run
 from sketchreg.api.within_memory import within_memory
 from sketchreg.core import option_values
 from sketchreg.core.block import Block
 from sketchreg.core.names import unique_name
+from sketchreg.design.selection import ColumnSpec
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import OptionError
 from sketchreg.inference.covariance import warn_leverage_one
@@ -74,12 +76,16 @@ def leverage(
 ) -> Leverage:
     """Give each row's leverage score, or the `top` rows'.
 
-    `data` and `options` are as for `solve`. A target is used only for `influence`. With `output`
-    (a path, or a binary stream for CSV) the scores are written as they come. Without it they are
-    returned, which is refused if they would not fit in `memory`.
+    data, options: as for `solve`.
+    target, influence: the column to predict, and whether to add residuals and Cook's distances.
+    method, eps, seed: "exact", or "sketch" for scores that are each within 1 +/- eps.
+    top, rank_by: how many rows to give, and the measure that ranks them.
+    keep: columns to copy beside the scores.
+    output: a path, or a binary stream for CSV, that gets the scores as they come. Without it
+        they are returned, which is refused if they would not fit in `memory`.
+    plot, verbatim: as for `solve`.
     """
-    asked = {"command": "leverage", **locals()}
-    check_names(options, ResumableOptions)
+    checks.keywords(options, ResumableOptions)
     checks.one_of("--method", method, option_values.LEVERAGE_METHODS)
     checks.one_of("--rank-by", rank_by, option_values.INFLUENCE)
     checks.between("--eps", eps, 0)
@@ -96,20 +102,16 @@ def leverage(
         eps = eps or DEFAULT_EPS
     elif top:
         method = "exact"
-    kept, picture = checks.words(keep), output_path(plot)
-    out = RowOutput(output_path(output), top, keeps=bool(kept), verbatim=verbatim)
+    kept, picture = checks.words(keep), checks.path_of(plot)
+    out = RowOutput(output, top, keeps=bool(kept), verbatim=verbatim)
     if picture:
         plots.check_plot(picture)
-    with open_run(
-        data,
-        target,
-        options,
-        outputs=[out.output, picture],
-        writes_arrow=out.uses_arrow,
-        asked=asked,
-        keep=kept,
-        uses_target=influence,
-    ) as run:
+    asked: dict[str, object] = {"command": "leverage", "method": method, "eps": eps, "seed": seed}
+    asked |= {"top": top, "influence": influence, "rank_by": rank_by, "keep": kept, "plot": picture}
+    with (
+        open_data(data, target, options, ColumnSpec(keep=kept, uses_target=influence)) as opened,
+        start_run(opened, [out.output, picture], asked, out.uses_arrow) as run,
+    ):
         if len(run.selection.targets) > 1:
             raise OptionError("--influence is for one target. Name one with -y.")
         taken = [column.name for column in run.selection.keep]
@@ -121,7 +123,8 @@ def leverage(
             run: Run[Engine],
         ) -> tuple[Scorer | Influence, _ScoreCounts, dict[str, np.ndarray]]:
             run.data.begin()
-            run.data.set_aside(plots.PLOT_BYTES * bool(picture))
+            if picture:
+                run.data.memory.set_aside(plots.PLOT_BYTES)
             out.reserve(run)
             scorer = (
                 make_influence(run.data)
@@ -149,5 +152,5 @@ def leverage(
             method=scorer.method,
             eps=eps if scorer.method == "sketch" else None,
             rank=scorer.rank,
-            **run.totals(),
+            **vars(run.totals()),
         )

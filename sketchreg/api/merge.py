@@ -27,9 +27,12 @@ def merge(
     skip_existing: bool = False,
     memory: int | str | None = None,
 ) -> Summary:
-    """Join summaries of different rows. `data` is their paths, folders or globs.
+    """Join summaries of different rows.
 
-    `output` may be one of them: it is replaced only once the result is whole.
+    data: their paths, folders or globs.
+    output: the path of the result. It may be an input, which is replaced only once it is whole.
+    skip_existing: leave out a summary whose rows are already in another, and do not refuse it.
+    memory: the most that the process may take, such as "512M".
     """
     started, notices, path = time.perf_counter(), Notices(), os.fspath(output)
     paths = [os.fspath(each) for each in ([data] if isinstance(data, str | os.PathLike) else data)]

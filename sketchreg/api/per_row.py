@@ -7,6 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from sketchreg.api import checks
 from sketchreg.api.run import Run
 from sketchreg.core.messages import count
 from sketchreg.core.sizes import MIB
@@ -26,12 +27,13 @@ _LIKELY_ROWS = 10**7  # Of a stream.
 class RowOutput:
     def __init__(
         self,
-        output: str | IO[bytes] | None,
+        output: checks.Path | IO[bytes] | None,
         top: int | None,
         keeps: bool,
         holds_all: bool = True,
         verbatim: bool = False,
     ) -> None:
+        output = checks.path_of(output)
         self.output, self.top, self.verbatim = output, top, verbatim
         self.held_bytes = 0  # What the lines that are held came to, if that was more than planned.
         self.holds_all = holds_all and output is None and not top
@@ -55,7 +57,7 @@ class RowOutput:
         n_columns = 1 + self.n_values + len(run.selection.keep)
         n_lines = min(self.top or math.inf, n_rows or self.top or _LIKELY_ROWS)
         self.planned = max(int(line * n_lines), self.held_bytes)
-        needed = result_bytes(data.plan, line) + _COLUMN_BYTES * n_columns
+        needed = result_bytes(data.memory, line) + _COLUMN_BYTES * n_columns
         if self.output is not None:
             self.group_bytes, writing = plan_writer(self.ending, self.planned, n_columns)
             needed += writing
@@ -63,13 +65,13 @@ class RowOutput:
             needed += _TOP_COPIES * self.planned
         elif self.holds_all:
             needed += _HELD_COPIES * self.planned
-            if needed > data.room() > 0:
+            if needed > data.memory.room() > 0:
                 raise TooLittleMemory(
                     f"Results for {count(n_rows, 'row')} take more than `memory` leaves",
-                    data.plan.resources.memory - data.room() + needed,
+                    data.memory.resources.memory - data.memory.room() + needed,
                     "Pass `output` to write them to a file instead.",
                 )
-        data.set_aside(needed)
+        data.memory.set_aside(needed)
 
     def _watched(self, run: Run[Engine], lines: Iterable[Columns]) -> Iterator[Columns]:
         """Kept text can be longer than its first rows showed. Then it is only measured."""
@@ -80,11 +82,11 @@ class RowOutput:
             total += size
             longest = max(longest, sum(map(longest_bytes, columns.values())))
             held = min(total, self.top * longest) if self.top else total
-            is_over |= copies * (held - self.planned) > max(run.data.plan.spare, MIB)
+            is_over |= copies * (held - self.planned) > max(run.data.memory.spare, MIB)
             if not is_over:
                 yield columns
         if is_over:
-            self.held_bytes = held + run.data.plan.most_reading_bytes() // copies
+            self.held_bytes = held + run.data.memory.most_reading_bytes() // copies
             raise TooLittleMemory("The kept columns are too long for --memory")
 
     def deliver(

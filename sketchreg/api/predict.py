@@ -5,19 +5,23 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import IO, Any, Unpack
 
 import numpy as np
 
+from sketchreg.accumulators.groups import positions_by_code
 from sketchreg.api import checks
+from sketchreg.api.data_options import ReadOptions, ResumableOptions
 from sketchreg.api.per_row import RowOutput
-from sketchreg.api.run import ReadOptions, Run, check_names, open_run, output_path
+from sketchreg.api.run import Run, open_data, start_run
 from sketchreg.api.within_memory import within_memory
-from sketchreg.core.block import Block
+from sketchreg.core.block import Block, Label
 from sketchreg.core.messages import count, listing
 from sketchreg.core.names import unique_name
 from sketchreg.design.for_model import select_for_model
 from sketchreg.design.labels import Coding
+from sketchreg.design.selection import ColumnSpec
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import DataError
 from sketchreg.output.collect import spread
@@ -37,7 +41,7 @@ class _PredictionLines:
     row_name: str
     names: list[str]  # Of the predictions, and then the residuals.
     n_outputs: int
-    by_group: dict[str | None, list[int]]  # Each group's fits, one for each output.
+    by_group: dict[Label, list[int]]  # Each group's fits, one for each output.
 
     def __call__(self, block: Block) -> _Scored:
         """Also the observed values and the residuals, and how many rows' groups have no fit."""
@@ -49,13 +53,11 @@ class _PredictionLines:
         return spread(block, self.row_name, values), observed, residuals, n_unfitted
 
     def _predictions(self, block: Block) -> np.ndarray:
-        if block.groups is None:
+        if "by" not in block.keys:
             return block.design_times(self.slopes) + self.intercepts
         predictions = np.full((len(block), self.n_outputs), np.nan)
-        order = np.argsort(block.groups, kind="stable")
-        codes, starts = np.unique(block.groups[order], return_index=True)
-        for code, at in zip(codes, np.split(order, starts[1:])):
-            if fits := self.by_group.get(block.group_names[code]):
+        for code, at in positions_by_code(block.keys["by"]):
+            if fits := self.by_group.get(block.key_labels["by"][code]):
                 rows = block.taking(at)
                 predictions[at] = rows.design_times(self.slopes[:, fits]) + self.intercepts[fits]
         return predictions
@@ -108,7 +110,7 @@ def _load(model: Any) -> Model:
 
 
 def _plan_lines(run: Run[Engine], model: Model) -> tuple[_PredictionLines, list[str]]:
-    """Also the label of each column of predictions. Groups share one for each target."""
+    """Also the label of each column of predictions. Groups share the columns."""
     codings = [Coding(c.name, *model.categories[c.name]) for c in run.selection.categorical]
     run.data.design.set_codings(codings)
     terms, taken = run.data.terms, [column.name for column in run.selection.keep]
@@ -122,16 +124,19 @@ def _plan_lines(run: Run[Engine], model: Model) -> tuple[_PredictionLines, list[
             "fitted on, and so not for a level that it lacked.",
         )
     labels, targets = model.labels, model.targets
-    by_group: dict[str | None, list[int]] = {}
+    by_group: dict[Label, list[int]] = {}
     if model.by:
-        labels = targets = list(dict.fromkeys(model.targets))
+        outputs = dict(zip(model.outputs, model.targets))
+        labels, targets = list(outputs), list(outputs.values())
         for i, group in enumerate(model.groups):
             by_group.setdefault(group, []).append(i)
-        if any([model.targets[i] for i in fits] != targets for fits in by_group.values()):
+        if any([model.outputs[i] for i in fits] != labels for fits in by_group.values()):
             raise DataError("The model's groups have different fits. Apply them one at a time.")
-        run.notices.note(f"Each row gets the fit for its {model.by!r}, or none if there is none.")
+        run.notices.note(
+            f"Each row gets the fit for its {','.join(model.by)!r}, or none if there is none."
+        )
     scored = {i: terms.targets.index(t) for i, t in enumerate(targets) if t in terms.targets}
-    suffixes = [f"[{label}]" * (len(labels) > 1) for label in labels]
+    suffixes = [f"[{label}]" if len(labels) > 1 else "" for label in labels]
     names = [f"prediction{s}" for s in suffixes] + [f"residual{suffixes[i]}" for i in scored]
     slopes = np.reshape([model.slopes[name] for name in terms.names], (terms.d, len(model.labels)))
     row_name, *names = (unique_name(name, taken) for name in ("row", *names))
@@ -154,30 +159,32 @@ def predict(
     """Apply fits, or the file that `solve` stored them in, to each row of `data`.
 
     Columns are matched by name. Where the data have a fit's target, its residuals and held-out
-    error come too; `metrics` asks for that error alone. `output` is as for `leverage`.
+    error come too.
+
+    data, options: as for `solve`, less the options that choose the model's columns.
+    metrics: give only the held-out error.
+    head: give only this many rows, from the start.
+    keep, output, verbatim: as for `leverage`.
     """
-    check_names(options, ReadOptions)
+    checks.keywords(options, ReadOptions)
     checks.whole("--head", head)
     stored, kept = _load(model), checks.words(keep)
     marks = [*stored.na, *checks.words(options.get("na"))]
-    out = RowOutput(
-        output_path(output), head, keeps=bool(kept), holds_all=not metrics, verbatim=verbatim
-    )
+    out = RowOutput(output, head, keeps=bool(kept), holds_all=not metrics, verbatim=verbatim)
     if isinstance(out.output, str) and isinstance(model, str | os.PathLike):
         check_output(out.output, [os.fspath(model)])
-    with open_run(
-        data,
-        None,
-        {"transpose": stored.transpose, "no_default_na": stored.no_default_na, **options}
-        | {"na": marks},
-        outputs=[out.output],
-        writes_arrow=out.uses_arrow,
-        choose=lambda shards, column_spec, notices: select_for_model(
-            shards, stored, column_spec, notices
-        ),
-        keep=kept,
-        is_target_optional=True,
-    ) as run:
+    reading: ResumableOptions = {
+        "transpose": stored.transpose,
+        "no_default_na": stored.no_default_na,
+    }
+    roles, choose = (
+        ColumnSpec(keep=kept, is_target_optional=True),
+        partial(select_for_model, stored),
+    )
+    with (
+        open_data(data, None, {**reading, **options, "na": marks}, roles) as opened,
+        start_run(opened, [out.output], writes_arrow=out.uses_arrow, choose=choose) as run,
+    ):
         lines, labels = _plan_lines(run, stored)
         if metrics and not lines.scored:
             raise DataError(f"--metrics needs {listing(set(stored.targets))}, which the data lack.")
@@ -186,20 +193,19 @@ def predict(
 
         def apply(run: Run[Engine]) -> dict[str, np.ndarray]:
             run.data.begin(one_pass=not out.holds_all)
-            run.data.set_aside(stored.nbytes + 2 * lines.slopes.nbytes)
+            run.data.memory.set_aside(stored.nbytes + 2 * lines.slopes.nbytes)
             out.reserve(run)
-            run.data.reserve("Predicting", held=0, state=0, peak=0)
+            run.data.memory.reserve("Predicting")
             with contextlib.closing(run.data.map(lines, "predicting", len(lines.names))) as results:
                 return out.deliver(run, errors.watch(results), lines.names[:n_fits])
 
         columns = within_memory(run, apply)
         if unfitted := errors.n_unfitted:
             run.data.census.n_rows -= unfitted
-            run.data.census.count_dropped(unfitted, {str(stored.by): unfitted})
-            run.notices.warn(
-                "unseen-level",
-                f"the model has no fit for the {stored.by!r} of {count(unfitted, 'row')}.",
-            )
+            by = ",".join(stored.by)
+            run.data.census.count_dropped(unfitted, {by: unfitted})
+            text = f"the model has no fit for the {by!r} of {count(unfitted, 'row')}."
+            run.notices.warn("unseen-level", text)
         for found in errors.value()[: 0 if metrics else 5]:
             run.notices.note(
                 f"{found['fit']!r} on {count(found['n_rows'], 'row')}: "
@@ -211,5 +217,5 @@ def predict(
             row=columns.get(lines.row_name, np.empty(0, np.int64)),
             prediction=values[0] if n_fits == 1 else np.column_stack(values),
             metrics=errors.value(),
-            **run.totals(),
+            **vars(run.totals()),
         )

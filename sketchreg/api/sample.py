@@ -6,13 +6,15 @@ import numpy as np
 
 from sketchreg.accumulators.reservoir import RowSample
 from sketchreg.api import checks
-from sketchreg.api.methods import check_sketch
-from sketchreg.api.run import ResumableOptions, Run, check_names, open_run, output_path
+from sketchreg.api.data_options import ResumableOptions
+from sketchreg.api.run import Run, open_data, start_run
+from sketchreg.api.spec import Spec, check_values
 from sketchreg.api.within_memory import within_memory
 from sketchreg.core import option_values
 from sketchreg.core.messages import count
 from sketchreg.core.names import unique_name
 from sketchreg.engine.engine import Engine
+from sketchreg.errors import OptionError
 from sketchreg.output.rows import BATCH_BYTES, WRITER_BYTES, Columns, row_writer, to_arrow, to_table
 from sketchreg.output.spreadsheets import CsvGuard
 from sketchreg.results import Sample
@@ -38,24 +40,37 @@ def sample(
 ) -> Sample:
     """Draw `rows` distinct rows whose weighted loss stands in for the data's, for any fit.
 
-    `data` and `target` are as for `solve`. `output` is a path, or a binary stream for CSV.
+    data, target, options: as for `solve`.
+    loss: "l2", or "l1" for a sample that serves quantiles too.
+    sketch, sketch_rows, seed: the random sketch that finds each row's importance.
+    output, verbatim: a path, or a binary stream for CSV; whether CSV text goes unescaped.
     """
-    asked = {"command": "sample", **locals()}
     checks.whole("--rows", rows)
-    checks.one_of("--loss", loss, option_values.LOSSES)
+    checks.one_of("--loss", loss, option_values.STORED_LOSSES)
     loss, settings = loss or "l2", Settings(seed=seed, sketch=sketch, sketch_rows=sketch_rows)
-    check_sketch(loss, settings)
-    out = output_path(output)
+    check_values(spec := Spec(loss, settings=settings))
+    kinds = option_values.L2_SKETCHES if loss == "l2" else option_values.L1_SKETCHES
+    if sketch not in (None, *kinds):
+        raise OptionError(
+            f"--sketch {sketch} cannot go with --loss {loss}. Use one of {', '.join(kinds)}."
+        )
+    out = checks.path_of(output)
     if isinstance(out, str):
         extension(out, (".parquet", ".h5", ".csv"))
-    check_names(options, ResumableOptions)
-    with open_run(data, target, options, outputs=[out], writes_arrow=True, asked=asked) as run:
+    checks.keywords(options, ResumableOptions)
+    asked = {"command": "sample", "rows": rows, "loss": loss, **spec.by_option()}
+    with (
+        open_data(data, target, options) as opened,
+        start_run(opened, [out], asked, writes_arrow=True) as run,
+    ):
 
         def draw(run: Run[Engine]) -> RowSample:
             run.data.begin()
             n_rows, width = min(rows, run.data.n_stored), run.data.terms.width
             # The rows as columns, as a table, and as the text of their labels.
-            run.data.set_aside(WRITER_BYTES + n_rows * (16 * width + 2 * run.data.label_bytes()))
+            run.data.memory.set_aside(
+                WRITER_BYTES + n_rows * (16 * width + 2 * run.data.label_bytes())
+            )
             return (sampling.draw if loss == "l2" else sketched.draw)(run.data, rows, settings)[1]
 
         drawn, selection, d = within_memory(run, draw), run.selection, run.data.terms.d
@@ -86,7 +101,7 @@ def sample(
                 for start in range(0, len(drawn.rows), step):
                     write({name: values[start : start + step] for name, values in columns.items()})
         run.notices.note(f"Drew {len(drawn.rows):,} of {count(run.data.census.n_rows, 'row')}.")
-        return Sample(table=table, row=drawn.rows, weight=drawn.weights, **run.totals())
+        return Sample(table=table, row=drawn.rows, weight=drawn.weights, **vars(run.totals()))
 
 
 def _columns(run: Run[Engine], values: np.ndarray) -> Columns:

@@ -7,7 +7,9 @@ from collections.abc import Sequence
 from typing import Any, Unpack
 
 from sketchreg.api import checks
-from sketchreg.api.run import ResumableOptions, check_names, open_data, start_run
+from sketchreg.api.data_options import ResumableOptions
+from sketchreg.api.run import open_data, start_run
+from sketchreg.api.spec import Spec, check_values
 from sketchreg.api.within_memory import within_memory
 from sketchreg.core import option_values
 from sketchreg.core.messages import count
@@ -38,15 +40,15 @@ def sketch(
 ) -> Summary:
     """Store a summary that `solve` and `merge` take in place of the data.
 
-    `data` and `target` are as for `solve`. The summary is exact unless `sketch` names a kind of
-    random sketch, which `eps` or `sketch_rows` sizes.
+    data, target, options: as for `solve`.
+    output: the path of the summary, which ends in .h5.
+    sketch, seed: a kind of random sketch. Without one, the summary is exact.
+    eps, sketch_rows: the size of that sketch, by the accuracy that it gives or in rows.
+    shard_id: a name for these rows, so that `merge` can tell if it gets them twice.
     """
-    asked = {"command": "sketch", **locals()}
-    check_names(options, ResumableOptions)
-    checks.one_of("--sketch", sketch, option_values.SKETCHES)
-    checks.whole("--sketch-rows", sketch_rows)
-    checks.whole("--seed", seed, 0)
-    checks.between("--eps", eps, 0)
+    checks.keywords(options, ResumableOptions)
+    settings = Settings(eps=eps, seed=seed, sketch=sketch, sketch_rows=sketch_rows)
+    check_values(spec := Spec(settings=settings))
     if sketch is None and (sketch_rows or eps is not None):
         raise OptionError("--eps and --sketch-rows size a random sketch. Name one with --sketch.")
     if eps is not None and (eps == 0 or sketch_rows or sketch in option_values.L1_SKETCHES):
@@ -56,16 +58,16 @@ def sketch(
     path = os.fspath(output)
     extension(path, (".h5",))
     check_replaceable(path)
-
-    settings = Settings(eps=eps, seed=seed, sketch=sketch, sketch_rows=sketch_rows)
-    with open_data(data, target, options, notices := Notices()) as opened:
+    transpose = bool(options.get("transpose"))
+    asked, notices = {"command": "sketch", "shard_id": shard_id, **spec.by_option()}, Notices()
+    with open_data(data, target, options, notices=notices) as opened:
         if shard_id is not None and (len(opened.shards) > 1 or not str(shard_id)):
             raise OptionError("--shard-id is a name for one file or pipe. Give one of each.")
         opened.shards[0].given_id = "" if shard_id is None else str(shard_id)
         try:
-            with start_run(opened, [path], choose=_every_column, asked=asked) as run:
+            with start_run(opened, [path], asked, choose=_every_column) as run:
                 header, matrices = within_memory(
-                    run, lambda each: summarise(each.data, settings, options)
+                    run, lambda each: summarise(each.data, settings, transpose)
                 )
                 write_summary(path, header, matrices)
                 passes = run.data.passes

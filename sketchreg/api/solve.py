@@ -1,46 +1,23 @@
 """`sketchreg.solve`."""
 
 import contextlib
-import dataclasses
+from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
-import numpy as np
-
-from sketchreg.api import checks, from_summary
-from sketchreg.api.methods import (
-    check_grouped,
-    check_plan,
-    check_restricted,
-    error_kind,
-    least_passes,
-    parse_quantiles,
-)
-from sketchreg.api.run import (
-    ResumableOptions,
-    Run,
-    check_names,
-    flattened,
-    open_data,
-    output_path,
-    start_run,
-)
+from sketchreg.api import checks, fitting, from_summary
+from sketchreg.api.data_options import ResumableOptions
+from sketchreg.api.run import Opened, open_data, start_run
+from sketchreg.api.spec import Bounds, Spec, check, parse_bounds, parse_keys, parse_ridge
 from sketchreg.api.within_memory import within_memory
-from sketchreg.core import option_values
-from sketchreg.core.notices import Notices
-from sketchreg.core.randomness import RowRandom
-from sketchreg.engine.engine import Engine
+from sketchreg.design.selection import ColumnSpec
 from sketchreg.errors import OptionError
 from sketchreg.output import plots
 from sketchreg.output.fits import FIT_EXTENSIONS, write_fits
 from sketchreg.output.spreadsheets import CsvGuard
-from sketchreg.results import Fit, Fits
-from sketchreg.solvers.groups import fit_groups
-from sketchreg.solvers.parts.sampling import draw_by, every_row_alike
-from sketchreg.solvers.restrictions import Bounds, Restrictions, parse_bounds
+from sketchreg.results import Fit, Fits, Totals
+from sketchreg.solvers.restrictions import RestrictionSpec
 from sketchreg.solvers.settings import Settings
-from sketchreg.solvers.squares.constrained import AUTO
-from sketchreg.solvers.squares.fit import fit_least_squares
 from sketchreg.storage.atomic import extension
 
 
@@ -71,7 +48,7 @@ def solve(
     collinear: str | None = None,
     se: str | None = None,
     cluster: str | int | None = None,
-    by: str | None = None,
+    by: checks.Names = None,
     absorb: str | None = None,
     weight_kind: str | None = None,
     vcov: bool = False,
@@ -82,165 +59,107 @@ def solve(
     seed: int = 0,
     **options: Unpack[ResumableOptions],
 ) -> Fit | Fits:
-    """Fit a regression. Returns a `Fit`, or `Fits` when there are several.
+    """Fit a regression. Returns a `Fit`, or `Fits` when there are several or `by` is given.
 
-    `data` is a path, folder or glob (or a list of them), a 2-D array, an Arrow table, a data
-    frame or a mapping of columns. `target` and `weights` name columns, or with data in memory
-    may be arrays themselves. The rest are the options of `sketchreg solve`; docs/commands.md
-    describes them. A fit that misses `eps` is returned with `converged` false.
+    Each argument is the option of `sketchreg solve` with that name; see docs/commands.md.
+    data: a path, folder or glob (or a list of them), a 2-D array, a table or a mapping of columns.
+    target: the column or columns to predict. With data in memory, it may be an array.
+    loss, quantile: "l2" or "l1"; or the quantiles to fit, each between 0 and 1.
+    method, eps, max_passes: how to solve, to within 1 + eps of the best loss, in how many passes.
+    sketch, sketch_rows, iteration, seed: the kind, size and use of a random sketch.
+    preconditioner, batch_size, steps, schedule, start: for the method "sgd".
+    ridge, lasso, standardize: the weights of penalties, with a fit for each; ridge may be "auto".
+    nonneg, bound, l1_ball, l2_ball, simplex: constraints. `bound` maps names to (low, high).
+    collinear: "drop" or "min-norm", for columns that depend on others.
+    se, cluster, vcov, weight_kind: which standard errors to give, and whether their covariance.
+    by, absorb: columns whose groups each get a fit; a column whose levels each get an intercept.
+    output, plot, verbatim: files for the fits and a picture; whether CSV text goes unescaped.
+    options: which rows and columns to read, and how, such as `features`, `where` and `memory`.
 
-    Raises `DataError` if the data or the system is at fault, and `OptionError` if an option is.
+    A fit that misses `eps` is returned with `converged` false. Raises `DataError` if the data or
+    the system is at fault, and `OptionError` if an option is.
     """
-    asked = {"command": "solve", **locals()}
-    check_names(options, ResumableOptions)
-    checks.one_of("--weight-kind", weight_kind, option_values.WEIGHT_KINDS)
-    checks.one_of("--loss", loss, option_values.LOSSES)
-    quantiles = parse_quantiles(quantile, loss)
-    is_auto = isinstance(ridge, str) and ridge == "auto"
-    ridges = [AUTO] if is_auto else checks.number_list("--ridge", ridge)
-    lassos = checks.number_list("--lasso", lasso)
-    limits = Restrictions(
-        ridges, lassos, nonneg, parse_bounds(bound), l1_ball, l2_ball, simplex, standardize
+    checks.keywords(options, ResumableOptions)
+    limits = RestrictionSpec(
+        ridge=parse_ridge(ridge), lasso=checks.number_list("--lasso", lasso),
+        standardize=bool(standardize), nonneg=bool(nonneg), bound=parse_bounds(bound),
+        l1_ball=l1_ball, l2_ball=l2_ball, simplex=bool(simplex),
+    )  # fmt: skip
+    settings = Settings(
+        quantile=checks.number_list("--quantile", quantile), restrictions=limits,
+        eps=eps, max_passes=max_passes, collinear=collinear,
+        sketch=sketch, sketch_rows=sketch_rows, iteration=iteration, seed=seed,
+        se=se, vcov=bool(vcov), weight_kind=weight_kind,
+        preconditioner=preconditioner, batch_size=batch_size, steps=steps,
+        schedule=schedule, start=start,
+    )  # fmt: skip
+    keys = parse_keys(cluster=cluster, by=by, absorb=absorb)
+    intercept, transpose = options.get("intercept"), options.get("transpose", False)
+    spec = Spec(loss, method, settings, keys, intercept, checks.path_of(plot), transpose)
+    fits = solve_spec(spec, data, target, options, checks.path_of(output), verbatim)
+    return fits[0] if len(fits) == 1 and "by" not in keys else fits
+
+
+def solve_spec(
+    spec: Spec,
+    data: Any,
+    target: Any,
+    options: ResumableOptions,
+    output: str | None,
+    verbatim: bool,
+) -> Fits:
+    check(spec, may_be_stored=True)
+    ending = output and extension(output, FIT_EXTENSIONS)
+    if spec.plot:
+        plots.check_plot(spec.plot)
+    roles = ColumnSpec(
+        keys=spec.keys,
+        is_penalised=spec.settings.restrictions.is_penalised,
+        has_frequencies=spec.settings.has_frequencies,
     )
-    limits.check()
-    path = output_path(output)
-    ending = path and extension(path, FIT_EXTENSIONS)
-    picture, has_frequencies = output_path(plot), weight_kind == "frequency"
-    if picture and by:
-        raise OptionError("--plot does not go with --by. Choose one group with --where.")
-    if absorb and options.get("intercept"):
-        raise OptionError("--absorb takes the place of the intercept. Leave out --intercept.")
-    if picture:
-        plots.check_plot(picture)
-    roles: dict[str, Any] = {
-        "cluster": None if cluster is None else str(cluster),
-        "by": by,
-        "absorb": absorb,
-        "is_penalised": limits.is_penalised,
-        "has_frequencies": has_frequencies,
-    }
-    with contextlib.ExitStack() as stack:
-        opened = stack.enter_context(open_data(data, target, options, Notices(), **roles))
-        stored = (
-            from_summary.open_summary(opened, flattened(asked), path) if opened.summaries else None
-        )
-        run: Run[Any] = stored or stack.enter_context(
-            start_run(opened, [path, picture], asked=asked)
-        )
-        selection = run.selection
-        if weight_kind and not run.data.describe()["weights"]:
-            raise OptionError("--weight-kind describes --weights. Name a column of weights.")
-        usual = selection.roles.loss if selection.roles else "l2"
-        loss = "l1" if quantiles else loss or (from_summary.loss_of(stored) if stored else usual)
-        se = error_kind(loss, se, cluster is not None, vcov)
-        if selection.roles and se is None:
-            run.notices.note("This is a sample, so standard errors would mislead; giving none.")
-            se = "none"
-        settings = Settings(
-            eps=eps,
-            seed=seed,
-            sketch=sketch,
-            sketch_rows=sketch_rows,
-            iteration=iteration,
-            max_passes=max_passes,
-            se=se,
-            collinear=collinear or selection.collinear,
-            has_frequencies=has_frequencies,
-            vcov=vcov,
-            preconditioner=preconditioner,
-            batch_size=batch_size,
-            steps=steps,
-            schedule=schedule,
-            start=start,
-        )
-        if stored:
-            method, settings = from_summary.plan(stored, loss, method, settings)
-        check_plan(loss, method, settings)
-        check_restricted(loss, method, settings, limits, collinear)
-        check_grouped(loss, method, settings, limits, bool(by), bool(absorb))
-        n_fits = 1 + bool(by), len(selection.targets), len(quantiles), len(ridges), len(lassos)
-        if ending == ".json" and max(n_fits) > 1:
-            raise OptionError(f"{path} can hold only one fit. End its name in .jsonl instead.")
-        if not selection.categorical:  # With categories, the terms are known only after a pass.
-            limits.region(run.data.terms)
-        job = partial(_fit, loss, method, quantiles, limits, settings, bool(picture))
-        fields, terms = within_memory(run, job), run.data.terms
-        if ending == ".csv" and not verbatim:
-            CsvGuard(run.notices).texts([*terms.names, *(each["fit"] for each in fields)])
-        scatter = _scatter(run, fields[0], seed) if picture else None
-        shared: dict[str, Any] = run.totals() | {
-            "seed": int(seed),
-            "names": list(terms.names),
-            "intercept": terms.intercept,
-            "constraints": limits.describe(),
-            "design": {"transpose": options.get("transpose", False), "standardize": standardize}
-            | run.data.describe(),
-        }
-        warnings = shared.pop("warnings")
-        fields.reverse()
-        fits = Fits(_as_fit(shared, fields.pop(), warnings) for _ in range(len(fields)))
-        if path:
-            write_fits(fits, path, CsvGuard(run.notices, verbatim))
-        if scatter:
-            plots.plot_fits(picture, fits, *scatter, run.notices.gaps)
-    return fits[0] if len(fits) == 1 and not by else fits
+    with open_data(data, target, options, roles) as opened, contextlib.ExitStack() as stack:
+        spec, run = _start(spec, opened, output, stack)
+        _check_on_data(spec, run, output if ending == ".json" else None)
+        fits, scatter = within_memory(run, partial(fitting.fit, spec))
+        if ending == ".csv" and not verbatim:  # Now, so that the fits carry its warning.
+            CsvGuard(run.notices).texts([*fits[0].names, *(fit.fit for fit in fits)])
+        totals = run.totals()
+        for i, fit in enumerate(fits):  # In place, since there may be many.
+            fits[i] = _with_totals(fit, totals)
+        if output:
+            write_fits(fits, output, CsvGuard(run.notices, verbatim))
+        if spec.plot and scatter:
+            plots.plot_fits(spec.plot, fits, *scatter, run.notices.gaps)
+    return Fits(fits)
 
 
-def _as_fit(shared: dict[str, Any], own: dict[str, Any], warnings: list[str]) -> Fit:
-    return Fit(**shared | own | {"warnings": warnings + own.get("warnings", [])})
+def _start(
+    spec: Spec, opened: Opened, output: str | None, stack: contextlib.ExitStack
+) -> tuple[Spec, fitting.FitRun]:
+    """Also the request as a summary or a sample completes it."""
+    if opened.summaries:
+        opened.check_outputs([output] if output else [])
+        return from_summary.start(spec, opened)
+    asked = {"command": "solve", "loss": spec.loss, "method": spec.method, **spec.by_option()}
+    run = stack.enter_context(start_run(opened, [output, spec.plot], asked))
+    if run.selection.roles and not (spec.loss or spec.settings.quantile):
+        spec = replace(spec, loss=run.selection.roles.loss)
+    return spec, run
 
 
-def _fit(
-    loss: str,
-    method: str,
-    quantiles: list[float],
-    limits: Restrictions,
-    settings: Settings,
-    plots_fit: bool,
-    run: Run[Any],
-) -> list[dict[str, Any]]:
-    """The fields of every fit."""
-    data = run.data
-    if data.has_rows:
-        settings = _begin(run, loss, method, settings, plots_fit)
-    else:
-        data.begin()
-    if data.is_dry_run and limits.bounds:  # Its levels have no real names to bound.
-        limits = dataclasses.replace(limits, bounds=[], nonneg=True)
-    if run.selection.by:
-        return fit_groups(data, run.selection.by[0].name, settings)
-    if loss == "l2":
-        return fit_least_squares(data, method, limits.each(data.terms), settings)
-    from sketchreg.solvers.quantile.fit import fit_quantiles  # Least squares starts sooner.
-
-    return fit_quantiles(data, method, quantiles, limits.region(data.terms), settings)
+def _check_on_data(spec: Spec, run: fitting.FitRun, json_path: str | None) -> None:
+    """What can be refused from the metadata alone."""
+    check(spec)
+    settings, limits = spec.settings, spec.settings.restrictions
+    if settings.weight_kind and not run.data.describe()["weights"]:
+        raise OptionError("--weight-kind describes --weights. Name a column of weights.")
+    variants = (run.selection.targets, settings.quantile, limits.ridge, limits.lasso)
+    if json_path and ("by" in spec.keys or max(map(len, variants)) > 1):
+        raise OptionError(f"{json_path} can hold only one fit. End its name in .jsonl instead.")
+    if not run.selection.categorical:  # With categories, the terms are known only after a pass.
+        limits.region(run.data.terms)
 
 
-def _begin(
-    run: Run[Engine], loss: str, method: str, settings: Settings, plots_fit: bool
-) -> Settings:
-    """Run the passes that come first. Gives the settings, less the pass that a plot takes."""
-    sketches = settings.sketch or settings.sketch_rows or settings.iteration
-    least = least_passes(method, settings) + plots_fit
-    one_pass = loss == "l2" and method in ("auto", "qr") and not sketches and least == 1
-    if settings.eps == 0 and settings.max_passes is None:
-        one_pass = False  # The last digits take more.
-    least += run.data.passes_to_begin(one_pass)
-    if settings.max_passes is not None and settings.max_passes < least:
-        raise OptionError(
-            f"This job takes at least {least} passes, counting any to parse text, find levels, "
-            "sum standard errors or draw. Raise --max-passes."
-        )
-    run.data.set_aside(plots.PLOT_BYTES * plots_fit)
-    run.data.begin(one_pass)
-    return settings.leaving_passes(plots_fit)
-
-
-def _scatter(run: Run[Engine], fit: dict[str, Any], seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """One pass for the fitted values and residuals of some rows, drawn uniformly."""
-    terms = run.data.terms
-    size = max(100, min(plots.SCATTER_ROWS, (1 << 20) // terms.width))
-    values = draw_by(run.data, every_row_alike, size, RowRandom(seed, "plot")).values
-    coef, p = np.nan_to_num(fit["coef"]), terms.d - terms.intercept
-    fitted = values[:, :p] @ coef[terms.intercept :] + coef[0] * terms.intercept
-    return fitted, values[:, p + terms.targets.index(fit["target"])] - fitted
+def _with_totals(fit: Fit, totals: Totals) -> Fit:
+    own = replace(totals, n_rows=fit.n_rows, warnings=totals.warnings + fit.warnings)
+    return replace(fit, **vars(own))

@@ -27,7 +27,7 @@ def within_memory(run: Run[Any], job: Callable[[Run[Any]], T]) -> T:
     dry_run = dry_runs(run.data) if run.data.has_rows else run.data.dry_run
     if dry_run is None:
         raise TooLittleMemory(cause, needed, hint)
-    needed = max(needed or 0, run.data.plan.resources.memory + MIB)
+    needed = max(needed or 0, run.data.memory.resources.memory + MIB)
     for _ in range(_MOST_ROUNDS):
         data = dry_run(needed)
         try:

@@ -21,7 +21,7 @@ COMMON, DATA, TEXT, LIMITS, METHOD, SGD, RESOURCES = _SECTIONS
 _ONCE = {
     "--where": "Join the conditions with `and`",
     "--formula": "Give one",
-    **dict.fromkeys(("--absorb", "--by", "--cluster", "--weights"), "It takes one column"),
+    **dict.fromkeys(("--absorb", "--cluster", "--weights"), "It takes one column"),
     **dict.fromkeys(("--quantile", "--ridge", "--lasso"), "Give one list, with commas"),
 }
 

@@ -20,7 +20,12 @@ from sketchreg.core import option_values
 @options.columns
 @options.missing
 @options.formats
-@choice(METHOD, "--loss", option_values.LOSSES, "The loss that the sample preserves. Default: l2.")
+@choice(
+    METHOD,
+    "--loss",
+    option_values.STORED_LOSSES,
+    "The loss that the sample preserves. Default: l2.",
+)
 @options.sketch
 @options.seed
 @options.resources

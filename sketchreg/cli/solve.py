@@ -1,5 +1,6 @@
 from typing import Any
 
+from sketchreg.api.methods import LOSSES, METHOD_NAMES, methods_of
 from sketchreg.cli import options
 from sketchreg.cli.console import csv_guard, library_options, show_pieces
 from sketchreg.cli.options import COMMON, DATA, LIMITS, METHOD, SGD, choice, option
@@ -28,7 +29,7 @@ NOT_CONVERGED = 3
     help="Ask for a loss within 1 + E of the best; 0 asks for all that double precision allows. "
     "Default: eight correct digits, or 0.01 for the approximate methods.",
 )
-@choice(COMMON, "--loss", option_values.LOSSES, "Squares or absolute values. Default: l2.")
+@choice(COMMON, "--loss", list(LOSSES), "What to minimise. Default: l2, the sum of squares.")
 @option(COMMON, "--quantile", metavar="LIST", help="Fit these quantiles, such as 0.1,0.5,0.9.")
 @options.output("Also write the fit: .json, .jsonl, .csv or .npy.")
 @options.output_format(("table", "csv", "json"), "What to print. Default: table.")
@@ -40,16 +41,16 @@ NOT_CONVERGED = 3
     option_values.WEIGHT_KINDS,
     "Affects only standard errors. Default: analytic.",
 )
-@option(DATA, "--by", metavar="NAME", help="A least-squares fit for each value of this column.")
+@option(DATA, "--by", multiple=True, metavar="NAMES", help="A fit for each group of these columns.")
 @option(DATA, "--absorb", metavar="NAME", help="A fixed effect for each value of this column.")
 @options.missing
 @options.formats
 @choice(
     METHOD,
     "--method",
-    option_values.METHODS,
-    f"For l2: {', '.join(option_values.L2_METHODS)}. For l1 and quantiles: "
-    f"{', '.join(option_values.L1_METHODS)}. Default: auto, the cheapest exact one.",
+    METHOD_NAMES,
+    "".join(f"For {loss}: {', '.join(row.name for row in methods_of(loss))}. " for loss in LOSSES)
+    + "Quantiles take those of l1. Default: auto, the cheapest exact one.",
     metavar="NAME",
 )
 @options.sketch
@@ -114,6 +115,6 @@ def command(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
     elif format_ == "json":
         show_pieces(json_pieces(fits))
     else:
-        show_pieces("\n" * bool(i) + format_table(fit) + "\n" for i, fit in enumerate(fits))
+        show_pieces(("\n" if i else "") + format_table(fit) + "\n" for i, fit in enumerate(fits))
     if not result.converged:
         raise SystemExit(NOT_CONVERGED)

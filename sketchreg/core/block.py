@@ -9,9 +9,10 @@ import numpy as np
 from sketchreg.core.terms import Terms
 
 Order = Literal["C", "F"]
+Label = tuple[str, ...]  # A value from each of a role's columns.
 # Rows summed in plain arithmetic. `dense.factor.GRAM_ROUNDING` is calibrated for this many.
 RUN_ROWS = 4096
-_BY_ROW = ("features", "targets", "weights", "rows", "sparse", "clusters", "levels", "groups")
+_BY_ROW = ("features", "targets", "weights", "rows", "sparse", "absorbed_leverage")
 
 
 class Scratch:
@@ -46,11 +47,11 @@ class Block:
     weights: np.ndarray | None
     rows: np.ndarray  # Each row's number in the shard.
     sparse: Any = None  # More features, as a CSR matrix. They follow the dense ones, unshifted.
-    clusters: np.ndarray | None = None
-    levels: np.ndarray | None = None  # Keys of the fixed effect, and each row's level's weight.
-    level_weights: np.ndarray | None = None
-    groups: np.ndarray | None = None  # Positions in `group_names`.
-    group_names: list[str | None] = field(default_factory=list)
+    # By role, such as "cluster": a whole number for each row, equal where the values are.
+    keys: dict[str, np.ndarray] = field(default_factory=dict)
+    # For a role whose values are shown, such as "by": the labels, which its keys index.
+    key_labels: dict[str, list[Label]] = field(default_factory=dict)
+    absorbed_leverage: np.ndarray | None = None  # A fixed effect's part, for a row of weight 1.
     labels: list[tuple[list[str | None], np.ndarray]] = field(default_factory=list)
     start: int = 0
     stop: int = 0
@@ -75,6 +76,9 @@ class Block:
     @property
     def n_dense(self) -> int:
         return self.terms.intercept + self.features.shape[1]
+
+    def row_weights(self) -> np.ndarray:
+        return np.ones(len(self)) if self.weights is None else self.weights
 
     def dense(self) -> np.ndarray:
         """A's dense columns, unweighted and only to be read."""
@@ -165,7 +169,8 @@ class Block:
     def taking(self, at: np.ndarray | slice) -> "Block":
         """Some of its rows."""
         present = (name for name in _BY_ROW if getattr(self, name) is not None)
-        return replace(self, **{name: getattr(self, name)[at] for name in present})
+        keys = {role: each[at] for role, each in self.keys.items()}
+        return replace(self, keys=keys, **{name: getattr(self, name)[at] for name in present})
 
     def _fill(self, A: np.ndarray) -> np.ndarray:
         if self.terms.intercept:

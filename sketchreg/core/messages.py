@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable
 
 def count(number: int, noun: str) -> str:
     """`1 row`, `2,000 rows`, `3 passes`."""
-    ending = "" if number == 1 else "es" if noun.endswith("s") else "s"
-    return f"{number:,} {noun}{ending}"
+    plural = f"{noun}es" if noun.endswith("s") else f"{noun}s"
+    return f"{number:,} {noun if number == 1 else plural}"
 
 
 def listing(names: Iterable[str], most: int = 12) -> str:
@@ -15,6 +15,11 @@ def listing(names: Iterable[str], most: int = 12) -> str:
     names = list(names)
     shown = ", ".join(repr(name) for name in names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def first_and_more(first: str, n_items: int) -> str:
+    """`a.csv`, or `a.csv and 2 more`."""
+    return first if n_items == 1 else f"{first} and {n_items - 1:,} more"
 
 
 def suggestion(name: str, known: Collection[str]) -> str:

@@ -33,6 +33,11 @@ class Notices:
             if self.is_logged:
                 logger.warning("%s", printable(warning))
 
+    def log_warnings(self) -> None:
+        """Those that were held back, because the work might have been repeated."""
+        for warning in self.warnings:
+            logger.warning("%s", printable(warning))
+
     def repeat(self, warnings: Iterable[str]) -> None:
         """Give those that an earlier run, or another process, gave."""
         for warning in warnings:

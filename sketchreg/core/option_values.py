@@ -1,13 +1,10 @@
 """The values that options take. Free of numpy, so that the command line can list them quickly."""
 
-L2_METHODS = ("auto", "precondition", "gram", "qr", "sketch", "sample", "sgd")
-L1_METHODS = ("auto", "exact", "sample", "sketch", "sgd", "cutting-plane")
-METHODS = tuple(dict.fromkeys(L2_METHODS + L1_METHODS))
 L2_SKETCHES = ("sparse-sign", "countsketch", "srht", "gaussian")
 L1_SKETCHES = ("exponential", "cauchy", "fast-cauchy", "sparse-cauchy")
 SKETCHES = L2_SKETCHES + L1_SKETCHES
 ITERATIONS = ("cg", "gradient")
-LOSSES = ("l2", "l1")
+STORED_LOSSES = ("l2", "l1")  # Those that a sample or a summary can be made for.
 COLLINEAR = ("drop", "min-norm")
 STANDARD_ERRORS = ("none", "classic", "hc0", "hc1", "hc2", "hc3", "kernel")
 WEIGHT_KINDS = ("analytic", "frequency")
@@ -18,3 +15,6 @@ DESIGNS = ("gaussian", "heavy-tailed", "spiky", "sorted")
 PRECONDITIONERS = ("full", "diagonal", "none")
 SCHEDULES = ("decaying", "constant")
 STARTS = ("sketch", "zero")
+
+
+APPROXIMATE_EPS = 0.01  # What the approximate methods aim at when they are not told.

@@ -55,6 +55,8 @@ def digest(value: Any) -> str:
             total.update(b"[%d" % len(item))
             for each in item:
                 add(each)
+        elif "<" in getattr(item, "__qualname__", ""):  # Its name would not tell two apart.
+            raise TypeError(f"{item.__qualname__} is a closure or a lambda. Use a dataclass.")
         elif hasattr(item, "__qualname__"):
             add((item.__qualname__, getattr(item, "__self__", None)))
         elif hasattr(item, "__dict__"):

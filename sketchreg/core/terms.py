@@ -45,6 +45,10 @@ class Terms:
         is_shifted[:1] = is_shifted[self.d - self.n_sparse : self.d] = False
         return is_shifted
 
+    def recentre(self, shift: np.ndarray) -> None:
+        """Move the shift, which must stay zero wherever `is_shifted` is false."""
+        self.shift[:] = shift
+
     def named_roundoff(self) -> dict[str, float]:
         units = np.broadcast_to(self.roundoff, self.d).tolist()
         return {name: unit for name, unit in zip(self.names, units) if unit}

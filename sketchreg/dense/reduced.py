@@ -195,10 +195,9 @@ class Reduced:
         is_null = column_norms(self.factor.R[:d, :d] @ cleared) <= NULL_TOLERANCE * size
         return np.where(is_null, cleared, V)
 
+    @cached_property
     def condition_number(self) -> float:
         """Of the user's kept columns scaled to unit length. Past 200 of them, a close estimate."""
-        if not self.rank:
-            return np.nan
         norms, shift = self.user_norms[self.kept], self.terms.shift[self.kept]
         R, W = self._compact, self.inverse
         if self.rank <= 200:

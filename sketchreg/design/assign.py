@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 from sketchreg.core.messages import count, listing, suggestion
 from sketchreg.core.notices import Notices
@@ -11,7 +10,8 @@ from sketchreg.design import conventions
 from sketchreg.design.catalog import Catalog, find_field, is_numeric, united_fields
 from sketchreg.design.derived import Derived
 from sketchreg.design.formulas import Component, Formula
-from sketchreg.design.selection import ColumnSpec, Selection
+from sketchreg.design.keys import LABELLED_ROLES
+from sketchreg.design.selection import ColumnSpec, Selection, SharedRoles
 from sketchreg.errors import DataError, OptionError
 from sketchreg.sources.base import Column, Field, Kind, Shard
 from sketchreg.storage.roles import SampleRoles, read_roles
@@ -35,14 +35,14 @@ def _with_roles(spec: ColumnSpec, roles: SampleRoles) -> ColumnSpec:
     )
 
 
-def _one(catalog: Catalog, name: str | None, option: str) -> tuple[Column, ...]:
-    columns = catalog.find(filter(None, [name]), option)
-    if len(columns) > 1:
-        raise OptionError(f"{option} {name!r} names {len(columns)} columns. Name one.")
+def _role_columns(catalog: Catalog, role: str, words: Sequence[str]) -> tuple[Column, ...]:
+    columns = catalog.find(words, f"--{role}")
+    if len(columns) > 1 and role not in LABELLED_ROLES:
+        raise OptionError(f"--{role} {','.join(words)!r} names {len(columns)} columns. Name one.")
     return tuple(columns)
 
 
-def kept_columns(catalog: Catalog, words: Sequence[str]) -> list[Column]:
+def _kept_columns(catalog: Catalog, words: Sequence[str]) -> list[Column]:
     """The source file's name is a column with no field. A table's vectors are kept whole."""
     fields = {_FILE.name: _FILE} | catalog.fields
     found = Catalog(catalog.label, fields, catalog.main).find(words, "--keep")
@@ -50,14 +50,15 @@ def kept_columns(catalog: Catalog, words: Sequence[str]) -> list[Column]:
     return [Column(c.name, "") if fields[c.field] is _FILE else c for c in dict.fromkeys(whole)]
 
 
-def shared_roles(catalog: Catalog, spec: ColumnSpec) -> dict[str, Any]:
-    """The roles that are the same with a formula and without."""
-    roles = ("weights", "cluster", "by", "absorb")
+def shared_roles(catalog: Catalog, spec: ColumnSpec) -> SharedRoles:
     derived = Derived()
     derived.add_filter(catalog, spec.where)
-    return {"derived": derived, "marks": spec.marks} | {
-        r: _one(catalog, getattr(spec, r), f"--{r}") for r in roles
-    }
+    weights = _role_columns(catalog, "weights", [spec.weights] if spec.weights else [])
+    keys = {role: _role_columns(catalog, role, words) for role, words in spec.keys.items()}
+    for role, columns in keys.items():
+        if not columns:
+            raise OptionError(f"--{role} names no column. Name one, or leave it out.")
+    return SharedRoles(derived, weights, keys, _kept_columns(catalog, spec.keep))
 
 
 def _catalog_for(shards: Sequence[Shard], expressions: Sequence[str]) -> Catalog:
@@ -80,32 +81,19 @@ def _select_by_formula(
     catalog = _catalog_for(shards, [*formula.targets, *itertools.chain(*formula.terms)])
     if spec.uses_target and not formula.targets:
         raise OptionError("--formula needs a response, as in 'y ~ x'.")
-    shared, levelled = (
-        shared_roles(catalog, spec),
-        catalog.find(spec.categorical, "--categorical"),
-    )
-    derived: Derived = shared["derived"]
+    shared, is_absorbing = shared_roles(catalog, spec), "absorb" in spec.keys
+    derived, levelled = shared.derived, catalog.find(spec.categorical, "--categorical")
     # A fixed effect stands in for the intercept, so categories are coded as if there were one.
-    coded = dataclasses.replace(formula, intercept=formula.intercept or bool(spec.absorb))
-    derived.add_formula(
-        catalog, coded, [c.name for c in levelled], formula.targets * spec.uses_target
-    )
+    coded = dataclasses.replace(formula, intercept=formula.intercept or is_absorbing)
+    targets = formula.targets if spec.uses_target else ()
+    derived.add_formula(catalog, coded, [column.name for column in levelled], targets)
     _check_bases(spec, derived.categorical)
-    intercept = formula.intercept and not spec.absorb
+    intercept = formula.intercept and not is_absorbing
     if not (formula.terms or (intercept and spec.uses_target)):
         raise OptionError("--formula has no term to fit.")
-    selection = Selection.of(
-        shards,
-        derived.feature_columns,
-        derived.categorical,
-        derived.target_columns,
-        kept_columns(catalog, spec.keep),
-        **shared,
-        intercept=intercept,
-        matrix=catalog.main.name if catalog.main else None,
-        base=spec.base,
-        roles=roles,
-    )
+    modelled = derived.feature_columns, derived.categorical, derived.target_columns
+    matrix = catalog.main.name if catalog.main else None
+    selection = Selection.of(shards, spec, shared, *modelled, matrix, intercept, roles)
     terms = [Column(":".join(term), "") for term in formula.terms]
     _announce(selection, terms, derived.target_columns, notices)
     return selection
@@ -113,8 +101,10 @@ def _select_by_formula(
 
 def _check_bases(spec: ColumnSpec, categorical: Sequence[Column]) -> None:
     names = [column.name for column in categorical]
-    for name in spec.base.keys() - set(names):
-        raise DataError(f"--base names {name!r}, not a category in use. {suggestion(name, names)}")
+    for name in spec.base:
+        if name not in names:
+            hint = suggestion(name, names)
+            raise DataError(f"--base names {name!r}, not a category in use. {hint}")
 
 
 def select(shards: Sequence[Shard], spec: ColumnSpec, notices: Notices) -> Selection:
@@ -123,11 +113,9 @@ def select(shards: Sequence[Shard], spec: ColumnSpec, notices: Notices) -> Selec
     spec = _with_roles(spec, roles) if roles else spec
     if spec.formula:
         return _select_by_formula(shards, spec, spec.formula, roles, notices)
-    others = [
-        *spec.exclude,
-        *spec.keep,
-        *filter(None, [spec.weights, spec.cluster, spec.by, spec.absorb]),
-    ]
+    others = [*spec.exclude, *spec.keep, *itertools.chain(*spec.keys.values())]
+    if spec.weights:
+        others.append(spec.weights)
     main = conventions.main_matrix(label, fields, spec.features, spec.targets, others)
     catalog = Catalog(label, fields, main)
     indexes = {c for c in catalog.by_name.values() if fields[c.field].is_index}
@@ -136,10 +124,10 @@ def select(shards: Sequence[Shard], spec: ColumnSpec, notices: Notices) -> Selec
     ]
 
     shared = shared_roles(catalog, spec)
-    weights, cluster = shared["weights"], (*shared["cluster"], *shared["by"], *shared["absorb"])
-    keep, excluded = kept_columns(catalog, spec.keep), catalog.find(spec.exclude, "--exclude")
+    keys = [column for columns in shared.keys.values() for column in columns]
+    excluded = catalog.find(spec.exclude, "--exclude")
     levelled = catalog.find(spec.categorical, "--categorical")
-    taken = {*weights, *cluster, *excluded, *levelled}
+    taken = {*shared.weights, *keys, *excluded, *levelled}
     targets = catalog.find(spec.targets, "-y", [c for c in eligible if c not in taken])
     if not targets:
         asked = catalog.find(spec.features, "-x", eligible)
@@ -156,36 +144,30 @@ def select(shards: Sequence[Shard], spec: ColumnSpec, notices: Notices) -> Selec
         features = catalog.find(spec.features, "-x", [*free, *levelled])
     else:
         features = _default_features(catalog, free, taken, targets)
-        _note_unused(catalog, {*features, *taken, *keep}, bool(features or levelled), notices)
+        _note_unused(
+            catalog, {*features, *taken, *shared.keep}, bool(features or levelled), notices
+        )
     named = [c for c in features if _is_named(c, spec.features)] + levelled
     if both := [column.name for column in targets if column in named]:
         raise OptionError(f"{listing(both)} is both the target and a feature. Give it one role.")
     barred = {*excluded, *targets}
     features = [column for column in dict.fromkeys([*features, *levelled]) if column not in barred]
     categorical = [c for c in features if c in levelled or fields[c.field].kind is Kind.TEXT]
-    for column in (*categorical, *cluster):
-        if fields[column.field].n_columns or fields[column.field].type.startswith(
-            ("list", "ragged", "struct", "map")
-        ):
+    for column in (*categorical, *keys):
+        field = fields[column.field]
+        if field.n_columns or field.type.startswith(("list", "ragged", "struct", "map")):
             raise DataError(f"{label}: {column.name!r} is nested, so it cannot hold labels.")
     _check_bases(spec, categorical)
 
-    is_wanted = main is None or spec.is_penalised
-    intercept = (is_wanted if spec.intercept is None else spec.intercept) and not spec.absorb
+    is_usual = main is None or spec.is_penalised
+    is_wanted = is_usual if spec.intercept is None else spec.intercept
+    intercept = is_wanted and "absorb" not in spec.keys
     if not features and not (intercept and targets):
         raise DataError(f"{label} has no numeric column left to use as a feature. See -x.")
-    selection = Selection.of(
-        shards,
-        features,
-        categorical,
-        targets if spec.uses_target else [],
-        keep,
-        **shared,
-        intercept=intercept,
-        matrix=main.name if main else None,
-        base=spec.base,
-        roles=roles if roles and spec.weights == roles.weights else None,
-    )
+    modelled = features, categorical, targets if spec.uses_target else []
+    own_roles = roles if roles and spec.weights == roles.weights else None
+    matrix = main.name if main else None
+    selection = Selection.of(shards, spec, shared, *modelled, matrix, intercept, own_roles)
     _announce(selection, features, targets, notices)
     return selection
 
@@ -242,7 +224,8 @@ def _note_unused(catalog: Catalog, used: set[Column], has_features: bool, notice
     fields = {c.field: catalog.fields[c.field] for c in unused}.values()
     left = [field for field in fields if not main or field.rows == main.rows]
     shown = ", ".join(f"{f.name!r} ({'index' if f.is_index else f.type})" for f in left[:12])
-    shown += f" and {len(left) - 12:,} more" * (len(left) > 12)
+    if len(left) > 12:
+        shown += f" and {len(left) - 12:,} more"
     if left and not has_features:
         raise DataError(
             f"{catalog.label} has no numeric column to use as a feature. It has {shown}. "
@@ -262,7 +245,7 @@ def _announce(
     names = listing((column.name for column in features), 3 if matrix else 8)
     parts.append(f"{count(len(features), 'feature')}{f' from {matrix!r}' if matrix else ''}")
     parts[-1] += f": {names}." if features else "."
-    absorbed = [f"Absorbing {column.name!r}." for column in selection.absorb]
+    absorbed = [f"Absorbing {name!r}." for name in selection.key_names("absorb")]
     parts += absorbed or ["With an intercept." if selection.intercept else "No intercept."]
     parts += [f"Weights {column.name!r}." for column in selection.weights]
     parts += [f"{name!r} is in {unit}." for name, unit in selection.units.items()]

@@ -10,21 +10,20 @@ from typing import Any
 import numpy as np
 
 from sketchreg.core.block import Block, Order, Scratch
+from sketchreg.core.census import Census
 from sketchreg.core.messages import listing, suggestion
 from sketchreg.core.names import sorted_labels, unique_name
 from sketchreg.core.notices import Notices
-from sketchreg.core.passes import Census
 from sketchreg.core.terms import Terms
-from sketchreg.design import labels as categories
 from sketchreg.design.derived import Dummies, dummy_matrix
-from sketchreg.design.labels import Coding
+from sketchreg.design.keys import read_keys
+from sketchreg.design.labels import UNSEEN, Coding
 from sketchreg.design.rows import Deriver, Rows
 from sketchreg.design.screening import LARGEST, Origin, Screen
 from sketchreg.design.selection import ColumnSpec, Selection
 from sketchreg.design.spellings import VALUE, Matcher
 from sketchreg.errors import DataError, TooLittleMemory
 from sketchreg.kernels.routines import weighted_medians
-from sketchreg.solvers.effects import LevelMeans
 from sketchreg.sources.base import Batch
 
 
@@ -38,7 +37,6 @@ class Design:
         self.derived, self._derive = selection.derived, Deriver(selection, spec, self.screen)
         plain = [Dummies((i,)) for i in range(len(selection.categorical))]
         self.dummies = self.derived.dummies if self.derived.formula else plain
-        self.means: LevelMeans | None = None
         self._narrow = selection.roundoff.keys() - {column.name for column in selection.targets}
         self.set_codings([])
 
@@ -88,16 +86,11 @@ class Design:
             np.copyto(self.terms.roundoff, found)  # type: ignore[arg-type]
             self.terms.probe_rows[:] = census.probe_rows[:, 1:]
 
-    def set_means(self, means: LevelMeans) -> None:
-        self.means = means
-        absorbed = {"absorbed_norms": means.norms, "is_nested": means.is_nested}
-        self.terms = dataclasses.replace(self.terms, n_absorbed=len(means.keys), **absorbed)  # type: ignore[arg-type]
-
     def set_levels(self, found: Sequence[set[str]], most_terms: int, notices: Notices) -> None:
         """With no intercept, one category keeps every level: the first that was given no base."""
         selection, codings = self.selection, []
         whole = None
-        if not (selection.intercept or selection.absorb or self.derived.formula):
+        if not (selection.intercept or "absorb" in selection.keys or self.derived.formula):
             names = [column.name for column in selection.categorical]
             whole = next((name for name in names if name not in selection.base), names[0])
         for column, seen in zip(selection.categorical, found):
@@ -115,19 +108,12 @@ class Design:
                     notices.note(f"With no intercept, {name!r} needs every level, and so no base.")
                 base = None
             codings.append(Coding(name, levels, base))
-            notices.note(
-                f"{name!r} has {len(levels):,} levels"
-                + f"; the base is {base!r}." * (base is not None)
-            )
+            ending = "" if base is None else f"; the base is {base!r}."
+            notices.note(f"{name!r} has {len(levels):,} levels{ending}")
             alike = defaultdict(list)
             for level in levels:
-                alike[
-                    re.sub(
-                        r"[\s.]+$|^\s+|(?<=[0-9])\.0$",
-                        "",
-                        unicodedata.normalize("NFKC", level).casefold(),
-                    )
-                ].append(level)
+                folded = unicodedata.normalize("NFKC", level).casefold()
+                alike[re.sub(r"[\s.]+$|^\s+|(?<=[0-9])\.0$", "", folded)].append(level)
             if twins := next((group for group in alike.values() if len(group) > 1), None):
                 notices.warn("similar-levels", f"{name!r} has {listing(twins)} as separate levels.")
         if (n_terms := sum(term.width(codings) for term in self.dummies)) > most_terms:
@@ -160,9 +146,6 @@ class Design:
         if len(seen):
             self.terms.shift[is_shifted] = weighted_medians(seen, masses)
 
-    def new_census(self) -> Census:
-        return Census.empty(self.terms.width - self.terms.intercept, len(self.terms.targets))
-
     def block(self, batch: Batch, origin: Origin, scratch: Scratch, census: Census | None) -> Block:
         """`census` is None where an earlier pass found every row complete."""
         selection, stored = self.selection, iter(batch.raw)
@@ -172,14 +155,8 @@ class Design:
         raw, at, labellers = iter(found.raw), (origin.label, found.rows), selection.labellers
         labels = [labellers[column].distinct(next(raw)) for column in selection.categorical]
         sparse, absent = self._sparse(found, labels, census)
-        by_row = {"rows": found.rows, "sparse": sparse}
-        group_names: list[str | None] = []
-        for role, columns in (("clusters", selection.cluster), ("levels", selection.absorb)):
-            for column in columns:
-                by_row[role], absent[column.name] = labellers[column].keys(next(raw))
-        for column in selection.by:
-            group_names, by_row["groups"] = labellers[column].distinct(next(raw))
-            absent[column.name] = np.array([name is None for name in group_names])[by_row["groups"]]
+        keys, key_labels, lacks_key = read_keys(selection.keys, labellers, list(raw))
+        rows, absent = found.rows, absent | lacks_key
 
         sums = None
         if census is not None:
@@ -195,7 +172,8 @@ class Design:
                 matrices = [
                     _take(m, complete, scratch, f"kept {i}") for i, m in enumerate(matrices)
                 ]
-                by_row = {role: each[complete] for role, each in by_row.items() if each is not None}
+                rows, keys = rows[complete], {role: each[complete] for role, each in keys.items()}
+                sparse = None if sparse is None else sparse[complete]
                 labels, sums = [(names, codes[complete]) for names, codes in labels], None
         features, targets, weights = matrices
         block = Block(
@@ -203,8 +181,10 @@ class Design:
             features=features,
             targets=targets,
             weights=weights[:, 0] if weights.shape[1] else None,
-            **by_row,
-            group_names=group_names,
+            rows=rows,
+            sparse=sparse,
+            keys=keys,
+            key_labels=key_labels,
             labels=labels,
             start=batch.start,
             stop=batch.stop,
@@ -213,8 +193,6 @@ class Design:
             kept=kept,
             scratch=scratch,
         )
-        if self.means is not None:
-            block, sums = self.means.subtract(block), None
         if census is not None:
             self.screen.tally(block, sums, census)
         return block
@@ -243,7 +221,7 @@ class Design:
                 places = self.codings[i].positions(names)
                 positions.append(places[codes])
                 # While fitting, only a row that counts for nothing can have an unseen level.
-                unseen = (places == categories.UNSEEN) & self.spec.is_target_optional
+                unseen = (places == UNSEEN) & self.spec.is_target_optional
                 if unseen.any() and census is not None:
                     census.unseen.setdefault(column.name, str(names[int(np.argmax(unseen))]))
                 lacks |= unseen

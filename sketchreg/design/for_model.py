@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from sketchreg.core.messages import count, suggestion
 from sketchreg.core.notices import Notices
 from sketchreg.design import conventions
-from sketchreg.design.assign import kept_columns, shared_roles
+from sketchreg.design.assign import shared_roles
 from sketchreg.design.catalog import Catalog, united_fields
 from sketchreg.design.derived import Derived
 from sketchreg.design.formulas import Component, Formula
@@ -21,7 +21,7 @@ from sketchreg.storage.models import Model
 
 
 def select_for_model(
-    shards: Sequence[Shard], model: Model, spec: ColumnSpec, notices: Notices
+    model: Model, shards: Sequence[Shard], spec: ColumnSpec, notices: Notices
 ) -> Selection:
     """The model's features by name, and those of its targets that the data have."""
     label, fields = shards[0].label, _as_fitted(shards, model)
@@ -29,16 +29,14 @@ def select_for_model(
     if model.matrix and not (main and main.width):
         main = conventions.main_matrix(label, fields, [], [], [])
     catalog = Catalog(label, fields, main)
-    shared = shared_roles(catalog, dataclasses.replace(spec, by=model.by))
+    keys = {"by": model.by} if model.by else {}
+    shared = shared_roles(catalog, dataclasses.replace(spec, keys=keys))
     if model.formula:
-        features, categorical, targets = _formula_columns(catalog, model, shared["derived"])
+        features, categorical, targets = _formula_columns(catalog, model, shared.derived)
     else:
         features, targets = _plain_columns(catalog, model)
         categorical = [column for column in features if column.name in model.categories]
-    keep = kept_columns(catalog, spec.keep)
-    selection = Selection.of(
-        shards, features, categorical, targets, keep, matrix=model.matrix, **shared
-    )
+    selection = Selection.of(shards, spec, shared, features, categorical, targets, model.matrix)
     variables = selection.derived.numbers.values() if model.formula else ()
     for column in (*selection.features, *selection.targets, *variables):
         was, now = model.units.get(column.name), selection.units.get(column.name)
@@ -74,7 +72,10 @@ def _matching(
     labeller: Labeller, column: Column, fields: dict[str, Field], model: Model
 ) -> Labeller:
     """Labels are read as they were for the fit, and then matched to its levels."""
-    levels = model.groups if column.name == model.by else model.categories[column.name][0]
+    if column.name in model.by:
+        levels: Sequence[str] = [group[model.by.index(column.name)] for group in model.groups]
+    else:
+        levels = model.categories[column.name][0]
     if model.labels_read is not None:
         reading = model.labels_read.get(column.name, TEXT)
     elif labeller.reading == TEXT and not fields[column.field].former_labels:
@@ -89,13 +90,8 @@ def _matching(
 def _check_widths(selection: Selection, catalog: Catalog, model: Model, notices: Notices) -> None:
     """A matrix's columns go by position, so one more or fewer could move them all."""
     numbers = selection.derived.numbers.values() if model.formula else ()
-    used = [
-        *selection.features,
-        *selection.sparse,
-        *selection.targets,
-        *selection.categorical,
-        *numbers,
-    ]
+    used = [*selection.features, *selection.sparse, *selection.categorical]
+    used += [*selection.targets, *numbers]
     for name, width in selection.widths.items():
         is_main = catalog.main is not None and name == catalog.main.name
         was = model.widths.get(model.matrix or "" if is_main else name)

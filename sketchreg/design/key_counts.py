@@ -1,21 +1,16 @@
-"""Counts the levels of each category, group and fixed effect, in little memory however many."""
+"""Counts the levels of each category and key, in little memory however many."""
 
 import hashlib
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from sketchreg.core.block import Block
+from sketchreg.core.passes import KeyCount
 from sketchreg.core.randomness import scrambled
 from sketchreg.core.state import Stateful
 
 _KEPT = 1 << 15  # Hashes. Fewer levels are counted exactly, and more to about 0.6%.
-
-
-class KeyCount(NamedTuple):
-    levels: int  # Never fewer than there are, but by a chance of six standard errors.
-    label_bytes: int  # The mean.
-    longest_label: int
 
 
 class _Distinct(Stateful):
@@ -33,7 +28,7 @@ class _Distinct(Stateful):
         hashes, first = np.unique(np.append(self.hashes, hashes), return_index=True)
         self.hashes, self.sizes = hashes[:_KEPT], np.append(self.sizes, sizes)[first[:_KEPT]]
 
-    def add_labels(self, names: list[str | None], codes: np.ndarray) -> None:
+    def add_labels(self, names: Sequence[str | None], codes: np.ndarray) -> None:
         labels = [(names[i] or "").encode(errors="replace") for i in np.unique(codes)]
         digests = b"".join(hashlib.blake2b(label, digest_size=8).digest() for label in labels)
         self.add(np.frombuffer(digests, np.uint64), np.array([len(label) for label in labels]))
@@ -47,24 +42,30 @@ class _Distinct(Stateful):
 
 
 class KeyCounts(Stateful):
-    """An accumulator. Its parts are the categories', then the groups' and the fixed effect's."""
+    """An accumulator. Its parts are the categories', and then those of the keys in `roles`."""
 
     STATE = ("parts",)
     takes_sparse = True
 
-    def __init__(self, n_categories: int) -> None:
-        self.parts = [_Distinct() for _ in range(n_categories + 2)]
+    def __init__(self, n_categories: int, roles: Sequence[str]) -> None:
+        self.n_categories, self.roles = n_categories, roles
+        self.parts = [_Distinct() for _ in range(n_categories + len(roles))]
         self.nbytes = 64 * _KEPT * len(self.parts)
 
     def update(self, block: Block) -> None:
         counts = slice(None) if block.weights is None else block.weights > 0
-        for part, (names, codes) in zip(self.parts, block.labels):
+        for part, (names, codes) in zip(self.parts[: self.n_categories], block.labels):
             part.add_labels(names, codes[counts])
-        if block.groups is not None:
-            self.parts[-2].add_labels(block.group_names, block.groups[counts])
-        if block.levels is not None:
-            keys = block.levels[counts]
-            self.parts[-1].add(scrambled(keys), np.zeros(len(keys)))
+        for part, role in zip(self.parts[self.n_categories :], self.roles):
+            keys = block.keys[role][counts]
+            if role in block.key_labels:
+                part.add_labels(["\0".join(label) for label in block.key_labels[role]], keys)
+            else:
+                part.add(scrambled(keys), np.zeros(len(keys)))
+
+    def value(self) -> tuple[list[KeyCount], dict[str, KeyCount]]:
+        found = [part.value() for part in self.parts]
+        return found[: self.n_categories], dict(zip(self.roles, found[self.n_categories :]))
 
     def merge(self, other: "KeyCounts") -> None:
         for mine, theirs in zip(self.parts, other.parts):

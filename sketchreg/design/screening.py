@@ -7,9 +7,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from sketchreg.core.block import Block
+from sketchreg.core.census import Census
 from sketchreg.core.messages import count, listing
 from sketchreg.core.notices import Notices
-from sketchreg.core.passes import N_PROBE_ROWS, Census
 from sketchreg.design.selection import ColumnSpec, Selection
 from sketchreg.errors import DataError, NoRows
 from sketchreg.sources.base import Column
@@ -106,24 +106,10 @@ class Screen:
 
     def tally(self, block: Block, sums: list[np.ndarray] | None, census: Census) -> None:
         """Add a block to the census. `sums` are its plain column sums, if they are known."""
-        n, w = len(block), np.ones(len(block)) if block.weights is None else block.weights
-        if sums is None or block.weights is not None:
-            sums = [np.dot(w, block.features), np.dot(w, block.targets)]
-        census.sums += np.concatenate(
-            [sums[0], [] if block.sparse is None else w @ block.sparse, sums[1]]
-        )
-        if n and block.targets.size:
-            _tally_targets(block, w, census)
-        else:
-            census.weight += float(w.sum())
-        positive = n if block.weights is None else int(np.count_nonzero(w))
-        census.n_rows += positive
-        census.n_weightless += n - positive
-        if positive and (census.inexact or self.selection.inherited):
-            _offer_probe_rows(block, w, census)
+        census.add(block, bool(census.inexact or self.selection.inherited), sums)
         matrices = (block.features, block.targets)
         for group, matrix, columns in zip(self.groups, matrices, self.wide_integers):
-            if columns and n and max(matrix.max(), -matrix.min()) >= 2.0**53:
+            if columns and len(block) and max(matrix.max(), -matrix.min()) >= 2.0**53:
                 largest = np.abs(matrix[:, columns]).max(axis=0)
                 census.rounded.update(group[j].name for j in np.array(columns)[largest >= 2.0**53])
 
@@ -181,39 +167,3 @@ class Screen:
                 f"{listing(sorted(census.rounded))} holds integers beyond 2^53, which are rounded "
                 "to 16 digits. If the last digits matter, subtract an offset first.",
             )
-
-
-def _offer_probe_rows(block: Block, w: np.ndarray, census: Census) -> None:
-    """Keys are spaced as the least of one uniform number for each row would be."""
-    golden = (5**0.5 - 1) / 2
-    first = (block.start + 1) * golden % 1
-    n_draws = float(min(N_PROBE_ROWS, len(block)))
-    if len(census.probe_rows):  # Keys beyond this share would lose to those of the earlier rows.
-        n_draws *= (block.stop - block.start) / (block.offset + block.stop)
-    if first >= n_draws:
-        return
-    draws = np.arange(first, n_draws)
-    at = (draws * golden % 1 * len(block)).astype(int)
-    draws, at = draws[w[at] > 0], at[w[at] > 0]
-    if len(at):
-        parts = [np.ones((len(at), int(block.terms.intercept))), block.features[at]]
-        parts += [] if block.sparse is None else [block.sparse[at].toarray()]
-        rows = np.hstack(parts) * np.sqrt(w[at])[:, None]
-        census.add_probe_rows(np.column_stack([draws / len(block), rows]))
-
-
-def _tally_targets(block: Block, w: np.ndarray, census: Census) -> None:
-    B, weight, heaviest = block.targets, float(len(w)), 0
-    sizes = np.abs(B)
-    if block.weights is not None:
-        weight, heaviest = float(w.sum()), int(w.argmax())
-        block.weighted(sizes, 0.5)
-    least = sizes.min(axis=0)
-    if not least.all():
-        least = np.where(sizes > 0, sizes, np.inf).min(axis=0)
-    np.minimum(census.least_targets, least, out=census.least_targets)
-    apart = np.subtract(B, B[heaviest], out=sizes)
-    offsets = np.dot(w, apart) / (weight or 1.0)
-    # About the heaviest row, the squares are at most the block's length times those about the mean.
-    squares = np.dot(w, np.square(apart, out=apart)) - weight * offsets**2
-    census.add_targets(weight, B[heaviest], offsets, squares)

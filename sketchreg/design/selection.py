@@ -1,8 +1,9 @@
 """What the user said about the columns, and the roles that they end up with."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from sketchreg.core.messages import count
 from sketchreg.design.catalog import united_fields
@@ -19,15 +20,15 @@ from sketchreg.storage.roles import SampleRoles
 
 @dataclass(frozen=True)
 class ColumnSpec:
+    """The names, globs and expressions that the user gave."""
+
     targets: Sequence[str] = ()
     features: Sequence[str] = ()
     exclude: Sequence[str] = ()
     categorical: Sequence[str] = ()
     base: Mapping[str, str] = field(default_factory=dict)
     weights: str | None = None
-    cluster: str | None = None
-    by: str | None = None
-    absorb: str | None = None
+    keys: Mapping[str, Sequence[str]] = field(default_factory=dict)  # By role, such as "by".
     formula: Formula | None = None
     where: Expression | None = None
     intercept: bool | None = None
@@ -41,8 +42,19 @@ class ColumnSpec:
     has_frequencies: bool = False
 
 
+class SharedRoles(NamedTuple):
+    """The roles that are the same with a formula and without."""
+
+    derived: Derived  # With the filter.
+    weights: tuple[Column, ...]
+    keys: dict[str, tuple[Column, ...]]
+    keep: list[Column]
+
+
 @dataclass(frozen=True, eq=False)
 class Selection:
+    """The columns that a `ColumnSpec` comes to on some data, by role."""
+
     features: tuple[Column, ...]  # The dense ones.
     sparse: tuple[Column, ...]
     categorical: tuple[Column, ...]
@@ -57,40 +69,32 @@ class Selection:
     widths: dict[str, int]  # Of the matrices and vectors whose columns go by position.
     roundoff: dict[str, float]  # Of the numbers in the model that are stored in narrow floats.
     written: tuple[str, ...]  # The features and categories, in the order that they were given.
-    weights: tuple[Column, ...] = ()  # One or none.
-    cluster: tuple[Column, ...] = ()  # Likewise, and so are the next two.
-    by: tuple[Column, ...] = ()
-    absorb: tuple[Column, ...] = ()
-    derived: Derived = field(default_factory=Derived)  # Computes the columns that have no field.
-    intercept: bool = False
-    base: Mapping[str, str] = field(default_factory=dict)
+    weights: tuple[Column, ...]  # One or none.
+    keys: dict[str, tuple[Column, ...]]  # By role, for those that were given.
+    derived: Derived  # Computes the columns that have no field.
+    intercept: bool
+    base: Mapping[str, str]
+    roles: SampleRoles | None  # Set if the data are a stored sample, used with its own weights.
     keeps_every_level: bool = False  # As a summary does, so that the base can be chosen later.
-    roles: SampleRoles | None = (
-        None  # Set if the data are a stored sample, used with its own weights.
-    )
 
     @classmethod
     def of(
         cls,
         shards: Sequence[Shard],
+        spec: ColumnSpec,
+        shared: SharedRoles,
         features: Sequence[Column],
         categorical: Sequence[Column],
         targets: Sequence[Column],
-        keep: Sequence[Column],
-        marks: Marks,
-        **more: Any,
+        matrix: str | None,
+        intercept: bool = False,
+        roles: SampleRoles | None = None,
     ) -> "Selection":
         """Sorts the features by how they are stored, and notes what their types call for."""
-        fields = united_fields(shards)
+        fields, marks, (derived, weights, keys, keep) = united_fields(shards), spec.marks, shared
         plain = [column for column in features if column not in categorical]
-        derived: Derived = more["derived"]
-        numbers = [
-            column for column in (*plain, *targets, *derived.numbers.values()) if column.field
-        ]
-        labels = [
-            *categorical,
-            *(c for role in ("cluster", "by", "absorb") for c in more.get(role, ())),
-        ]
+        numbers = [c for c in (*plain, *targets, *derived.numbers.values()) if c.field]
+        labels = [*categorical, *itertools.chain(*keys.values())]
         for name in {column.field for column in (*numbers, *labels, *keep) if column.field}:
             _check_alike(name, shards)
         described = {id(shard.fields): shard.fields for shard in shards}.values()
@@ -105,34 +109,33 @@ class Selection:
 
         # In a formula, a term is a column of its own name if it is one as it stands.
         wide_names = {name for name, column in derived.numbers.items() if column.field in wide}
-        computed = (column for column in (*plain, *targets) if not column.field)
+        computed = (c for c in (*plain, *targets) if not c.field and c.name in wide_names)
         modelled = numbers if derived.formula else [*plain, *targets]
         return cls(
             roundoff={c.name: unit for c in modelled if (unit := fields[c.field].roundoff)},
             written=tuple(column.name for column in features),
-            features=tuple(
-                column for column in plain if not (column.field and fields[column.field].is_sparse)
-            ),
+            features=tuple(c for c in plain if not (c.field and fields[c.field].is_sparse)),
             sparse=tuple(sparse),
             categorical=tuple(categorical),
             targets=tuple(targets),
             keep=tuple(keep),
             units={c.name: fields[c.field].unit for c in modelled if fields[c.field].unit},
-            wide_integers=frozenset(
-                [
-                    *(c for c in numbers if c.field in wide),
-                    *(c for c in computed if c.name in wide_names),
-                ]
-            ),
+            wide_integers=frozenset([*(c for c in numbers if c.field in wide), *computed]),
             labellers={c: labeller(c, derived.fills.get(c.name)) for c in labels},
             as_written={c: replace(labeller(c), reading=TEXT) for c in derived.texts.values()},
-            fields={c.field: fields[c.field] for c in (*numbers, *more.get("weights", ()))},
+            fields={c.field: fields[c.field] for c in (*numbers, *weights)},
             widths={
                 c.field: fields[c.field].width or 0
                 for c in (*modelled, *categorical)
                 if c.position is not None and not fields[c.field].column_names
             },
-            **more,
+            matrix=matrix,
+            weights=weights,
+            keys=keys,
+            derived=derived,
+            intercept=intercept,
+            base=spec.base,
+            roles=roles,
         )
 
     @property
@@ -145,18 +148,10 @@ class Selection:
     def projection(self) -> Projection:
         derived = self.derived
         kept = (column for column in self.keep if column.field)
-        raw = (
-            *kept,
-            *derived.texts.values(),
-            *derived.integers.values(),
-            *self.categorical,
-            *self.cluster,
-            *self.absorb,
-            *self.by,
-        )
-        return Projection(
-            self.groups, raw, self.sparse, derived.could_match if derived.where else None
-        )
+        keys = itertools.chain(*self.keys.values())
+        raw = (*kept, *derived.texts.values(), *derived.integers.values(), *self.categorical, *keys)
+        could_match = derived.could_match if derived.where else None
+        return Projection(self.groups, raw, self.sparse, could_match)
 
     @property
     def inherited(self) -> dict[str, float]:
@@ -168,9 +163,15 @@ class Selection:
         """The default rule for dependent columns."""
         if self.roles:
             return self.roles.collinear
-        return "min-norm" if self.matrix and not (self.derived.formula or self.absorb) else "drop"
+        is_bare_matrix = self.matrix and not self.derived.formula and "absorb" not in self.keys
+        return "min-norm" if is_bare_matrix else "drop"
+
+    def key_names(self, role: str) -> list[str]:
+        return [column.name for column in self.keys.get(role, ())]
 
     def describe(self) -> dict[str, Any]:
+        """Part of a fit's JSON."""
+        labelled = (*self.categorical, *self.keys.get("by", ()))
         return {
             "matrix": self.matrix,
             "features": [c.name for c in (*self.features, *self.sparse, *self.categorical)],
@@ -179,25 +180,24 @@ class Selection:
             "formula": self.derived.formula
             and self.derived.formula.describe() | {"categorical": list(self.derived.levelled)},
             "where": self.derived.where and self.derived.where.text,
-            "by": self.by[0].name if self.by else None,
-            "absorb": self.absorb[0].name if self.absorb else None,
+            **{role: _one_or_list(self.key_names(role)) for role in ("by", "absorb")},
             "widths": self.widths,
-            "labels": {c.name: self.labellers[c].reading for c in (*self.categorical, *self.by)},
+            "labels": {c.name: self.labellers[c].reading for c in labelled},
         }
 
 
+def _one_or_list(names: list[str]) -> str | list[str] | None:
+    return names[0] if len(names) == 1 else names or None
+
+
 def _check_alike(name: str, shards: Sequence[Shard]) -> None:
-    having = (shard for shard in shards if name in shard.fields and shard.n_rows != 0)
+    having = [shard for shard in shards if name in shard.fields and shard.n_rows != 0]
     labels = {shard.fields[name].width or 1: shard.label for shard in having}
     if len(labels) > 1:
         widths = ", but ".join(f"{count(n, 'column')} in {label}" for n, label in labels.items())
         raise DataError(f"{name!r} has {widths}. Every file must hold the same columns.")
     for what in ("unit", "column_names"):
-        known = (
-            s
-            for s in shards
-            if name in s.fields and s.fields[name].type != "null" and s.n_rows != 0
-        )
+        known = (shard for shard in having if shard.fields[name].type != "null")
         if len(found := {getattr(shard.fields[name], what): shard.label for shard in known}) > 1:
             raise DataError(
                 f"{name!r} differs in its {what.replace('_', ' ')} between "

@@ -6,15 +6,14 @@ that rounds differently, it may not be, and then it is simply run again.
 """
 
 import contextlib
-import dataclasses
 import json
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+from sketchreg.core.census import Census
 from sketchreg.core.messages import listing
 from sketchreg.core.notices import Notices
-from sketchreg.core.passes import Census
 from sketchreg.engine.job import Position, Tally
 from sketchreg.engine.signals import SaveOnSignal
 from sketchreg.errors import DataError, OptionError
@@ -110,14 +109,9 @@ class Checkpoint:
                 save(True)
 
     def _save(self, key: str, total: Tally, is_whole: bool) -> None:
-        started, census = time.monotonic(), total.census
-        head = {
-            "is_whole": is_whole,
-            "position": total.position,
-            "warnings": self.notices.warnings,
-        }
-        counts = {field.name: getattr(census, field.name) for field in dataclasses.fields(census)}
-        state = {"census": counts, "accumulator": total.accumulator.state()}
+        started, warnings = time.monotonic(), self.notices.warnings
+        head = {"is_whole": is_whole, "position": total.position, "warnings": warnings}
+        state = {"census": total.census.state(), "accumulator": total.accumulator.state()}
         self.journal.write(key, head, state, is_whole)
         now = time.monotonic()
         self._due = now + max(SAVE_SECONDS, SAVE_RATIO * (now - started))

@@ -7,11 +7,12 @@ import pickle
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from functools import partial
 from operator import getitem
-from typing import Any, cast
+from typing import Any
 
 from sketchreg.core.block import Block
+from sketchreg.core.census import Census
 from sketchreg.core.notices import Notices
-from sketchreg.core.passes import Census, T
+from sketchreg.core.passes import T
 from sketchreg.core.sizes import MIB, format_size
 from sketchreg.engine import tasks
 from sketchreg.engine.connection import Connection
@@ -62,7 +63,7 @@ class DaskRunner:
             repeatable = list(scans)
             for i, future in counts.items():
                 n_rows, warnings = self.connection.result(future)
-                repeatable[i] = cast(Any, scans[i]).counted(n_rows)
+                repeatable[i] = scans[i].counted(n_rows)
                 self.notices.repeat(warnings)
                 advance(n_rows)
         return repeatable

@@ -2,15 +2,15 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, cast
-
-import numpy as np
+from typing import Any
 
 from sketchreg.core.block import Block, tile_rows
+from sketchreg.core.census import Census
+from sketchreg.core.messages import first_and_more
 from sketchreg.core.notices import Notices
-from sketchreg.core.passes import A, Census, T
+from sketchreg.core.passes import A, KeyCount, T
 from sketchreg.core.state import digest
 from sketchreg.core.terms import Terms
 from sketchreg.design.blocks import Design
@@ -24,12 +24,10 @@ from sketchreg.engine.memory import QUEUED_BYTES, MemoryPlan, Resources
 from sketchreg.engine.partitions import Partition, make_partitions, measure_raw_bytes, spread_out
 from sketchreg.engine.progress import Progress
 from sketchreg.engine.runner import Runner
-from sketchreg.errors import DataError, NoRows, TooLittleMemory
+from sketchreg.errors import DataError, NoRows
 from sketchreg.kernels import routines
-from sketchreg.solvers.effects import LevelMeans, LevelSums
 from sketchreg.sources import locations
 from sketchreg.sources.base import Reading, Scan, Shard
-from sketchreg.storage.temporary import temporary_space
 
 _SHIFT_ROWS = 255
 _SHARD_BYTES, _FIELD_BYTES, _PARTITION_BYTES = 4096, 1024, 512  # Measured, of Python's objects.
@@ -44,7 +42,7 @@ class Engine:
     has_rows = True
     is_dry_run = False
     holds_rows = False  # Whether the job's memory grows with the rows.
-    groups: tuple[int, int] | None = None
+    key_counts: Mapping[str, KeyCount] = {}
 
     def __init__(
         self,
@@ -55,25 +53,26 @@ class Engine:
         writes_arrow: bool = False,
     ) -> None:
         self.shards, self.design, self.resources, self.notices = shards, design, resources, notices
-        self.label = shards[0].label + f" and {len(shards) - 1:,} more" * (len(shards) > 1)
+        self.label = first_and_more(shards[0].label, len(shards))
         self.projection, self.passes = design.selection.projection, 0
         has_labels = bool(self.projection.raw or design.selection.keep)
         uses_arrow = writes_arrow or has_labels or any(shard.is_table for shard in shards)
         self.is_remote = any(locations.is_url(path) for shard in shards for path in shard.files)
-        self.plan = MemoryPlan(resources, uses_arrow, self.is_remote)
-        self.plan.fixed += FORMULAIC_BYTES * bool(design.spec.formula)
-        self.plan.fixed += _description_bytes(shards)
+        self.memory = MemoryPlan(resources, uses_arrow, self.is_remote)
+        if design.spec.formula:
+            self.memory.set_aside(FORMULAIC_BYTES)
+        self.memory.fixed += _description_bytes(shards)
         self.checkpoint: Checkpoint | None = None
         self._census: Census | None = None
         self._is_shifted = False
-        self._runner: Runner = ThreadRunner(self.plan)
+        self._runner: Runner = ThreadRunner(self.memory)
         if resources.scheduler is not None:
             from sketchreg.engine.dask_runner import DaskRunner
 
-            self._runner = DaskRunner(self.plan, shards, notices)
+            self._runner = DaskRunner(self.memory, shards, notices)
         self._take([(shard, shard.scan(self.projection)) for shard in shards if shard.n_rows != 0])
-        self.plan.fixed += _PARTITION_BYTES * len(self.every_partition)
-        self.least_fixed = self.plan.fixed  # Before a job sets anything aside.
+        self.memory.fixed += _PARTITION_BYTES * len(self.every_partition)
+        self.least_fixed = self.memory.fixed  # Before a job sets anything aside.
 
     def _take(self, scans: list[tuple[Shard, Scan]]) -> None:
         self._scans, self.every_partition = scans, make_partitions(scans)
@@ -99,7 +98,8 @@ class Engine:
                 self.kept_bytes += 8 + max(len(shard.label) for shard in self.shards)
         self._describe_rows()
         is_cached = self.n_stored * self.row_bytes < limits.machine_memory() / 2
-        fastest = _NETWORK_SPEED if self.is_remote else math.inf if is_cached else _DISK_SPEED
+        local_speed = math.inf if is_cached else _DISK_SPEED
+        fastest = _NETWORK_SPEED if self.is_remote else local_speed
         self.read_seconds = sum(s.n_rows * self.row_bytes / min(s.speed, fastest) for _, s in scans)
 
     def _is_wanted(self, part: Partition) -> bool:
@@ -107,41 +107,32 @@ class Engine:
         could_match = self.design.derived.could_match(lambda _: None, rows)
         return self.is_once or (could_match and part.start not in part.scan.skipped)
 
-    def _scans_to_begin(self) -> int:
-        selection = self.design.selection
-        return (bool(selection.categorical) and not self.design.codings) + len(selection.absorb)
+    def _needs_levels(self) -> bool:
+        return bool(self.design.selection.categorical) and not self.design.codings
 
     def _parses_first(self, one_pass: bool) -> bool:
-        is_enough = one_pass and self._runner.takes_streams and not self._scans_to_begin()
+        is_enough = one_pass and self._runner.takes_streams and not self._needs_levels()
         return self.is_once and not is_enough
 
     def passes_to_begin(self, one_pass: bool) -> int:
-        return self._scans_to_begin() + self._parses_first(one_pass)
+        return self._needs_levels() + self._parses_first(one_pass)
 
     def begin(self, one_pass: bool = False) -> None:
-        """Run what comes before a solver's passes: a copy of any stream, and scans of levels."""
-        design, names = self.design, [column.name for column in self.design.selection.categorical]
+        """Run what comes before a solver's passes: a copy of any stream, and a scan for levels."""
+        names = [column.name for column in self.design.selection.categorical]
         if self.passes_to_begin(one_pass):
-            self.plan.reserve("Reading the data", 0, 0, 0)
+            self.memory.reserve("Reading the data")
         if self._parses_first(one_pass):
             self._copy_streams()
-        if names and not design.codings:
+        if self._needs_levels():
             self._find_levels(names)
             self._census = None  # The next pass counts again, with the dummies.
         if names or self.projection.sparse:
-            self.plan.tile_bytes = 4 * 8 * self.terms.width * tile_rows(self.terms.width)
-        self.set_aside(_NAME_COPIES * (self._name_bytes() + 60 * self.terms.d))
-        for column in design.selection.absorb:
-            # Subtracting means makes every row dense, and their sums take twice the bytes.
-            self.row_values = self.terms.width
-            self._describe_rows(16 * self.terms.width)
-            self.plan.reserve("Reading the data", 0, 0, 0)
-            self._absorb(column.name)
-            self._census = None
+            self.memory.tile_bytes = 4 * 8 * self.terms.width * tile_rows(self.terms.width)
+        self.memory.set_aside(_NAME_COPIES * (self._name_bytes() + 60 * self.terms.d))
 
-    def _describe_rows(self, more_bytes: int = 0) -> None:
-        scans = [scan for _, scan in self._scans]
-        self.plan.describe(scans, self.row_bytes + self.kept_bytes + more_bytes)
+    def _describe_rows(self) -> None:
+        self.memory.describe([scan for _, scan in self._scans], self.row_bytes + self.kept_bytes)
 
     def _name_bytes(self) -> int:
         return sum(len(name.encode(errors="replace")) for name in self.terms.names)
@@ -151,26 +142,14 @@ class Engine:
         return sum(max(map(len, coding.levels)) for coding in self.design.codings)
 
     def _most_levels(self) -> int:
-        return math.isqrt(max(self.room(), 0) // 80) + 100  # Ten square matrices must fit.
+        return math.isqrt(max(self.memory.room(), 0) // 80) + 100  # Ten square matrices must fit.
 
     def _find_levels(self, names: list[str]) -> None:
         most = self._most_levels()
-        found = self.fold(partial(Levels, names, most, self.room() // 4), "finding levels").found
+        found = self.fold(
+            partial(Levels, names, most, self.memory.room() // 4), "finding levels"
+        ).found
         self.design.set_levels(found, 2 * most, self.notices)
-
-    def _absorb(self, name: str) -> None:
-        def level_means(n_bytes: int) -> LevelMeans:
-            return self.fold(
-                partial(LevelSums, name, self.terms.width, n_bytes), "level means"
-            ).value()
-
-        means = None
-        with contextlib.suppress(TooLittleMemory):  # Several threads' sums may fit.
-            means = level_means(self.room() // 4)
-        means = means or level_means(self.room())
-        self.design.set_means(means)
-        self.set_aside(means.nbytes)
-        self.notices.note(f"{name!r} has {len(means.keys):,} levels.")
 
     def _copy_streams(self) -> None:
         self.passes += 1
@@ -179,11 +158,6 @@ class Engine:
             copies = self._runner.make_repeatable([s for _, s in self._scans], progress.advance)
         self._check_unchanged()
         self._take([(shard, copy) for (shard, _), copy in zip(self._scans, copies)])
-
-    @contextlib.contextmanager
-    def temporary_folder(self) -> Iterator[str | None]:
-        with temporary_space(self.resources.temp_dir):
-            yield self.resources.temp_dir
 
     @property
     def terms(self) -> Terms:
@@ -197,23 +171,10 @@ class Engine:
     def describe(self) -> dict[str, Any]:
         return self.design.describe()
 
-    def recentre(self, shift: np.ndarray) -> None:
-        self.terms.shift[:] = shift
-
-    def room(self) -> int:
-        return self.plan.room()
-
-    def reserve(self, what: str, *, held: int, state: int, peak: int) -> None:
-        self.plan.reserve(what, held, state, peak)
-
-    def set_aside(self, n_bytes: int) -> None:
-        """Keep memory for the results out of the solver's plan."""
-        self.plan.fixed += n_bytes
-
     def fold(self, make: Callable[[], A], label: str) -> A:
         state = make().nbytes  # Cheap, since an empty accumulator's pages are untouched.
         reading = self._runner.lay_out(len(self.partitions), self.is_once, state)
-        total = Tally(self.design.new_census())
+        total = Tally(Census.empty(self.terms))
         total.census.n_filtered = self.n_total - self.n_stored
         with (
             self._pass(label, reading, self.n_stored) as (job, progress),
@@ -224,7 +185,7 @@ class Engine:
                 self._runner.fold(job, make, state, self.partitions, total, progress.advance)
                 self._check_unchanged()
         self._review(total.census)
-        return cast(A, total.accumulator)
+        return total.accumulator
 
     @contextlib.contextmanager
     def _journal(self, make: Callable[[], A], total: Tally) -> Iterator[bool]:
@@ -232,7 +193,7 @@ class Engine:
         if self.checkpoint is None:
             yield False
             return
-        key = digest((make, self.terms, self.design.means))
+        key = digest((make, self.terms))
         if self.checkpoint.restore(key, make, total, self.passes):
             yield True
             return
@@ -250,7 +211,7 @@ class Engine:
     ) -> Generator[T, None, None]:
         row_bytes, parts = 8 + 8 * n_values + self.kept_bytes, self.every_partition
         reading = self._runner.lay_out(len(parts), self.is_once, 0, QUEUED_BYTES, row_bytes)
-        census = self.design.new_census()
+        census = Census.empty(self.terms)
         with self._pass(label, reading, self.n_total) as (job, progress):
             results = self._runner.map(job, work, row_bytes, parts, progress.advance)
             with contextlib.closing(results):

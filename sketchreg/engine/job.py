@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from sketchreg.core.block import Block
-from sketchreg.core.passes import Census, T
+from sketchreg.core.census import Census
+from sketchreg.core.passes import T, feed
 from sketchreg.design.blocks import Design
 from sketchreg.design.screening import Origin
 from sketchreg.engine.partitions import Partition, Worker
@@ -58,20 +59,16 @@ class Job:
     is_once: bool
 
     def new_tally(self, make: Callable[[], Any]) -> Tally:
-        return Tally(self.design.new_census(), make())
+        return Tally(Census.empty(self.design.terms), make())
 
     def fold(
         self, tally: Tally, parts: Sequence[Partition], worker: Worker, advance: Advance
     ) -> Tally:
         accumulator, census = tally.accumulator, None if self.is_clean else tally.census
-        is_whole = getattr(accumulator, "takes_sparse", False)
         for batch, origin, position in self._batches(parts, worker, tally.position.n_read):
             with tally.changing():
                 if batch is not None:
-                    block = self.design.block(batch, origin, worker.scratch, census)
-                    for _, tile in [(None, block)] if is_whole else block.tiles():
-                        if len(tile):
-                            accumulator.update(tile)
+                    feed(accumulator, self.design.block(batch, origin, worker.scratch, census))
                     advance(batch.stop - batch.start)
                 tally.position = position
         return tally
@@ -84,7 +81,7 @@ class Job:
         advance: Advance,
     ) -> Iterator[T | Census]:
         """Each block's result, and last their census."""
-        census = self.design.new_census()
+        census = Census.empty(self.design.terms)
         for batch, origin, _ in self._batches(parts, worker, 0):
             if batch is not None:
                 counts = None if self.is_clean else census

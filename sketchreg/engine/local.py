@@ -10,7 +10,8 @@ from functools import partial
 from typing import Any
 
 from sketchreg.core.block import Block
-from sketchreg.core.passes import Census, T
+from sketchreg.core.census import Census
+from sketchreg.core.passes import T
 from sketchreg.core.sizes import MIB
 from sketchreg.engine.job import Advance, Job, Tally
 from sketchreg.engine.memory import QUEUED_BYTES, MemoryPlan, tasks_ahead

@@ -1,15 +1,17 @@
 """The memory plan. It rests on sizes known beforehand, never on measurement, so runs repeat."""
 
+import contextlib
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from typing import Any
 
 from sketchreg.core.block import RUN_ROWS
 from sketchreg.core.sizes import MIB, format_size
 from sketchreg.errors import TooLittleMemory
 from sketchreg.sources import remote
 from sketchreg.sources.base import Reading, Scan
+from sketchreg.storage.temporary import temporary_space
 
 INTERPRETER_BYTES = 92 * MIB  # Python with numpy, scipy and h5py, and the library code they run.
 ARROW_BYTES = 60 * MIB
@@ -33,16 +35,19 @@ class Resources:
 
 
 class MemoryPlan:
+    """Implements `Memory`."""
+
     def __init__(self, resources: Resources, uses_arrow: bool, is_remote: bool = False) -> None:
         self.resources = resources
         self.fixed = INTERPRETER_BYTES + uses_arrow * ARROW_BYTES + is_remote * REMOTE_BYTES
         self.range_bytes = is_remote * remote.BUFFER_BYTES
         self.held = self.tile_bytes = 0
+        self.scans: Sequence[Scan] = ()  # Empty for work that reads no rows.
         self.spare = 0  # What the latest pass's layout leaves unused.
 
     def describe(self, scans: Sequence[Scan], row_bytes: int) -> None:
         """Take in what is to be read."""
-        self.row_bytes = row_bytes
+        self.scans, self.row_bytes = scans, row_bytes
         self.open_bytes = max(scan.buffer_bytes for scan in scans)
         self.neediest = max(scans, key=_least_buffers)
         longest = max(stop - start for scan in scans for start, stop in scan.partitions)
@@ -53,6 +58,20 @@ class MemoryPlan:
         fewest = min(128, max(8 * MIB // row_bytes, 4))
         self.best_rows = min(self.best_rows, max(32 * MIB // row_bytes, fewest))
         self.least_rows = min(self.best_rows, max(fewest, MIB // 2 // row_bytes))
+
+    def widen_rows(self, n_bytes: int) -> None:
+        self.describe(self.scans, self.row_bytes + n_bytes)
+
+    def set_aside(self, n_bytes: int) -> None:
+        self.fixed += n_bytes
+
+    @contextlib.contextmanager
+    def temporary_folder(self) -> Iterator[str | None]:
+        with temporary_space(self.resources.temp_dir):
+            yield self.resources.temp_dir
+
+    def _reader_bytes(self) -> int:
+        return self._worker_bytes(self.least_rows, True) if self.scans else THREAD_BYTES
 
     def _worker_bytes(self, block_rows: int, spool: bool) -> int:
         buffers = self.tile_bytes + (_least_buffers(self.neediest) if spool else self.open_bytes)
@@ -66,24 +85,21 @@ class MemoryPlan:
         )
 
     def room(self) -> int:
-        return self.resources.memory - self.fixed - self._worker_bytes(self.least_rows, True)
+        return self.resources.memory - self.fixed - self._reader_bytes()
 
-    def reserve(self, what: str, held: int, state: int, peak: int) -> None:
-        reader = self._worker_bytes(self.least_rows, True)
+    def reserve(self, what: str, *, held: int = 0, state: int = 0, peak: int = 0) -> None:
+        reader = self._reader_bytes()
         needed = self.fixed + max(reader + held + state, THREAD_BYTES + peak)
         if needed > self.resources.memory:
-            why = self.neediest.why_buffers if reader > (needed - self.fixed) / 2 else ""
-            self._refuse(what, why, needed)
+            cause = f"{what} does not fit in --memory {format_size(self.resources.memory)}"
+            if self.scans and self.neediest.why_buffers and reader > (needed - self.fixed) / 2:
+                cause += f" ({self.neediest.why_buffers})"
+            raise TooLittleMemory(cause, needed)
         self.held = held
 
     def require(self, what: str, n_bytes: int) -> None:
-        """As `reserve`, for work that reads no rows."""
-        if (needed := self.fixed + THREAD_BYTES + n_bytes) > self.resources.memory:
-            self._refuse(what, "", needed)
-
-    def _refuse(self, what: str, why: str, needed: int) -> NoReturn:
-        cause = f"{what} does not fit in --memory {format_size(self.resources.memory)}"
-        raise TooLittleMemory(f"{cause} ({why})" if why else cause, needed)
+        """Refuse a step that takes this much while no pass runs."""
+        self.reserve(what, held=self.held, peak=n_bytes)
 
     def afresh(self, memory: int, fixed: int) -> "MemoryPlan":
         """A copy for another size, in which only `fixed` is set aside."""

@@ -5,7 +5,8 @@ from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 from sketchreg.core.block import Block
-from sketchreg.core.passes import Census, T
+from sketchreg.core.census import Census
+from sketchreg.core.passes import T
 from sketchreg.engine.job import Advance, Job, Tally
 from sketchreg.engine.partitions import Partition, Worker
 from sketchreg.sources.base import Reading, Scan

@@ -4,38 +4,37 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sketchreg.accumulators.sandwich import LEVERAGE_ONE, whitened_rows
+from sketchreg.accumulators.sandwich import LEVERAGE_ONE, ResidualScores
 from sketchreg.core.block import Block
 from sketchreg.core.passes import Passes
-from sketchreg.inference.covariance import residual_triangle
 from sketchreg.kernels import routines
 from sketchreg.solvers.leverage.scores import warn_dependent
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.squares.direct import solve_gram
+from sketchreg.solvers.squares.estimates import residual_scores
 
 
 @dataclass(frozen=True, eq=False)
 class Influence:
     """Gives leverage, residual, externally studentized residual and Cook's distance."""
 
-    triangle: np.ndarray
+    scores: ResidualScores
     variance: float  # NaN for an exact fit, where ratios to it mean nothing.
     df: int
     rank: int
     method: str = "exact"
 
     def __call__(self, block: Block) -> list[np.ndarray]:
-        h, r, w = np.empty((3, len(block)))
+        (h, r), w = np.empty((2, len(block))), block.row_weights()
         for part, tile in block.tiles():
-            U, residuals, w[part] = whitened_rows(tile, self.triangle)
+            U, residuals = self.scores(tile)
             h[part], r[part] = routines.squared_row_norms(U), residuals[:, 0]
         h = np.minimum(w * h, 1.0)
         spare = np.where(h > LEVERAGE_ONE, np.nan, 1 - h)
         squared = w * r**2 / (self.variance * spare)
         with np.errstate(divide="ignore", invalid="ignore"):
-            left_out = np.sign(r) * np.sqrt(
-                squared * (self.df - 1) / np.maximum(self.df - squared, 0)
-            )
+            left_out = np.sqrt(squared * (self.df - 1) / np.maximum(self.df - squared, 0))
+            left_out *= np.sign(r)
         return [h, r, left_out, squared * h / (max(self.rank, 1) * spare)]
 
 
@@ -47,4 +46,4 @@ def make_influence(data: Passes) -> Influence:
     df = n_rows - reduced.rank
     is_exact = df < 1 or solution.is_exact(n_rows)[0]
     variance = np.nan if is_exact else float(solution.residual[0] ** 2 / df)
-    return Influence(residual_triangle(solution), variance, df, reduced.rank)
+    return Influence(residual_scores(solution), variance, df, reduced.rank)

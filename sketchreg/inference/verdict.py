@@ -1,9 +1,9 @@
 """Whether a fit delivered what was asked, for every loss."""
 
-from typing import Any
+import numpy as np
 
 from sketchreg.core.passes import Passes
-from sketchreg.solvers.squares.solution import Stop
+from sketchreg.solvers.estimate import Estimate, Stop
 
 _WHY_MISSED = {
     Stop.FLOOR: "rounding in double precision allows no smaller bound on these data",
@@ -18,10 +18,9 @@ _WHY_MISSED = {
 }
 
 
-def _judge(stop: Stop, exact: bool, gap: float | None, eps: float | None) -> tuple[Stop, bool]:
-    if exact:
-        return Stop.EXACT_FIT, True
-    if stop is Stop.PLANNED:
+def _judge(estimate: Estimate, gap: float | None, eps: float | None) -> tuple[Stop, bool]:
+    stop = estimate.stop
+    if stop in (Stop.EXACT_FIT, Stop.PLANNED):
         return stop, True
     if not eps:
         return stop, stop in (Stop.REACHED, Stop.FLOOR)
@@ -30,16 +29,31 @@ def _judge(stop: Stop, exact: bool, gap: float | None, eps: float | None) -> tup
     return stop if stop in _WHY_MISSED else Stop.FLOOR, False
 
 
-def verdict(
-    data: Passes, label: str, stop: Stop, exact: bool, gap: float | None, eps: float | None
-) -> dict[str, Any]:
-    """A fit's `gap`, `converged` and `stop_reason`. Warns if it fell short."""
-    stop, converged = _judge(stop, exact, gap, eps)
+def verdict(data: Passes, label: str, estimate: Estimate, eps: float | None) -> tuple[Stop, bool]:
+    """Why a fit stopped, and whether it converged. Warns if it fell short."""
+    gap = None if estimate.gap_kind == "estimate" else estimate.gap
+    stop, converged = _judge(estimate, gap, eps)
     if not converged:
         goal = f"eps {eps:g}" if eps else "full accuracy"
         reached = "there is no bound on the gap" if gap is None else f"the gap is at most {gap:.2g}"
+        text = f"{label!r} is not certified to {goal} ({reached}): {_WHY_MISSED[stop]}."
+        data.notices.warn("eps-not-reached", text)
+    return stop, converged
+
+
+def check_residual_mean(data: Passes, estimate: Estimate) -> None:
+    """Warn if a free least-squares fit with no intercept seems to need one."""
+    census, d, target, coef = data.census, data.terms.d, estimate.target, estimate.coef
+    residual, is_centred = estimate.residual_norm, data.terms.intercept or data.terms.n_absorbed
+    if residual is None or is_centred or estimate.stop is Stop.EXACT_FIT:
+        return
+    total = census.sums[d + target] - census.sums[:d] @ coef
+    rounding = 1e-10 * (np.abs(census.sums[:d]) @ np.abs(coef))
+    explained = max(abs(total) - rounding, 0) ** 2 / census.weight
+    # The mean must hold 1% of the squared residual, and lie four standard errors from zero.
+    if explained > max(0.01, 16 / census.n_rows) * residual**2:
         data.notices.warn(
-            "eps-not-reached",
-            f"{label!r} is not certified to {goal} ({reached}): {_WHY_MISSED[stop]}.",
+            "no-intercept",
+            f"the residuals of {data.terms.targets[target]!r} have mean "
+            f"{total / census.weight:.3g}, far from zero. You may want --intercept.",
         )
-    return {"gap": gap, "converged": converged, "stop_reason": stop.value}

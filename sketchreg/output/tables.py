@@ -3,9 +3,10 @@
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+from sketchreg.core.loss import L1, L2, QUANTILE, Loss
 from sketchreg.core.messages import count, printable
 from sketchreg.core.sizes import format_size
 from sketchreg.results import Fit, Leverage, Prediction
@@ -69,7 +70,8 @@ def _coefficients(fit: Fit) -> list[str]:
         columns["95% high"] = shown(fit.conf_high, 6)
     lines = grid([list(columns), *zip(*columns.values())])
     if any(text.startswith("0e") for text in columns["estimate"]):
-        lines.append("An estimate such as 0e+02 has no sure digit. Lower --eps to get some.")
+        fix = "Lower --eps" if fit.eps else "Use an exact method"
+        lines.append(f"An estimate such as 0e+02 has no sure digit. {fix} to get some.")
     return lines
 
 
@@ -94,65 +96,59 @@ def _constraints(given: dict[str, Any]) -> str:
 
 
 def format_table(fit: Fit | Sequence[Fit]) -> str:
-    """The table that `sketchreg solve` prints, for one fit or several."""
+    """The table that `sketchreg solve` prints. `fit` is one fit or several."""
     if not isinstance(fit, Fit):
         return "\n\n".join(format_table(each) for each in fit)
+    loss = fit._loss or {each.name: each for each in (L2, L1, QUANTILE)}[fit.loss]
+    title = loss.title if fit.quantile is None else f"{loss.title} {fit.quantile}"
+    parts = [f"{title} for {fit.target}"]
+    if fit.group_values:
+        parts += map("{} = {}".format, fit.design["by"], fit.group_values)
+    elif fit.group is not None:
+        parts.append(f"{fit.design['by']} = {fit.group}")
+    if fit.design["absorb"]:
+        parts.append(f"absorbing {fit.design['n_absorbed']:,} levels of {fit.design['absorb']}")
+    else:
+        parts.append("with an intercept" if fit.intercept else "no intercept")
+    facts = grid(list(_facts(fit, loss)), left=2)
+    return "\n".join([printable(", ".join(parts)), "", *_coefficients(fit), "", *facts])
+
+
+def _facts(fit: Fit, loss: Loss) -> Iterator[tuple[str, str]]:
     share = fit._uncertainty.loss if fit._uncertainty else 0.0
 
-    def loss(value: float | None, digits: int) -> str:
+    def sure(value: float | None, digits: int) -> str:
         return _sure(value, digits, share * (value or 0.0))
 
-    absorbed = (
-        fit.design["absorb"]
-        and f"absorbing {fit.design['n_absorbed']:,} levels of {fit.design['absorb']}"
-    )
-    facts = [
-        (
-            "rows",
-            f"{fit.n_rows:,} used, {fit.n_dropped:,} dropped"
-            + " in all groups" * (fit.group is not None)
-            + f", {fit.n_filtered:,} filtered out" * bool(fit.n_filtered),
-        ),
-        ("rank", f"{fit.rank:,} of {len(fit.names):,}"),
-    ]
+    rows = f"{fit.n_rows:,} used, {fit.n_dropped:,} dropped"
+    if fit.group is not None:
+        rows += " in all groups"
+    yield "rows", f"{rows}, {fit.n_filtered:,} filtered out" if fit.n_filtered else rows
+    yield "rank", f"{fit.rank:,} of {len(fit.names):,}"
     if fit.condition_number is not None:
-        facts.append(("condition number", f"{fit.condition_number:.3g} (columns scaled)"))
+        yield "condition number", f"{fit.condition_number:.3g} (columns scaled)"
     if fit.r_squared is not None:
-        name = "R-squared" if fit.loss == "l2" else "pseudo R-squared"
-        digits = 6 if fit.loss == "l2" else 4
-        facts.append(
-            (
-                name,
-                _sure(fit.r_squared, digits, 2 * share * abs(1 - fit.r_squared))
-                + (" (within)" if absorbed else " (about zero)" * (not fit.intercept)),
-            )
-        )
-    if fit.objective is not None and fit.loss != "l2":
-        facts.append(("l1 norm" if fit.loss == "l1" else "check loss", loss(fit.objective, 12)))
-    penalties = [
-        f"{k} {v:g}" for k, v in (("ridge", fit.ridge), ("lasso", fit.lasso)) if v is not None
-    ]
-    if penalties:
-        facts.append(("penalty", ", ".join(penalties)))
-        facts.append(("penalised loss", loss(fit.objective, 10)))
+        name, digits = ("R-squared", 6) if loss == L2 else ("pseudo R-squared", 4)
+        text = _sure(fit.r_squared, digits, 2 * share * abs(1 - fit.r_squared))
+        if not fit.intercept:
+            text += " (within)" if fit.design["absorb"] else " (about zero)"
+        yield name, text
+    if fit.objective is not None and loss.objective:
+        yield loss.objective, sure(fit.objective, 12)
+    weights = {"ridge": fit.ridge, "lasso": fit.lasso}
+    if penalties := [f"{name} {value:g}" for name, value in weights.items() if value is not None]:
+        yield "penalty", ", ".join(penalties)
+        yield "penalised loss", sure(fit.objective, 10)
     if fit.constraints:
-        facts.append(("constraints", _constraints(fit.constraints)))
+        yield "constraints", _constraints(fit.constraints)
     if fit.residual_norm is not None:
-        facts.append(("residual norm", loss(fit.residual_norm, 10)))
-    if fit.se_kind:
-        basis = (
-            f"{fit.n_clusters:,} clusters"
-            if fit.n_clusters
-            else f"{fit.df_resid:,.0f} degrees of freedom"
-        )
-        facts.append(("standard errors", f"{fit.se_kind}, {basis}"))
-    facts.append(("accuracy", _accuracy(fit)))
-    facts.append(("method", f"{fit.method}, {count(fit.passes, 'pass')}, {fit.seconds:.2f} s"))
-    kind = {"l2": "Least squares", "l1": "Least absolute deviations"}.get(fit.loss)
-    title = f"{kind or f'Quantile {fit.quantile}'} for {fit.target}, "
-    title += "" if fit.group is None else f"{fit.design['by']} = {fit.group}, "
-    title += absorbed or ("with an intercept" if fit.intercept else "no intercept")
-    return "\n".join([printable(title), "", *_coefficients(fit), "", *grid(facts, left=2)])
+        yield "residual norm", sure(fit.residual_norm, 10)
+    if fit.se_kind and fit.n_clusters:
+        yield "standard errors", f"{fit.se_kind}, {fit.n_clusters:,} clusters"
+    elif fit.se_kind:
+        yield "standard errors", f"{fit.se_kind}, {fit.df_resid:,.0f} degrees of freedom"
+    yield "accuracy", _accuracy(fit)
+    yield "method", f"{fit.method}, {count(fit.passes, 'pass')}, {fit.seconds:.2f} s"
 
 
 def _cell(value: Any) -> str:
@@ -184,7 +180,7 @@ def format_leverage(result: Leverage) -> str:
 
 
 def _counted(names: list[str]) -> str:
-    return f"{len(names):,}: {', '.join(names[:8])}{', ...' * (len(names) > 8)}"
+    return f"{len(names):,}: {', '.join(names[:8])}{', ...' if len(names) > 8 else ''}"
 
 
 def _summary_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:

@@ -1,99 +1,90 @@
 """One fixed effect, taken out by subtracting each level's means."""
 
-import dataclasses
-from dataclasses import dataclass
+import contextlib
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from sketchreg.core.block import Block
-from sketchreg.core.state import Stateful
+from sketchreg.core.passes import Passes
+from sketchreg.core.view import View
 from sketchreg.errors import TooLittleMemory
-
-Table = tuple[np.ndarray, np.ndarray, np.ndarray]  # Keys, sums, and the range of cluster keys.
-
-
-def _reduced(keys: np.ndarray, sums: np.ndarray, clusters: np.ndarray) -> Table:
-    order = np.argsort(keys, kind="stable")
-    keys, clusters = keys[order], clusters[order]
-    starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
-    ends = np.minimum.reduceat(clusters[:, 0], starts), np.maximum.reduceat(clusters[:, 1], starts)
-    return keys[starts], np.add.reduceat(sums[order], starts), np.column_stack(ends)
+from sketchreg.kernels.keyed_sums import KeyedSums
 
 
 @dataclass(frozen=True, eq=False)
-class LevelMeans:
-    keys: np.ndarray
+class SubtractMeans:
+    """A step of a view."""
+
+    levels: np.ndarray  # Their keys, in order.
     means: np.ndarray  # Of the features and targets.
     weights: np.ndarray
-    is_nested: bool  # Whether each level lies within one cluster.
 
-    @property
-    def nbytes(self) -> int:
-        return self.keys.nbytes + self.means.nbytes + self.weights.nbytes
-
-    @property
-    def norms(self) -> np.ndarray:
-        """Of what is taken out of each column."""
-        return np.sqrt(np.einsum("i,ij,ij->j", self.weights, self.means, self.means))
-
-    def subtract(self, block: Block) -> Block:
-        assert block.levels is not None
+    def __call__(self, block: Block) -> Block:
         # A level that is not listed has only rows of weight zero, so any means will do.
-        at = np.minimum(np.searchsorted(self.keys, block.levels), len(self.keys) - 1)
+        at = np.minimum(np.searchsorted(self.levels, block.keys["absorb"]), len(self.levels) - 1)
         Z, d = block.values(slice(None)) - self.means[at], block.terms.d
-        features = np.ascontiguousarray(Z[:, :d])
-        return dataclasses.replace(
-            block, features=features, targets=Z[:, d:], sparse=None, level_weights=self.weights[at]
-        )
+        A, leverage = np.ascontiguousarray(Z[:, :d]), 1 / self.weights[at]
+        return replace(block, features=A, targets=Z[:, d:], sparse=None, absorbed_leverage=leverage)
 
 
-class LevelSums(Stateful):
-    """An accumulator of each level's weight and weighted sums.
+class LevelSums(KeyedSums):
+    """An accumulator of each level's weight and weighted sums, tagged with its rows' clusters.
 
     They are kept in extended precision, so that a column that is constant within levels has
     exactly that constant as its mean, and is seen to vanish.
     """
 
-    STATE = ("tables",)
-
     def __init__(self, name: str, width: int, nbytes: int) -> None:
-        self.name, self.nbytes, self.most = name, nbytes, nbytes // self.level_bytes(width)
-        self.tables: list[Table] = []
+        super().__init__(width + 1, 2 * (nbytes // self.level_bytes(width)), None)
+        self.name, self.nbytes = name, nbytes
 
-    @staticmethod
-    def level_bytes(width: int) -> int:
-        return 6 * (16 * (width + 1) + 24)  # Twice the levels, in three copies.
+    @classmethod
+    def level_bytes(cls, width: int) -> int:
+        return 2 * cls.row_bytes(width + 1, itemsize=16)
 
     def update(self, block: Block) -> None:
-        assert block.levels is not None
-        w = np.ones(len(block)) if block.weights is None else block.weights
+        w = block.row_weights()
         at = np.flatnonzero(w > 0)
-        if len(at):
-            rows = np.column_stack([np.ones(len(at)), block.values(at)]).astype(np.longdouble)
-            ids = block.levels[at] if block.clusters is None else block.clusters[at]
-            self._add([_reduced(block.levels[at], rows * w[at, None], np.column_stack([ids, ids]))])
+        rows = np.column_stack([np.ones(len(at)), block.values(at)]).astype(np.longdouble)
+        clusters = block.keys["cluster"][at] if "cluster" in block.keys else 0
+        self.add(block.keys["absorb"][at], rows * w[at, None], clusters)
 
-    def merge(self, other: "LevelSums") -> None:
-        self._add(other.tables)
+    def _spill(self) -> None:
+        """Later passes look every mean up, so the disk is no help."""
+        raise TooLittleMemory(
+            f"{self.name!r} has over {self.capacity // 2:,} levels, whose sums outgrow --memory"
+        )
 
-    def _add(self, tables: list[Table]) -> None:
-        self.tables += tables
-        sizes = [len(table[0]) for table in self.tables]
-        if len(sizes) > 1 and sum(sizes[1:]) >= sizes[0]:
-            self._join()
 
-    def _join(self) -> Table:
-        parts = [np.concatenate(each) for each in zip(*self.tables)]
-        self.tables.clear()
-        self.tables.append(_reduced(*parts))
-        if len(self.tables[0][0]) > self.most:
-            raise TooLittleMemory(
-                f"{self.name!r} has over {max(self.most, 0):,} levels, whose sums outgrow --memory"
-            )
-        return self.tables[0]
+def absorb(data: Passes, name: str) -> Passes:
+    """One pass for the means of each level of the column `name`. Gives the rows less those."""
+    width, memory = data.terms.width, data.memory
+    memory.widen_rows(16 * width)  # The rows become dense, and their sums take twice the bytes.
+    if counted := data.key_counts.get("absorb"):
+        memory.reserve(name, state=counted.levels * LevelSums.level_bytes(width))
+        memory.set_aside(8 * counted.levels * (width + 2))
+        return _dense(View(data))
+    memory.reserve("Reading the data")
+    found, make = None, partial(LevelSums, name, width)
+    with contextlib.suppress(TooLittleMemory):  # Several threads' sums may fit.
+        [found] = data.fold(partial(make, memory.room() // 4), "level means").drain()
+    if found is None:
+        [found] = data.fold(partial(make, memory.room()), "level means").drain()
+    levels, sums, clusters = found
+    means, weights = (sums[:, 1:] / sums[:, :1]).astype(np.float64), sums[:, 0].astype(np.float64)
+    memory.set_aside(8 * len(levels) * (width + 2))
+    data.notices.note(f"{name!r} has {len(levels):,} levels.")
+    terms = replace(
+        data.terms,
+        n_absorbed=len(levels),
+        absorbed_norms=np.sqrt(np.einsum("i,ij,ij->j", weights, means, means)),
+        is_nested=bool((clusters[:, 0] == clusters[:, 1]).all()),
+    )
+    return _dense(View(data, SubtractMeans(levels, means, weights), terms=terms))
 
-    def value(self) -> LevelMeans:
-        keys, sums, clusters = self._join()
-        means = (sums[:, 1:] / sums[:, :1]).astype(np.float64)
-        is_nested = bool((clusters[:, 0] == clusters[:, 1]).all())
-        return LevelMeans(keys, means, sums[:, 0].astype(np.float64), is_nested)
+
+def _dense(view: View) -> View:
+    view.row_values = view.terms.width
+    return view

@@ -1,109 +1,165 @@
-"""A least-squares fit for each group, from one shared pass."""
+"""Runs a job on each group of rows, with every pass shared among the groups.
 
+The first pass finds the groups and takes each one's QR factor. The job then runs on a view of one
+group at a time. When it asks for a pass that has not been run, it is stopped there. One pass serves
+all the groups that are waiting, and their jobs start again and replay what they have been given.
+"""
+
+import contextlib
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from sketchreg.accumulators.groups import LABEL_COPIES, Group, GroupFactors, GroupResiduals
+from sketchreg.accumulators.groups import (
+    LABEL_COPIES,
+    ByGroup,
+    ClustersByGroup,
+    GroupFactors,
+    GroupPass,
+    GroupQR,
+)
+from sketchreg.core.block import Label
+from sketchreg.core.census import Census
 from sketchreg.core.messages import count, listing
 from sketchreg.core.names import sorted_labels
 from sketchreg.core.notices import Notices
-from sketchreg.core.passes import Census, Passes
-from sketchreg.core.terms import Terms
-from sketchreg.dense.factor import Factor, qr_rounding
-from sketchreg.dense.reduced import Reduced
+from sketchreg.core.passes import A, Memory, Passes, T
+from sketchreg.core.view import View
 from sketchreg.errors import DataError
-from sketchreg.inference.covariance import fit_bytes, set_fits_aside
 from sketchreg.solvers.parts import factoring
-from sketchreg.solvers.settings import Settings
-from sketchreg.solvers.squares.direct import from_factor
-from sketchreg.solvers.squares.estimates import report
-from sketchreg.solvers.squares.refinement import Refinement
-from sketchreg.solvers.squares.solution import Stop
 
 
-@dataclass
-class _Group:
-    """As much of `Passes` as a report needs."""
-
-    terms: Terms
-    census: Census
-    notices: Notices
+class _Waiting(Exception):
+    """A group's job needs the `GroupPass` that is the argument."""
 
 
-def fit_groups(data: Passes, column: str, settings: Settings) -> list[dict[str, Any]]:
-    """By QR, so that a second pass is taken only for a group whose answer is in doubt."""
-    terms, square = data.terms, factoring.square_bytes(data)
-    set_fits_aside(data, 0, settings)
-    factoring.reserve_factor(data)
+@dataclass(frozen=True)
+class _Reserved:
+    """Implements `Memory` where every need is already met: groups are solved one at a time."""
+
+    whole: Memory
+
+    def room(self) -> int:
+        return self.whole.room()
+
+    def temporary_folder(self) -> contextlib.AbstractContextManager[str | None]:
+        return self.whole.temporary_folder()
+
+    def reserve(self, what: str, **needs: int) -> None: ...
+    def set_aside(self, n_bytes: int) -> None: ...
+    def widen_rows(self, n_bytes: int) -> None: ...
+
+
+class GroupView(View):
+    """One group's rows. Its passes are answered from `results`, the first being its QR factor."""
+
+    def __init__(self, data: Passes, label: Label = (), name: str = "") -> None:
+        super().__init__(data, terms=data.terms)
+        self.label, self.name = label, name  # As in ("3", "Ely"), and "store=3,town=Ely".
+        self.results: list[Any] = []
+        self.n_before, self.n_replayed = data.passes, 0
+
+    def take_factor(self, qr: GroupQR) -> None:
+        self.terms, self.memory = replace(self.terms, shift=qr.shift.copy()), _Reserved(self.memory)
+        self._census = Census.of_factor(qr.value(), self.terms, qr.weight, qr.n_rows)
+        self._census.least_targets = self.data.census.least_targets
+        self.results, self.n_before = [qr], self.n_before - 1
+
+    @property
+    def passes(self) -> int:
+        return self.n_before + self.n_replayed
+
+    def fold(self, make: Callable[[], A], label: str) -> A:
+        if self.n_replayed == len(self.results):
+            raise _Waiting(GroupPass(make, self.terms, label))
+        self.n_replayed += 1
+        return copy.deepcopy(self.results[self.n_replayed - 1])  # A solver may overwrite it.
+
+    def rewind(self) -> None:
+        self.n_replayed = 0
+        self.notices = Notices(notes=False, prefix=f"{self.name}: ", is_logged=False)
+
+
+def for_each_group(
+    data: Passes,
+    columns: Sequence[str],
+    job: Callable[[GroupView], T],
+    result_bytes: int,
+    skips_small: bool,
+) -> list[T]:
+    """The results in the order of the groups' labels. The job's first pass must be QR.
+
+    With `skips_small`, a group with fewer rows than terms that are not zero in it is left out.
+    """
+    with contextlib.suppress(_Waiting):
+        job(GroupView(data))  # Up to its first pass, so that it reserves its memory.
+    name, square = ",".join(columns), factoring.square_bytes(data)
     working = factoring.PEAK_COPIES * square
-    # A group's triangles in three accumulators, and its fits.
-    each = 3 * (1500 + 4 * square) + len(terms.targets) * fit_bytes(data, settings)
-    if counted := data.groups:
-        needed = counted[0] * (each + LABEL_COPIES * counted[1])
-        data.reserve("The groups", held=working, state=needed, peak=0)
-    make = partial(GroupFactors, column, terms.is_shifted, data.room() - working, each)
-    groups = data.fold(make, "QR by group").groups
-    labels, small = sorted_labels(groups), []
-    fits: dict[str, list[dict[str, Any]]] = {}
-    unsettled: dict[str, Refinement] = {}
-    for label in labels:
-        refinement = _solve(groups.pop(label), terms, data.census.least_targets, settings)
-        if refinement is None:
-            small.append(label)
-        elif refinement.is_done:
-            fits[label] = _report(refinement, column, label, settings)
+    each = 3 * (1500 + 4 * square) + result_bytes  # With its triangles in three accumulators.
+    if counted := data.key_counts.get("by"):
+        needed = counted.levels * (each + LABEL_COPIES * counted.label_bytes)
+        data.memory.reserve("The groups", held=working, state=needed)
+    make = partial(GroupFactors, name, data.terms.is_shifted, data.memory.room() - working, each)
+    factors = data.fold(make, "QR by group").parts
+    data.memory.set_aside(len(factors) * (4500 + 3 * square + result_bytes))
+
+    labels, small = _in_order(factors), []
+    results: dict[Label, T] = {}
+    waiting: dict[GroupView, GroupPass] = {}
+
+    def attempt(view: GroupView) -> None:
+        view.rewind()
+        try:
+            results[view.label] = job(view)
+        except _Waiting as stopped:
+            waiting[view] = stopped.args[0]
         else:
-            unsettled[label] = refinement
-    _refine(data, unsettled, settings)
-    for label, refinement in unsettled.items():
-        fits[label] = _report(refinement, column, label, settings)
-    if not fits:
-        raise DataError(
-            f"Every group of {column!r} has fewer rows than the {count(terms.d, 'term')}."
-        )
+            view.notices.log_warnings()
+
+    for label in labels:
+        qr = factors.pop(label)
+        n_terms = np.count_nonzero((qr.value().any(axis=0) | (qr.shift != 0))[: data.terms.d])
+        if skips_small and qr.n_rows < n_terms:
+            small.append(", ".join(label))
+            continue
+        view = GroupView(data, label, ",".join(f"{c}={value}" for c, value in zip(columns, label)))
+        view.take_factor(qr)
+        attempt(view)
+    while waiting:
+        for view in _shared_pass(data, waiting, result_bytes):
+            del waiting[view]
+            attempt(view)
+    if not results:
+        terms = count(data.terms.d, "term")
+        raise DataError(f"Every group of {name!r} has fewer rows than the {terms}.")
     if small:
-        data.notices.warn(
-            "small-group",
-            f"no fit for {count(len(small), 'group')} with too few rows: {listing(small)}.",
-        )
-    return [fit for label in labels for fit in fits.get(label, ())]
+        text = f"no fit for {count(len(small), 'group')} with too few rows: {listing(small)}."
+        data.notices.warn("small-group", text)
+    return [results[label] for label in labels if label in results]
 
 
-def _solve(
-    group: Group, terms: Terms, least_targets: np.ndarray, settings: Settings
-) -> Refinement | None:
-    """None if the group has too few rows."""
-    terms, R = replace(terms, shift=group.qr.shift), group.qr.value()
-    reduced = Reduced(Factor(R, rounding=qr_rounding(group.n_rows)), terms)
-    if group.n_rows < np.count_nonzero(reduced.user_norms[: terms.d]):
-        return None
-    solution = from_factor("qr", reduced)
-    solution.stop = Stop.FLOOR
-    census = Census.of_factor(R, terms, group.qr.weight, group.n_rows)
-    census.least_targets = least_targets
-    return Refinement(solution, settings.eps, census)
+def _in_order(labels: Mapping[Label, object]) -> list[Label]:
+    """By the first column, then by the second, and so on."""
+    ranks = [{v: i for i, v in enumerate(sorted_labels(set(each)))} for each in zip(*labels)]
+    return sorted(labels, key=lambda label: [rank[v] for rank, v in zip(ranks, label)])
 
 
-def _refine(data: Passes, groups: dict[str, Refinement], settings: Settings) -> None:
-    while data.can_repeat and settings.allows_pass(data):
-        points = {k: each.position() for k, each in groups.items() if not each.is_done}
-        if not points:
-            break
-        found = data.fold(partial(GroupResiduals, points), "refining")
-        for label, sums in zip(points, found.parts):
-            groups[label].advance(sums)
-    for each in groups.values():
-        each.finish(data.can_repeat and not each.is_done)
-
-
-def _report(
-    refinement: Refinement, column: str, label: str, settings: Settings
-) -> list[dict[str, Any]]:
-    solution, census = refinement.solution, refinement.census
-    view = _Group(solution.reduced.terms, census, Notices(prefix=f"{column}={label}: "))
-    fits = report(cast(Passes, view), solution, settings, f"{column}={label}")
-    own = {"group": label, "n_rows": census.n_rows, "warnings": view.notices.warnings}
-    return [fit | own for fit in fits]
+def _shared_pass(
+    data: Passes, waiting: Mapping[GroupView, GroupPass], group_bytes: int
+) -> list[GroupView]:
+    """Gives the views that it served. Sums by cluster wait until no group needs anything else."""
+    kinds = {title: make() for title, make in {p.title: p.make for p in waiting.values()}.items()}
+    plain = [title for title, example in kinds.items() if not getattr(example, "spills", False)]
+    titles, accumulator = (plain, ByGroup) if plain else ([*kinds], ClustersByGroup)
+    views = [view for view, wanted in waiting.items() if wanted.title in titles]
+    nbytes = len(views) * group_bytes + max(kinds[title].nbytes for title in titles)
+    make = partial(accumulator, {view.label: waiting[view] for view in views}, nbytes)
+    with data.memory.temporary_folder():
+        parts = data.fold(make, " and ".join(titles)).value()
+    for view in views:
+        view.results.append(parts.pop(view.label))
+    return views

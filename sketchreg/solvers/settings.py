@@ -1,11 +1,9 @@
-"""What the user asked of a solver."""
+"""What the user asked of a solver. The fields are named after the options."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from sketchreg.core.passes import Passes
-
-APPROXIMATE_EPS = 0.01  # What the approximate methods aim at when they are not told.
-CUTTING_PLANE_EPS = 1e-6
+from sketchreg.solvers.restrictions import RestrictionSpec
 
 
 @dataclass(frozen=True)
@@ -17,14 +15,26 @@ class Settings:
     iteration: str | None = None
     max_passes: int | None = None
     se: str | None = None  # None asks for classic errors where they cost no extra pass.
-    collinear: str = "drop"
-    has_frequencies: bool = False  # Whether a row of weight w counts as w observations.
     vcov: bool = False
+    weight_kind: str | None = None
+    collinear: str | None = None  # For a solver, None means that a restriction decides.
+    quantile: tuple[float, ...] = ()
+    restrictions: RestrictionSpec = field(default_factory=RestrictionSpec)
     preconditioner: str | None = None
     batch_size: int | None = None
     steps: int | None = None
     schedule: str | None = None
     start: str | None = None
+    # The table of methods sets these two.
+    default_eps: float | None = None
+    promised_eps: float | None = None  # What the fit is judged by.
+
+    @property
+    def tolerance(self) -> float:
+        """`eps`, for a method that has a default for it."""
+        eps = self.default_eps if self.eps is None else self.eps
+        assert eps is not None
+        return eps
 
     @property
     def is_standard_sgd(self) -> bool:
@@ -32,9 +42,26 @@ class Settings:
         is_usual = self.preconditioner in (None, "full") and self.schedule != "constant"
         return is_usual and self.start != "zero" and not (self.steps or self.batch_size)
 
+    @property
+    def has_frequencies(self) -> bool:
+        """Whether a row of weight w counts as w observations."""
+        return self.weight_kind == "frequency"
+
+    @property
+    def error_passes(self) -> int:
+        return 0 if self.se in (None, "none", "classic") else 1
+
     def leaving_passes(self, passes: int) -> "Settings":
         """The same, for a stage that must leave some passes within --max-passes."""
-        return replace(self, max_passes=self.max_passes and self.max_passes - passes)
+        if not self.max_passes:
+            return self
+        return replace(self, max_passes=self.max_passes - passes)
 
     def allows_pass(self, data: Passes, more: int = 1) -> bool:
         return self.max_passes is None or data.passes + more <= self.max_passes
+
+    def n_observations(self, data: Passes) -> int:
+        return round(data.census.weight) if self.has_frequencies else data.census.n_rows
+
+    def residual_freedom(self, data: Passes, rank: int) -> int:
+        return self.n_observations(data) - rank - data.terms.n_absorbed

@@ -197,6 +197,10 @@ class Scan(ABC):
     @abstractmethod
     def open(self) -> Reader: ...
 
+    def counted(self, n_rows: int) -> "Scan":
+        """A scan that can be repeated with no temporary file, now that its rows are counted."""
+        return self
+
     def spooled(self, file: IO[bytes], threads: int, advance: Callable[[int], None]) -> "Scan":
         """A scan that can be repeated, by way of the temporary `file` if need be."""
         return self

@@ -21,7 +21,7 @@ from sketchreg.storage.atomic import whole_file
 from sketchreg.version import VERSION
 
 _MAGIC = b"sketchreg checkpoint\n"
-_LAYOUT = 2
+_LAYOUT = 3
 _FAULTS = (ValueError, KeyError, TypeError, EOFError, RecursionError, MemoryError, OverflowError)
 
 

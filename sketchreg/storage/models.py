@@ -9,10 +9,12 @@ from typing import IO, Any
 
 import numpy as np
 
+from sketchreg.core.block import Label
 from sketchreg.errors import DataError
 from sketchreg.results import FIT_FORMAT_VERSION
 
 _READ_CHARACTERS = 1 << 20
+_MALFORMED = (AttributeError, LookupError, TypeError, ValueError, RecursionError, OverflowError)
 _SPACE = re.compile(r"\s*")
 _FIT_COPIES = 8  # Of one fit's JSON: the text, and the first fit and another as Python's objects.
 
@@ -33,8 +35,9 @@ class Model:
     transpose: bool
     formula: tuple[str, tuple[str, ...], tuple[tuple[str, ...], ...], bool] | None
     levelled: list[str]  # The columns that the formula takes as categories without C().
-    by: str | None
-    groups: list[str]  # Each fit's, with `by`.
+    by: list[str]
+    groups: list[Label]  # Each fit's values of those columns.
+    outputs: list[str]  # Each fit's label, less its group.
     # Release 0.1 stored none of the next four.
     widths: dict[str, int]
     labels_read: dict[str, str] | None  # How each category's labels were read.
@@ -64,22 +67,20 @@ def parse_model(fits: Iterable[Any], label: str) -> Model:
         for fit in fits:
             _check_version(fit, label)
             first = first or fit
-            if (fit["names"], _without_additions(fit)) != (
-                first["names"],
-                _without_additions(first),
-            ):
+            if _terms(fit) != _terms(first):
                 raise DataError(
                     f"The fits in {label} have different terms. Apply them one at a time."
                 )
             rows.append(np.array(fit["coef"], float))  # NaN for a column that was dropped.
-            about.append((fit["fit"], fit["target"], fit.get("group")))
+            group = fit.get("group_values") or [fit.get("group")]
+            about.append((fit["fit"], fit["target"], group, _output(fit)))
         if first is None:
             raise ValueError("it holds no fit")
         names, design, skip = _texts(first["names"]), first["design"], int(first["intercept"])
         coef = np.column_stack(rows)
         is_dropped = np.isnan(coef)
         coef[is_dropped] = 0.0
-        labels, targets, groups = (list(each) for each in zip(*about))
+        labels, targets, groups, outputs = (list(each) for each in zip(*about))
         categories = {
             name: (tuple(_texts(found["levels"])), found["base"])
             for name, found in design.get("categories", {}).items()
@@ -88,7 +89,10 @@ def parse_model(fits: Iterable[Any], label: str) -> Model:
             raise DataError(
                 f"{label} was fitted with --absorb, and holds no fixed effects to predict with."
             )
-        formula, by = design.get("formula"), design.get("by")
+        formula, by = design.get("formula"), design.get("by") or []
+        by = _texts([by] if isinstance(by, str) else by)
+        if by and {len(group) for group in groups} != {len(by)}:
+            raise ValueError("its groups do not match their columns")
         levelled = _texts((formula or {}).get("categorical", list(categories)))
         if formula:
             terms = tuple(tuple(_texts(term)) for term in formula["terms"])
@@ -106,8 +110,9 @@ def parse_model(fits: Iterable[Any], label: str) -> Model:
             formula=formula or None,
             levelled=levelled,
             dropped=[name for name, lacks in zip(names, is_dropped.any(axis=1)) if lacks],
-            by=by and str(by),
-            groups=_texts(groups) if by else [],
+            by=by,
+            groups=[tuple(_texts(group)) for group in groups] if by else [],
+            outputs=outputs,
             categories=categories,
             units=dict(design.get("units", {})),
             matrix=design["matrix"] and str(design["matrix"]),
@@ -120,21 +125,21 @@ def parse_model(fits: Iterable[Any], label: str) -> Model:
             + 2 * coef.nbytes
             + sum(1000 + 3 * len(name) for name in labels),
         )
-    except (
-        AttributeError,
-        LookupError,
-        TypeError,
-        ValueError,
-        RecursionError,
-        OverflowError,
-    ) as error:
+    except _MALFORMED as error:
         raise _not_a_model(label, error) from error
 
 
-def _without_additions(fit: Any) -> dict[str, Any]:
-    """Its design as far as every release stores it, so that old and new fits can share a file."""
+def _output(fit: Any) -> str:
+    """The target and any penalties, which end a fit's label."""
+    n_penalties = sum(fit.get(name) is not None for name in ("ridge", "lasso"))
+    penalties = fit["fit"].split(",")[-n_penalties:] if n_penalties else []
+    return ",".join([fit["target"], *penalties])
+
+
+def _terms(fit: Any) -> tuple[Any, dict[str, Any]]:
+    """As far as every release stores them, so that old and new fits can share a file."""
     later = ("widths", "labels", "na", "no_default_na")
-    return {key: value for key, value in fit["design"].items() if key not in later}
+    return fit["names"], {key: value for key, value in fit["design"].items() if key not in later}
 
 
 def _not_a_model(label: str, error: Exception) -> DataError:

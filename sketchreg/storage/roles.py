@@ -60,7 +60,10 @@ def read_roles(text: str | bytes | None, label: str) -> SampleRoles | None:
             raise TypeError("column names must be text")
         if not all(0 <= unit < 1 for unit in roles.roundoff.values()):
             raise ValueError("roundoff must be a fraction")
-        if roles.loss not in option_values.LOSSES or roles.collinear not in option_values.COLLINEAR:
+        if (
+            roles.loss not in option_values.STORED_LOSSES
+            or roles.collinear not in option_values.COLLINEAR
+        ):
             raise ValueError("unknown choice")
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise DataError(

@@ -1,7 +1,7 @@
 """One pass from data to a summary."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,8 +12,9 @@ from sketchreg.accumulators.l1_sketches import L1_SKETCHES
 from sketchreg.accumulators.qr import CentredQR, StreamingQR
 from sketchreg.accumulators.together import Together
 from sketchreg.core import option_values
+from sketchreg.core.census import Census
 from sketchreg.core.messages import count
-from sketchreg.core.passes import Census
+from sketchreg.core.option_values import APPROXIMATE_EPS
 from sketchreg.core.randomness import RowRandom
 from sketchreg.core.terms import Terms
 from sketchreg.design.catalog import united_fields
@@ -22,7 +23,7 @@ from sketchreg.errors import DataError, OptionError
 from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.parts.embedding import SketchPlan
 from sketchreg.solvers.quantile.sketched import usual_sketch_rows
-from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
+from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.squares.sketched import safe_rows
 from sketchreg.sources.base import Shard
 from sketchreg.storage.summaries import EXACT, Header, ShardRecord, SummarisedModel
@@ -58,9 +59,9 @@ def _makers(data: Engine, kind: str, size: int | None, seed: int) -> dict[str, C
 
 
 def summarise(
-    data: Engine, settings: Settings, options: Mapping[str, Any]
+    data: Engine, settings: Settings, transpose: bool
 ) -> tuple[Header, dict[str, np.ndarray]]:
-    """`data` has a column of ones and every level. `options` are as the user gave them."""
+    """`data` has a column of ones and every level."""
     data.begin(one_pass=True)
     terms, kind = data.terms, settings.sketch or EXACT
     columns = [*terms.names[1:], *terms.targets]
@@ -72,10 +73,10 @@ def summarise(
     make = partial(Checksummed, inner, len(data.design.selection.sparse))
     state = make().nbytes
     what = f"A summary of {size or terms.width:,} by {terms.width:,}"
-    data.reserve(what, held=0, state=state, peak=state + factoring.square_bytes(data))
+    data.memory.reserve(what, state=state, peak=state + factoring.square_bytes(data))
     found, matrices = _fold(data, make, list(makers))
     if isinstance(found.inner, CentredQR):
-        data.recentre(found.inner.shift)
+        data.terms.recentre(found.inner.shift)
     elif factoring.is_off_centre(matrices["sketch"], terms):
         if not data.can_repeat:
             raise DataError(
@@ -89,8 +90,8 @@ def summarise(
     header = Header(
         sketch=kind,
         sketch_rows=size,
-        model=_model(data, bool(options.get("transpose"))),
-        intercept=options.get("intercept"),
+        model=_model(data, transpose),
+        intercept=data.design.spec.intercept,
         base=dict(data.design.selection.base),
         levels={coding.column: list(coding.levels) for coding in data.design.codings},
         columns=columns,
@@ -186,7 +187,6 @@ def _identity(shard: Shard) -> str:
 
 def empty_header(shards: Sequence[Shard], census: Census | None) -> Header:
     """It has no columns, and merges with any summary."""
-    census = census or Census.empty(0, 0)
     return Header(
         sketch=EXACT,
         sketch_rows=None,
@@ -199,8 +199,8 @@ def empty_header(shards: Sequence[Shard], census: Census | None) -> Header:
         sums=[],
         weight=0.0,
         n_rows=0,
-        n_dropped=census.n_dropped,
-        n_filtered=census.n_filtered,
-        dropped_by_column=census.dropped_by_column,
+        n_dropped=census.n_dropped if census else 0,
+        n_filtered=census.n_filtered if census else 0,
+        dropped_by_column=census.dropped_by_column if census else {},
         shards=[ShardRecord(shard.label, _identity(shard), "", "", 0, 0) for shard in shards],
     )

@@ -1,9 +1,8 @@
 """A summary in the place of the data, for the solvers that need no more than it holds."""
 
-import contextlib
 import copy
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,10 @@ from sketchreg.accumulators.gram import Gram
 from sketchreg.accumulators.qr import StreamingQR
 from sketchreg.accumulators.sketches import Sketch
 from sketchreg.accumulators.together import Together
-from sketchreg.core.block import Block
-from sketchreg.core.messages import count, listing
+from sketchreg.core.census import Census
+from sketchreg.core.messages import count, first_and_more, listing
 from sketchreg.core.notices import Notices
-from sketchreg.core.passes import A, Census, T
+from sketchreg.core.passes import A, KeyCount
 from sketchreg.core.terms import Terms
 from sketchreg.design.formulas import FORMULAIC_BYTES
 from sketchreg.design.selection import ColumnSpec
@@ -31,31 +30,33 @@ class StoredPasses:
     """Implements `Passes`: a fold fills its accumulator from the summary, and reads no rows."""
 
     passes, is_once, can_repeat, has_rows, read_seconds = 0, False, False, False, 0.0
-    groups, is_dry_run = None, False
+    is_dry_run = False
+    key_counts: Mapping[str, KeyCount] = {}
 
     def __init__(
         self, files: Sequence[Shard], spec: ColumnSpec, resources: Resources, notices: Notices
     ) -> None:
         self.parts = merging.distinct_parts(merging.read_parts(files), False, notices)
         self.header, self.notices = merging.united(self.parts), notices
-        self.label = files[0].label + f" and {len(files) - 1:,} more" * (len(files) > 1)
+        self.label = first_and_more(files[0].label, len(files))
         if not self.header.n_rows:
             raise DataError(f"{self.label} is a summary of no rows.")
         if self.header.n_dropped and spec.missing == "error":
             raise DataError(f"{self.label} lacks rows that had missing values. See --missing.")
-        self.plan = MemoryPlan(resources, uses_arrow=False)
-        self.set_aside(FORMULAIC_BYTES * bool(spec.formula or self.header.model.formula))
+        self.memory = MemoryPlan(resources, uses_arrow=False)
+        if spec.formula or self.header.model.formula:
+            self.memory.set_aside(FORMULAIC_BYTES)
         self.design, self._at = choose_design(self.header, self.label, spec, notices)
         self.n_stored, self.row_values = self.header.n_rows, float(self.terms.width)
         self._matrices: dict[str, np.ndarray] = {}
-        self.set_aside(merging.header_bytes(self.parts))
-        self._least_fixed = self.plan.fixed
+        self.memory.set_aside(merging.header_bytes(self.parts))
+        self._least_fixed = self.memory.fixed
 
     def dry_run(self, memory: int) -> "StoredPasses":
         """A copy on which a job asks for all its memory, and loads nothing."""
         self._matrices.clear()
         other = copy.copy(self)
-        other.plan, other.is_dry_run = self.plan.afresh(memory, self._least_fixed), True
+        other.memory, other.is_dry_run = self.memory.afresh(memory, self._least_fixed), True
         other.notices = Notices(notes=False, is_logged=False)
         return other
 
@@ -67,20 +68,22 @@ class StoredPasses:
         """Cut the stored matrices down to the terms."""
         header, terms, at = self.header, self.terms, np.array(self._at)
         if self.is_dry_run:
-            self.plan.require("The summary", merging.merging_bytes(header))
-            self.set_aside(sum(8 * n_rows * terms.width for n_rows, _ in header.shapes.values()))
+            self.memory.require("The summary", merging.merging_bytes(header))
+            self.memory.set_aside(
+                sum(8 * n_rows * terms.width for n_rows, _ in header.shapes.values())
+            )
             return
         # Position -1 stands for a column of zeros.
         shift, sums = (np.array([0.0, *each, 0.0])[at] for each in (header.shift, header.sums))
         terms.shift[:] = shift * terms.intercept
-        for key, stored in merging.merged(self.parts, header, self.plan).items():
+        for key, stored in merging.merged(self.parts, header, self.memory).items():
             matrix = stored[:, at] * (at >= 0)
             if not terms.intercept:
                 matrix += np.outer(stored[:, 0], shift)
             self._matrices[key] = matrix
         for part in self.parts:
             part.file.check_unchanged()
-        self.set_aside(sum(matrix.nbytes for matrix in self._matrices.values()))
+        self.memory.set_aside(sum(matrix.nbytes for matrix in self._matrices.values()))
         Z = next(iter(self._matrices.values()))
         self.census = dataclasses.replace(
             Census.of_factor(Z, terms, header.weight, header.n_rows),
@@ -118,21 +121,6 @@ class StoredPasses:
         read |= {"na": header.na, "no_default_na": header.no_default_na}
         return self.design.describe() | fixed | read
 
-    def recentre(self, shift: np.ndarray) -> None:
-        raise AssertionError("a summary's shift is fixed")
-
-    def room(self) -> int:
-        return self.plan.resources.memory - self.plan.fixed
-
-    def set_aside(self, n_bytes: int) -> None:
-        self.plan.fixed += n_bytes
-
-    def reserve(self, what: str, *, held: int, state: int, peak: int) -> None:
-        self.plan.require(what, max(held + state, peak))
-
-    def temporary_folder(self) -> contextlib.AbstractContextManager[str | None]:
-        return contextlib.nullcontext(self.plan.resources.temp_dir)
-
     def fold(self, make: Callable[[], A], label: str) -> A:
         if self.is_dry_run:
             raise WouldRead
@@ -146,6 +134,3 @@ class StoredPasses:
             divisor = getattr(part, "divisor", None)
             part.add(rows if divisor is None else routines.divide_triangle(rows, divisor))
         return accumulator
-
-    def map(self, work: Callable[[Block], T], label: str, n_values: int = 4) -> Iterator[T]:
-        raise AssertionError("a summary has no rows")

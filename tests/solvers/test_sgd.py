@@ -154,7 +154,7 @@ def test_the_published_form(sketch):
 
 @pytest.mark.parametrize("norm", ["l2", "l1"])
 def test_a_sample_too_large_to_hold_is_drawn_in_rounds(norm, monkeypatch):
-    monkeypatch.setattr(setup, "row_bytes", lambda data: data.room() // 1001)
+    monkeypatch.setattr(setup, "row_bytes", lambda data: data.memory.room() // 1001)
     data, options, gap_of = case(norm, "free", 1e4, 8000)
     fit = sketchreg.solve(data, method="sgd", **options)
     assert fit.passes > 4 and fit.converged and gap_of(fit) <= 0.01

@@ -68,6 +68,7 @@ def make_scorer(data: Passes, method: str, eps: float | None, seed: int, top: in
     of A, and multiply by R^-1 P for a narrow Gaussian P: O(n d log(n) / eps^2) in all.
     Source: Drineas, Magdon-Ismail, Mahoney and Woodruff, JMLR 13 (2012).
     """
+    settings = Settings(seed=seed)
     sizes = sketch_sizes(data, eps) if eps and method != "exact" else None
     if method == "auto" and sizes and sizes.seconds > 0.8 * 2 * costs.gram_seconds(data):
         sizes = None
@@ -75,12 +76,13 @@ def make_scorer(data: Passes, method: str, eps: float | None, seed: int, top: in
         if eps and method != "exact":
             data.notices.note(f"Scoring exactly: no sketch within eps {eps:g} is cheaper here.")
         factoring.reserve_factor(data)
-        reduced = factoring.refine(data, factoring.gram_factor(data), GRAM_DIGITS)
+        reduced = factoring.accurate_factor(
+            data, factoring.gram_factor(data), GRAM_DIGITS, settings
+        )
         warn_dependent(data, reduced)
         scorer = _scorer(data, reduced.whitener(), True, reduced.rank, "exact")
         return scorer.screening(reduced, top) if top else scorer
 
-    settings = Settings(seed=seed)
     plan = plan_sketch(data, settings, sizes.rows, sizes.entries).with_slabs()
     reserve_sketch(data, plan)
     embedding = embed(data, plan, settings)
@@ -88,9 +90,8 @@ def make_scorer(data: Passes, method: str, eps: float | None, seed: int, top: in
     warn_dependent(data, reduced)
     unbias = math.sqrt((size - reduced.rank - 1) / size) if size else 1.0
     if sizes.projection is None:
-        return _scorer(data, reduced.whitener() * unbias, True, reduced.rank, "sketch").within(
-            reduced, eps or 0
-        )
+        scorer = _scorer(data, reduced.whitener() * unbias, True, reduced.rank, "sketch")
+        return scorer.within(reduced, eps or 0)
     P = RowRandom(seed, "projection").generator().standard_normal((reduced.rank, sizes.projection))
     matrix = reduced.lift(P) * (unbias / math.sqrt(sizes.projection))
     return _scorer(data, matrix, False, reduced.rank, "sketch").within(reduced, eps or 0)

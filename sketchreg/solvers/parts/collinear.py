@@ -8,6 +8,11 @@ from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
 
 _MOST_EXPLAINED = 8  # Dependent columns whose partners are named.
+_CONSEQUENCES = {
+    None: "All are kept. Without --ridge, other coefficients may fit just as well.",
+    "drop": "They are dropped, and have no coefficient (--collinear drop).",
+    "min-norm": "The solution is the one of minimum norm (--collinear min-norm).",
+}
 
 
 def warn_rank_deficient(data: Passes, reduced: Reduced, consequence: str) -> None:
@@ -40,14 +45,6 @@ def _causes(reduced: Reduced) -> str:
     return f" ({'; '.join(causes)}{rounded})" if causes else ""
 
 
-def describe_rule(rule: str | None) -> str:
-    if rule is None:
-        return "All are kept. Without --ridge, other coefficients may fit just as well."
-    if rule == "drop":
-        return "They are dropped, and have no coefficient (--collinear drop)."
-    return "The solution is the one of minimum norm (--collinear min-norm)."
-
-
 class NullSpace:
     """Projects coefficients off the directions that A ignores, in the user's units."""
 
@@ -67,3 +64,18 @@ class NullSpace:
         change = self.working @ self.amounts(reduced.terms.to_user(X))
         moved = 2 * column_norms(reduced.factor.R[:d, :d] @ change)
         return X - change, moved + reduced.factor.rounding * (reduced.norms[:d] @ np.abs(change))
+
+
+def review_dependent(data: Passes, reduced: Reduced, rule: str | None) -> NullSpace | None:
+    """Warn of dependent columns. Gives their null space, if `rule` asks for the minimum norm."""
+    warn_rank_deficient(data, reduced, _CONSEQUENCES[rule])
+    return NullSpace(reduced) if rule == "min-norm" and len(reduced.dropped) else None
+
+
+def user_directions(reduced: Reduced, V: np.ndarray, null: NullSpace | None) -> np.ndarray:
+    """Changes of coefficients in the user's coordinates: of minimum norm, or NaN where dropped."""
+    V = reduced.terms.directions_to_user(V)
+    if null is not None:
+        return V - null.user @ null.amounts(V)
+    V[reduced.dropped] = np.nan
+    return V

@@ -82,7 +82,7 @@ class Embedding:
 def largest_sketch(data: Passes) -> int:
     """The most rows that a sketch can have in the memory given."""
     square, width = factoring.square_bytes(data), data.terms.width
-    return (data.room() - factoring.PEAK_COPIES * square) // (8 * width)
+    return (data.memory.room() - factoring.PEAK_COPIES * square) // (8 * width)
 
 
 def plan_sketch(
@@ -111,7 +111,7 @@ def reserve_sketch(data: Passes, plan: SketchPlan, what: str = "", later: int = 
     square = factoring.square_bytes(data)
     plan = dataclasses.replace(plan, rough=0.0)  # It may have to be taken again in double.
     sketch = plan.maker(data.terms.width, 0)().nbytes if plan.size else 0
-    data.reserve(
+    data.memory.reserve(
         what or f"A sketch of {plan.size or data.terms.width:,} by {data.terms.width:,}",
         held=_HELD_COPIES * square,
         state=max(sketch, QR_COPIES * square, later),

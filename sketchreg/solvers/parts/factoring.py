@@ -1,6 +1,7 @@
 """Exact triangular factors of the data, from the quickest to the most careful."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -8,12 +9,13 @@ import numpy as np
 from sketchreg.accumulators.gram import Gram
 from sketchreg.accumulators.qr import QR_COPIES, CentredQR, StreamingQR
 from sketchreg.core.messages import count, listing
-from sketchreg.core.passes import Passes
+from sketchreg.core.passes import Passes, T
 from sketchreg.core.terms import Terms
 from sketchreg.dense import factor as dense
 from sketchreg.dense.factor import Factor
 from sketchreg.dense.reduced import Reduced
 from sketchreg.errors import DataError
+from sketchreg.solvers.settings import Settings
 
 PEAK_COPIES = 10  # Of a square matrix, between passes. A test of rank takes seven.
 
@@ -25,7 +27,9 @@ def square_bytes(data: Passes) -> int:
 def reserve_factor(data: Passes) -> None:
     square = square_bytes(data)
     what = f"Factoring {count(data.terms.d, 'column')}"
-    data.reserve(what, held=(QR_COPIES - 1) * square, state=3 * square, peak=PEAK_COPIES * square)
+    data.memory.reserve(
+        what, held=(QR_COPIES - 1) * square, state=3 * square, peak=PEAK_COPIES * square
+    )
 
 
 def is_off_centre(Z: np.ndarray, terms: Terms) -> bool:
@@ -43,7 +47,7 @@ def is_off_centre(Z: np.ndarray, terms: Terms) -> bool:
 
 def centre_on_means(data: Passes) -> None:
     means = np.append(0.0, data.census.sums / data.census.weight)
-    data.recentre(means * data.terms.is_shifted)
+    data.terms.recentre(means * data.terms.is_shifted)
 
 
 def gram_factor(data: Passes, max_passes: int | None = None) -> Factor:
@@ -61,7 +65,7 @@ def qr_factor(data: Passes, power: float = 0.5) -> Factor:
     """For least squares it moves the shift to the means, so earlier factors are void."""
     if data.terms.intercept and data.has_rows and power == 0.5:
         centred = data.fold(partial(CentredQR, data.terms.is_shifted), "QR")
-        data.recentre(centred.shift)
+        data.terms.recentre(centred.shift)
         R = centred.value()
     else:
         R = data.fold(partial(StreamingQR, data.terms.width, power), "QR").value()
@@ -78,7 +82,7 @@ def better_factor(data: Passes, factor: Factor, power: float = 0.5) -> Factor:
     if data.terms.intercept and data.has_rows:
         R = factor.R  # A column that is off centre would be held to too coarse a test of rank.
         is_far = data.terms.is_shifted & (np.abs(R[0]) > 4 * dense.column_norms(R[1:]))
-        data.recentre(data.terms.shift + R[0] / R[0, 0] * is_far)
+        data.terms.recentre(data.terms.shift + R[0] / R[0, 0] * is_far)
         R[0, is_far] = 0.0
     R1 = dense.whitening(factor)
     make = partial(Gram, data.terms.width, R1, power)
@@ -113,21 +117,25 @@ def is_as_good_as_qr(reduced: Reduced) -> bool:
     return reduced.distortion <= max(400 * dense.STEP_ROUNDING * reduced.condition, 4e-12)
 
 
-def refine(
-    data: Passes,
-    factor: Factor,
-    tolerance: float,
-    power: float = 0.5,
-    max_passes: int | None = None,
-) -> Reduced:
-    """R with R'R = A'A to a relative `tolerance` in every direction, or as nearly as QR gets.
+def improve_until(
+    data: Passes, factor: Factor, attempt: Callable[[Reduced], T | None], power: float = 0.5
+) -> T:
+    """Take `better_factor` passes until `attempt` gives a result, as it must once no more help.
 
     The rows of A are scaled by their weights to `power`, as they were for `factor`.
     """
-    while True:
-        reduced = reduce(data, factor)
-        is_last = max_passes is not None and data.passes >= max_passes
-        if reduced.distortion <= tolerance or is_as_good_as_qr(reduced) or is_last:
-            return reduced
-        del reduced
+    while (result := attempt(reduce(data, factor))) is None:
         factor = better_factor(data, factor, power)
+    return result
+
+
+def accurate_factor(
+    data: Passes, factor: Factor, tolerance: float, settings: Settings, power: float = 0.5
+) -> Reduced:
+    """R with R'R = A'A to a relative `tolerance` in every direction, or as nearly as QR gets."""
+
+    def if_accurate(reduced: Reduced) -> Reduced | None:
+        is_accurate = reduced.distortion <= tolerance or is_as_good_as_qr(reduced)
+        return reduced if is_accurate or not settings.allows_pass(data) else None
+
+    return improve_until(data, factor, if_accurate, power)

@@ -7,25 +7,21 @@ from functools import partial
 
 import numpy as np
 
-from sketchreg.accumulators.qr import StreamingQR
 from sketchreg.accumulators.reservoir import PrioritySample, RowSample
 from sketchreg.core.block import Block
 from sketchreg.core.messages import count
 from sketchreg.core.passes import Passes
 from sketchreg.core.randomness import RowRandom
-from sketchreg.dense.factor import UNIT, Factor, column_norms
+from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
 from sketchreg.kernels import routines
 from sketchreg.solvers.parts.embedding import (
     Embedding,
-    SketchPlan,
     embed,
     plan_sketch,
     reserve_sketch,
 )
-from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
-from sketchreg.solvers.squares.sketched import rows_for_eps
-from sketchreg.solvers.squares.solution import Solution, Stop
+from sketchreg.solvers.settings import Settings
 
 _PROJECTION = 32  # Scores within about 25% are plenty for sampling.
 
@@ -83,35 +79,3 @@ def draw(data: Passes, size: int, settings: Settings) -> tuple[Embedding, RowSam
     embedding = embed(data, plan, settings.leaving_passes(1))
     score = importance(data, embedding.reduced, embedding.X, settings.seed)
     return embedding, draw_by(data, score, size, RowRandom(settings.seed, "sample"))
-
-
-def sample_rows_for_eps(d: int, eps: float) -> int:
-    """The second term, a coupon collector's, makes the sample span every direction."""
-    return rows_for_eps(d, eps) + math.ceil(6 * d * math.log(d + 1))
-
-
-def solve_sample(data: Passes, settings: Settings) -> Solution:
-    """Solve on rows drawn by leverage, each scaled by 1 / sqrt(its probability).
-
-    Cost: two passes; O(d^2 / eps + d^2 log d) memory.
-    Source: Drineas, Mahoney and Muthukrishnan, SODA 2006. We add the residual to the score.
-    """
-    terms = data.terms
-    size = sample_rows_for_eps(terms.d, settings.eps or APPROXIMATE_EPS)
-    if size >= data.n_stored:
-        data.notices.note(f"A sample of {count(size, 'row')} would hold all the data.")
-        plan = SketchPlan("sparse-sign", None)
-        reserve_sketch(data, plan)
-        embedding = embed(data, plan, settings)
-        return Solution("sample", embedding.reduced, embedding.X, stop=Stop.PLANNED)
-
-    embedding, drawn = draw(data, size, settings)
-    data.notices.note(f"Solving on a sample of {count(len(drawn.rows), 'row')}.")
-    qr = StreamingQR(terms.width)
-    for block in drawn.blocks(terms):
-        qr.update(block)
-    reduced = Reduced(Factor(qr.value()), terms)
-    stop = Stop.PLANNED if embedding.confirmed else Stop.MAX_PASSES
-    if reduced.rank < embedding.reduced.rank:
-        stop = Stop.TOO_SMALL
-    return Solution("sample", reduced, reduced.solve(), stop=stop)

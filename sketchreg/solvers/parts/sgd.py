@@ -37,7 +37,7 @@ def plan_budget(data: Passes, settings: Settings, wanted: float, sweeps: int) ->
     batch = settings.batch_size or math.ceil(wanted / STEPS_A_SWEEP)
     steps = settings.steps or math.ceil(sweeps * wanted / batch)
     draws = max(math.ceil(steps * batch / sweeps), 30 * data.terms.d)
-    room = data.room() - factoring.PEAK_COPIES * factoring.square_bytes(data)
+    room = data.memory.room() - factoring.PEAK_COPIES * factoring.square_bytes(data)
     most = max(room // row_bytes(data), 100 * data.terms.d)
     if min(draws, data.n_stored) <= most:
         return DrawBudget(1, min(draws, data.n_stored), batch, steps)

@@ -12,9 +12,9 @@ from sketchreg.accumulators.reservoir import RowSample
 from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT, Factor
 from sketchreg.dense.reduced import Reduced
+from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.settings import Settings
-from sketchreg.solvers.squares.solution import Stop
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,10 @@ class Iterate:
     far_loss: float = 0.0  # The constant that winsorising the outliers took out.
     is_precise: bool = False  # Whether `loss` is that of the printed coefficients, free of noise.
     excess: float = math.inf  # At least the loss minus the best possible.
-    estimate: float | None = None  # Of the gap, from a method that has no bound.
+    likely_gap: float | None = None  # From a method that has no bound.
     null_loss: float | None = None  # Of the best fit that uses no feature.
     stop: Stop | None = None  # None while work goes on.
     iterations: int = 0
-    covariance: np.ndarray | None = None  # In the user's coordinates.
 
 
 class WhitenedBasis:
@@ -62,7 +61,7 @@ class WhitenedBasis:
     @classmethod
     def from_gram(cls, data: Passes, factor: Factor, settings: Settings) -> "WhitenedBasis":
         """Refines the factor in another pass if it must."""
-        reduced = factoring.refine(data, factor, 0.01, 1.0, settings.max_passes)
+        reduced = factoring.accurate_factor(data, factor, 0.01, settings, power=1.0)
         return cls(data, reduced, reduced.distortion <= 0.1)
 
     def moved(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -77,12 +76,12 @@ class WhitenedBasis:
             [self.residual_map(each.x, each.quantile.target) for each in iterates]
         )
 
-    def _for_each_target(self, x: np.ndarray) -> np.ndarray:
+    def for_each_target(self, x: np.ndarray) -> np.ndarray:
         return np.repeat(x[:, None], len(self.terms.targets), axis=1)
 
     def printed_map(self, x: np.ndarray, target: int) -> np.ndarray:
         """As `residual_map`, for unshifted rows and the coefficients that x is printed as."""
-        return self.residual_map(self.terms.to_user(self._for_each_target(x))[:, target], target)
+        return self.residual_map(self.terms.to_user(self.for_each_target(x))[:, target], target)
 
     def noise(self, x: np.ndarray) -> float:
         """How far rounding can move the l1 norm of the residual, besides a few u of that norm.
@@ -101,7 +100,7 @@ class WhitenedBasis:
 
     def printing_error(self, iterate: Iterate) -> float:
         """How far rounding the intercept can move the loss."""
-        X, tau = self._for_each_target(iterate.x), iterate.quantile.tau
+        X, tau = self.for_each_target(iterate.x), iterate.quantile.tau
         moved = self.terms.intercept_rounding(X)[iterate.quantile.target] * self.reduced.norms[0]
         return math.sqrt(self.n) * float(moved) * max(tau, 1 - tau)
 
@@ -118,7 +117,7 @@ class WhitenedBasis:
         size = math.sqrt(self.n) * self.reduced.norms[self.terms.d + target]
         most = (iterate.loss + iterate.far_loss) / min(tau, 1 - tau)
         is_small = most <= 1e-7 * size or self.rank >= self.n
-        as_stored = math.sqrt(self.n) * self.reduced.noise(self._for_each_target(iterate.x))[target]
+        as_stored = math.sqrt(self.n) * self.reduced.noise(self.for_each_target(iterate.x))[target]
         return is_small and most <= max(8 * self.noise(iterate.x), as_stored)
 
     def robust_start(

@@ -14,6 +14,7 @@ from sketchreg.core.randomness import RowRandom
 from sketchreg.core.sizes import MIB
 from sketchreg.dense.cutting import CuttingPlanes
 from sketchreg.dense.l1 import FAR
+from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.quantile import start as first
 from sketchreg.solvers.quantile.basis import (
     Iterate,
@@ -23,8 +24,7 @@ from sketchreg.solvers.quantile.basis import (
     relative_gap,
 )
 from sketchreg.solvers.quantile.start import PilotSample, Start
-from sketchreg.solvers.settings import CUTTING_PLANE_EPS, Settings
-from sketchreg.solvers.squares.solution import Stop
+from sketchreg.solvers.settings import Settings
 
 _SOLVER_BYTES = 40 * MIB  # scipy.optimize and HiGHS.
 _IDLE_ROUNDS = 10  # That gain nothing on either bound, before it gives up.
@@ -85,9 +85,9 @@ def solve_cutting_plane(
 
     Cost: about d passes to a gap of 1e-6; memory for 50 d cuts.
     """
-    d, eps = data.terms.d, CUTTING_PLANE_EPS if settings.eps is None else settings.eps
-    data.set_aside(_SOLVER_BYTES + len(quantiles) * 100 * max(600, 60 * d) * (d + 1))
-    fitting = (data.room() - first.fixed_bytes(data, len(quantiles))) // (
+    d, eps = data.terms.d, settings.tolerance
+    data.memory.set_aside(_SOLVER_BYTES + len(quantiles) * 100 * max(600, 60 * d) * (d + 1))
+    fitting = (data.memory.room() - first.fixed_bytes(data, len(quantiles))) // (
         3 * first.solving_bytes(data)
     )
     size = min(data.n_stored, max(min(fitting, max(20_000, 1000 * d)), 30 * d))

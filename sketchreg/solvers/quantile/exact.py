@@ -15,6 +15,7 @@ from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.band import BandStep, Thinning, backtrack, band_step
 from sketchreg.dense.factor import UNIT
 from sketchreg.dense.l1 import DITHER, FAR, nearest_vertex, solve_l1
+from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.quantile import start as first
 from sketchreg.solvers.quantile.basis import (
     Iterate,
@@ -25,7 +26,6 @@ from sketchreg.solvers.quantile.basis import (
 )
 from sketchreg.solvers.quantile.start import PilotSample, Start
 from sketchreg.solvers.settings import Settings
-from sketchreg.solvers.squares.solution import Stop
 
 TOLERANCE = 1e-11
 ROWS_PER_TERM = 2000  # With 500, outliers of extreme leverage kept some fits from certifying.
@@ -41,7 +41,7 @@ def plan_rows(data: Passes, n_fits: int) -> tuple[int, int, int]:
     balanced = max(20_000, math.ceil((n * d) ** (2 / 3)))
     least = min(n, ROWS_PER_TERM * d)
     wanted = min(n, max(4 * balanced, least))
-    room = data.room() - first.fixed_bytes(data, n_fits)
+    room = data.memory.room() - first.fixed_bytes(data, n_fits)
     # Room for three copies lets two threads collect while a third holds their union.
     per_row = max(first.solving_bytes(data), 3 * first.holding_bytes(data, 1000) // 1000)
     total = max(min(room // per_row, wanted * n_fits), least)

@@ -9,7 +9,8 @@ import numpy as np
 from sketchreg.accumulators.quantile import Densities
 from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT
-from sketchreg.solvers.parts.collinear import NullSpace
+from sketchreg.solvers.estimate import Sandwich
+from sketchreg.solvers.parts.collinear import NullSpace, user_directions
 from sketchreg.solvers.quantile.basis import Iterate, WhitenedBasis
 from sketchreg.solvers.quantile.start import PilotSample
 
@@ -30,13 +31,13 @@ def _bandwidth(tau: float, n: int, r: np.ndarray, counts: np.ndarray) -> float:
     return float((_NORMAL.inv_cdf(tau + h) - _NORMAL.inv_cdf(tau - h)) * spread)
 
 
-def add_kernel_errors(
+def kernel_sandwiches(
     data: Passes,
     basis: WhitenedBasis,
     pilot: PilotSample,
     iterates: Sequence[Iterate],
     null: NullSpace | None,
-) -> None:
+) -> dict[Iterate, Sandwich]:
     """One pass for tau (1 - tau) J^-1 A'A J^-1, where J weights rows by their density at zero."""
     widths, usable = [], []
     for iterate in iterates if basis.n > basis.rank else ():
@@ -56,12 +57,11 @@ def add_kernel_errors(
             widths.append(width)
             usable.append(iterate)
     if not usable:
-        return
+        return {}
     make = partial(Densities, basis.whitener, basis.residual_maps(usable), np.array(widths))
     G, *densities = data.fold(make, "standard errors").sums
-    T = basis.terms.directions_to_user(basis.whitener[: basis.terms.d])
-    if null is not None:
-        T -= null.user @ null.amounts(T)
+    T, found = user_directions(basis.reduced, basis.whitener[: basis.terms.d], null), {}
     for iterate, J in zip(usable, densities):
-        M, tau = T @ np.linalg.pinv(J, 1e-15, hermitian=True), iterate.quantile.tau
-        iterate.covariance = tau * (1 - tau) * (M @ G @ M.T)
+        bread, tau = T @ np.linalg.pinv(J, 1e-15, hermitian=True), iterate.quantile.tau
+        found[iterate] = Sandwich(bread, meat=tau * (1 - tau) * G)
+    return found

@@ -17,6 +17,7 @@ from sketchreg.dense.factor import column_norms, inverse
 from sketchreg.dense.interior import check_loss
 from sketchreg.dense.l1 import FAR, fit_rows
 from sketchreg.dense.regions import Region
+from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.parts import sampling
 from sketchreg.solvers.parts import sgd as setup
 from sketchreg.solvers.parts.embedding import embed
@@ -24,8 +25,7 @@ from sketchreg.solvers.parts.sgd import Coordinates, DrawBudget
 from sketchreg.solvers.quantile import sketched
 from sketchreg.solvers.quantile.basis import Iterate, Quantile, WhitenedBasis, measure_losses
 from sketchreg.solvers.quantile.start import better_shift
-from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
-from sketchreg.solvers.squares.solution import Stop
+from sketchreg.solvers.settings import Settings
 
 _DRAWS = 2.0  # Times (d + 10) / eps at the median. The worst error seen is half of eps.
 _SWEEPS = 4
@@ -33,17 +33,14 @@ _EXTREME = 0.00999  # At quantiles beyond this, the steps have been seen to miss
 
 
 def solve_sgd(
-    data: Passes,
-    quantiles: Sequence[Quantile],
-    settings: Settings,
-    region: Region | None = None,
-    may_recentre: bool = True,
+    data: Passes, quantiles: Sequence[Quantile], settings: Settings, may_recentre: bool = True
 ) -> tuple[WhitenedBasis, list[Iterate], None]:
     """Sketch; draw rows by leverage; take preconditioned subgradient steps; measure the loss.
 
     Cost: three passes if the sample fits in memory. If not, several samples' fits are averaged.
     """
-    eps, spread = settings.eps or APPROXIMATE_EPS, min(4 * a.tau * (1 - a.tau) for a in quantiles)
+    eps, spread = settings.tolerance, min(4 * a.tau * (1 - a.tau) for a in quantiles)
+    region = settings.restrictions.region(data.terms)
     wanted = _DRAWS * (data.terms.d + 10) / (eps * spread)
     budget = setup.plan_budget(data, settings, wanted, _SWEEPS)
     basis, X, score, l1_basis = _precondition(data, settings, budget)
@@ -57,16 +54,13 @@ def solve_sgd(
         held = sampling.draw_by(data, score, budget.rows, random)
         may_recentre = may_recentre and not fits and settings.allows_pass(data, 2)
         if may_recentre and (shift := better_shift(data.terms, held)) is not None:
-            data.recentre(shift)
+            data.terms.recentre(shift)
             del held, basis, score
-            return solve_sgd(data, quantiles, settings, region, may_recentre=False)
-        if not fits:
-            starts = [
-                basis.robust_start(x, quantile.target, partial(basis.project, held))
-                if settings.start != "zero"
-                else x
-                for quantile, x in zip(quantiles, starts)
-            ]
+            return solve_sgd(data, quantiles, settings, may_recentre=False)
+        if not fits and settings.start != "zero":
+            times = partial(basis.project, held)
+            starts = [basis.robust_start(x, q.target, times) for q, x in zip(quantiles, starts)]
+            del times
         sample = _DrawnRows(basis, held, l1_basis, settings, region)
         del held
         fits.append(
@@ -85,7 +79,7 @@ def solve_sgd(
         # Under constraints that is only an upper estimate, and the calibration has to vouch.
         is_calibrated = settings.is_standard_sgd and min(quantile.tau, 1 - quantile.tau) >= _EXTREME
         is_feared = estimate > eps and not (region is not None and is_calibrated)
-        iterate.estimate = estimate if region is None else None
+        iterate.likely_gap = estimate if region is None else None
         is_asked = settings.eps is not None or not settings.steps
         iterate.stop = Stop.UNFINISHED if is_feared and is_asked else Stop.PLANNED
         if len(fits) < budget.rounds or not basis.is_sound:

@@ -22,11 +22,11 @@ from sketchreg.dense.factor import cholesky, inverse
 from sketchreg.dense.l1 import fit_rows
 from sketchreg.dense.regions import Region
 from sketchreg.errors import OptionError
+from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.parts.sampling import draw_by
 from sketchreg.solvers.quantile.basis import Iterate, Quantile, WhitenedBasis, measure_losses
 from sketchreg.solvers.quantile.start import better_shift, fixed_bytes, holding_bytes, solving_bytes
-from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
-from sketchreg.solvers.squares.solution import Stop
+from sketchreg.solvers.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ def condition(
     rows, held = max(later_rows, size + width), fixed_bytes(data, 1)
     state = max(make().nbytes, holding_bytes(data, later_rows))
     what = f"A {'sample' if later_rows else 'sketch'} of {count(later_rows or size, 'row')}"
-    data.reserve(what, held=held, state=state, peak=held + rows * solving_bytes(data))
+    data.memory.reserve(what, held=held, state=state, peak=held + rows * solving_bytes(data))
     data.notices.note(f"Sketching with {kind} to {count(size, 'row')}.")
     gram, sketched = data.fold(make, "sketch").parts
     shift, S = data.terms.shift.copy(), sketched.value()
@@ -123,20 +123,20 @@ def sample_rows_for_eps(d: int, eps: float, taus: Sequence[float]) -> int:
 
 
 def solve_sample(
-    data: Passes, quantiles: Sequence[Quantile], settings: Settings, region: Region | None = None
+    data: Passes, quantiles: Sequence[Quantile], settings: Settings
 ) -> tuple[WhitenedBasis, list[Iterate], None]:
     """Solve on a weighted sample of O(d / eps) rows, and measure the loss on all of them.
 
     Cost: three passes.
     Source: Clarkson et al., SODA 2013; Yang, Meng and Mahoney, ICML 2013.
     """
-    eps = settings.eps or APPROXIMATE_EPS
+    eps, region = settings.tolerance, settings.restrictions.region(data.terms)
     size = sample_rows_for_eps(data.terms.d, eps, [quantile.tau for quantile in quantiles])
     if region is not None:  # HiGHS holds the sample several times over, with its indices.
-        data.set_aside(20 * MIB + min(size, data.n_stored) * (300 * data.terms.d + 1500))
+        data.memory.set_aside(20 * MIB + min(size, data.n_stored) * (300 * data.terms.d + 1500))
     conditioning, held = draw(data, size, settings)
     if settings.allows_pass(data, 2) and (shift := better_shift(data.terms, held)) is not None:
-        data.recentre(shift)
+        data.terms.recentre(shift)
         del conditioning, held
         conditioning, held = draw(data, size, settings)
     basis = conditioning.basis

@@ -41,7 +41,7 @@ def fixed_bytes(data: Passes, n_fits: int) -> int:
 def reserve_rows(data: Passes, n_rows: int, n_fits: int, what: str) -> None:
     held = fixed_bytes(data, n_fits)
     state = holding_bytes(data, n_rows) + 9 * factoring.square_bytes(data)
-    data.reserve(what, held=held, state=state, peak=held + n_rows * solving_bytes(data))
+    data.memory.reserve(what, held=held, state=state, peak=held + n_rows * solving_bytes(data))
 
 
 @dataclass(eq=False)
@@ -108,7 +108,7 @@ def _first_pass(data: Passes, size: int, seed: int) -> tuple[Factor, RowSample]:
 def pilot_pass(data: Passes, size: int, settings: Settings) -> tuple[WhitenedBasis, RowSample]:
     terms, (factor, held) = data.terms, _first_pass(data, size, settings.seed)
     if settings.allows_pass(data) and (shift := better_shift(terms, held)) is not None:
-        data.recentre(shift)
+        data.terms.recentre(shift)
         del factor, held
         factor, held = _first_pass(data, size, settings.seed)
     basis = WhitenedBasis.from_gram(data, factor, settings)

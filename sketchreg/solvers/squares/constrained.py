@@ -6,7 +6,6 @@ Since ||A x - b||^2 = ||R x - c||^2 + rho^2, the small problem has the same solu
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,45 +13,22 @@ import numpy as np
 from sketchreg.accumulators.precise import PreciseResiduals
 from sketchreg.accumulators.together import Together
 from sketchreg.core.passes import Passes
-from sketchreg.core.sizes import MIB
 from sketchreg.dense import regions
 from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
 from sketchreg.dense.regions import Lasso, Region
 from sketchreg.dense.ridge import best_ridges
-from sketchreg.inference.covariance import residual_freedom
 from sketchreg.kernels import routines
-from sketchreg.kernels.blas import linalg
+from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.parts import factoring
+from sketchreg.solvers.restrictions import AUTO, Restriction
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.squares import optimality
 from sketchreg.solvers.squares.direct import USABLE, bound_rounding
 from sketchreg.solvers.squares.refinement import move_to, stretch
-from sketchreg.solvers.squares.solution import GRAM_DIGITS, Solution, Stop
+from sketchreg.solvers.squares.solution import GRAM_DIGITS, Solution
 
 _DEFAULT_GAP = 1e-10
-AUTO = math.inf  # As a ridge weight, it asks for the best one.
-
-
-@dataclass(frozen=True, eq=False)
-class Restriction:
-    """One fit's constraint and penalties. The region holds the l1 penalty, if there is one."""
-
-    region: Region
-    ridge: float | None = None
-    lasso: float | None = None
-    standardize: bool = False
-    scales: np.ndarray | float = 1.0  # The penalties are on the coefficients times these.
-
-    @property
-    def is_penalised(self) -> bool:
-        return self.ridge is not None or self.lasso is not None
-
-
-def set_solver_aside(data: Passes) -> None:
-    """Memory for scipy.optimize, and for its copies of a matrix of twice the columns."""
-    linalg()
-    data.set_aside(25 * MIB + 8 * factoring.square_bytes(data))
 
 
 def _with_ridge(reduced: Reduced, ridge: float | None, scales: np.ndarray | float = 1.0) -> Reduced:
@@ -64,10 +40,8 @@ def _with_ridge(reduced: Reduced, ridge: float | None, scales: np.ndarray | floa
     extra[slopes, slopes] = math.sqrt(ridge) * scales
     routines.fold_rows(R, extra, triangular=True)
     # However the columns were rounded, the ridge decides among them.
-    return Reduced(
-        dataclasses.replace(reduced.factor, R=R),
-        dataclasses.replace(terms, roundoff=0.0, probe_rows=[]),
-    )
+    terms = dataclasses.replace(terms, roundoff=0.0, probe_rows=[])
+    return Reduced(dataclasses.replace(reduced.factor, R=R), terms)
 
 
 def _solve_small(reduced: Reduced, region: Region) -> np.ndarray:
@@ -86,7 +60,7 @@ def restrict(free: Solution, restriction: Restriction) -> Solution:
     R[:d, d:] = R[:d, :d] @ free.X  # The free solution may be more accurate than its factor.
     aimed = Reduced(dataclasses.replace(reduced.factor, R=R), reduced.terms)
     X = _solve_small(_with_ridge(aimed, restriction.ridge), restriction.region)
-    return dataclasses.replace(free, X=X, is_restricted=True)
+    return dataclasses.replace(free, X=X)
 
 
 def _with_scales(data: Passes, plain: Reduced, restriction: Restriction) -> Restriction:
@@ -104,16 +78,16 @@ def _with_scales(data: Passes, plain: Reduced, restriction: Restriction) -> Rest
 
 
 def _solve_one(
-    data: Passes, method: str, plain: Reduced, restriction: Restriction, settings: Settings
+    data: Passes, plain: Reduced, restriction: Restriction, settings: Settings
 ) -> Solution:
     """Works out any ridge weight that is left to us."""
     first, scales = int(plain.terms.intercept), restriction.scales
     if restriction.ridge != AUTO:
-        return _certified(method, plain, restriction)
-    M, spare = plain.wide()[first:, first:] / scales, residual_freedom(data, first, settings)
+        return _certified(plain, restriction)
+    M, spare = plain.wide()[first:, first:] / scales, settings.residual_freedom(data, first)
     ridges = best_ridges(M, plain.C[first:], plain.rho, spare)
     joined, *others = (
-        _certified(method, plain, dataclasses.replace(restriction, ridge=ridge))
+        _certified(plain, dataclasses.replace(restriction, ridge=ridge))
         for ridge in np.unique(ridges)
     )
     for other, ridge in zip(others, np.unique(ridges)[1:]):
@@ -124,10 +98,10 @@ def _solve_one(
     return joined
 
 
-def _certified(method: str, plain: Reduced, restriction: Restriction) -> Solution:
+def _certified(plain: Reduced, restriction: Restriction) -> Solution:
     reduced, region = _with_ridge(plain, restriction.ridge, restriction.scales), restriction.region
     X = _solve_small(reduced, region)
-    solution = Solution(method, plain, X, is_restricted=True, gap_kind="certified")
+    solution = Solution(plain, X, gap_kind="certified")
     if plain.distortion > USABLE:
         return solution
     M = reduced.wide()
@@ -137,9 +111,8 @@ def _certified(method: str, plain: Reduced, restriction: Restriction) -> Solutio
     unexplained, slacks = np.transpose(
         [optimality.distance(reduced, region, x, g) for x, g in zip(X.T, misfit.T @ M)]
     )
-    solution.error = np.sqrt(
-        (stretch(reduced) * (unexplained + 1e-300) + rounding) ** 2 + 2 * slacks
-    )
+    distance = stretch(reduced) * (unexplained + 1e-300) + rounding
+    solution.error = np.sqrt(distance**2 + 2 * slacks)
     solution.residual = column_norms(plain.factor.R @ np.vstack([-X, np.eye(X.shape[1])]))
     _add_penalty(solution, restriction)
     return solution
@@ -189,32 +162,29 @@ def _refine(solution: Solution, restriction: Restriction, sums: PreciseResiduals
 
 
 def solve_restricted(
-    data: Passes, method: str, restrictions: Sequence[Restriction], settings: Settings
+    data: Passes, settings: Settings, restrictions: Sequence[Restriction], by_qr: bool
 ) -> list[Solution]:
-    """`gram` or `qr`, refined as for a plain fit until every gap is small enough."""
-    factoring.reserve_factor(data)
-    factor = (
-        factoring.qr_factor(data)
-        if method == "qr"
-        else factoring.gram_factor(data, settings.max_passes)
-    )
-    n_rows = data.census.n_rows
-    while True:
-        reduced = factoring.reduce(data, factor)
+    """From QR or a Gram matrix, refined as for a plain fit until every gap is small enough."""
+    tolerance = USABLE if settings.eps else GRAM_DIGITS
+
+    def attempt(reduced: Reduced) -> list[Solution] | None:
         is_final = factoring.is_as_good_as_qr(reduced)
         is_last = is_final or not settings.allows_pass(data)
-        tolerance = USABLE if settings.eps else GRAM_DIGITS if settings.eps is None else -1.0
-        if reduced.distortion <= tolerance or is_last:
-            scaled = [_with_scales(data, reduced, each) for each in restrictions]
-            solutions = [_solve_one(data, method, reduced, each, settings) for each in scaled]
-            for solution in solutions:
-                solution.stop = _stop(solution, settings.eps, n_rows, is_final)
-            if is_last or all(solution.stop is Stop.REACHED for solution in solutions):
-                _refine_all(data, list(zip(solutions, scaled)), settings)
-                return solutions
-            del solutions, solution
-        del reduced
-        factor = factoring.better_factor(data, factor)
+        if not is_last and (settings.eps == 0 or not reduced.distortion <= tolerance):
+            return None
+        scaled = [_with_scales(data, reduced, each) for each in restrictions]
+        solutions = [_solve_one(data, reduced, each, settings) for each in scaled]
+        for solution in solutions:
+            solution.stop = _stop(solution, settings.eps, data.census.n_rows, is_final)
+        if not is_last and any(solution.stop is not Stop.REACHED for solution in solutions):
+            return None
+        _refine_all(data, list(zip(solutions, scaled)), settings)
+        return solutions
+
+    factoring.reserve_factor(data)
+    if by_qr:
+        return factoring.improve_until(data, factoring.qr_factor(data), attempt)
+    return factoring.improve_until(data, factoring.gram_factor(data, settings.max_passes), attempt)
 
 
 def _refine_all(data: Passes, fits: list[tuple[Solution, Restriction]], settings: Settings) -> None:
@@ -245,8 +215,5 @@ def _stop(solution: Solution, eps: float | None, n_rows: int, is_final: bool) ->
     floor = bound_rounding(solution.reduced, solution.X, np.sqrt(size))[0]
     scale = solution.reduced.working_noise(solution.X) / UNIT
     is_tight = solution.error**2 <= (100 * floor) ** 2 + 1e4 * UNIT * scale * np.sqrt(size)
-    return (
-        Stop.FLOOR
-        if (is_near | (is_tight & (solution.gap() < 1e-3)) | is_exact).all()
-        else Stop.STALLED
-    )
+    is_at_floor = is_near | (is_tight & (solution.gap() < 1e-3)) | is_exact
+    return Stop.FLOOR if is_at_floor.all() else Stop.STALLED

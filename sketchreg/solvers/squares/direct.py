@@ -8,10 +8,11 @@ from sketchreg.accumulators.residuals import Residuals
 from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
+from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.squares.refinement import refine, stretch
-from sketchreg.solvers.squares.solution import GRADIENT_ROUNDING, GRAM_DIGITS, Solution, Stop
+from sketchreg.solvers.squares.solution import GRADIENT_ROUNDING, GRAM_DIGITS, Solution
 
 USABLE = 0.1  # Beyond this distortion, first-order error bounds no longer hold.
 _SE_TOLERANCE = 1e-5  # When eps is given, standard errors still get the digits that are printed.
@@ -24,7 +25,7 @@ def solve_qr(data: Passes, settings: Settings) -> Solution:
     Source: Demmel, Grigori, Hoemmen and Langou, SIAM J. Sci. Comput. 34 (2012).
     """
     factoring.reserve_factor(data)
-    solution = from_factor("qr", factoring.reduce(data, factoring.qr_factor(data)))
+    solution = from_factor(factoring.reduce(data, factoring.qr_factor(data)))
     solution.announce(data)
     solution.stop = Stop.FLOOR
     return refine(data, solution, settings)
@@ -38,35 +39,37 @@ def solve_gram(data: Passes, settings: Settings) -> Solution:
     Cost: one pass of n d^2 operations, usually; memory for a few d-by-d matrices.
     Source: shifted CholeskyQR, Fukaya et al., SIAM J. Sci. Comput. 42 (2020).
     """
-    factoring.reserve_factor(data)
-    tolerance = USABLE if settings.se == "none" else _SE_TOLERANCE if settings.eps else GRAM_DIGITS
-    factor, iterations = factoring.gram_factor(data, settings.max_passes), 0
-    while True:
-        solution = from_factor("gram", factoring.reduce(data, factor))
+    tolerance, iterations = _SE_TOLERANCE if settings.eps else GRAM_DIGITS, 0
+    if settings.se == "none":
+        tolerance = USABLE
+
+    def attempt(reduced: Reduced) -> Solution | None:
+        nonlocal iterations
+        solution = from_factor(reduced)
         solution.announce(data)
         solution.iterations = iterations
-        distortion = solution.reduced.distortion
-        is_final = factoring.is_as_good_as_qr(solution.reduced)
-        if distortion <= tolerance and not is_final and settings.eps != 0:
+        if factoring.is_as_good_as_qr(reduced):
+            solution.stop = Stop.FLOOR
+            return refine(data, solution, settings)
+        if reduced.distortion <= tolerance and settings.eps != 0:
             solution = _polish(data, solution, settings)
             if solution.stop is not Stop.STALLED:
                 return refine(data, solution, settings)
-        elif is_final:
-            solution.stop = Stop.FLOOR
-            return refine(data, solution, settings)
         if not settings.allows_pass(data):
             solution.stop = Stop.MAX_PASSES
-            solution.has_covariance = distortion <= _SE_TOLERANCE
+            solution.has_covariance = reduced.distortion <= _SE_TOLERANCE
             return solution
         iterations = solution.iterations + 1
-        del solution
-        factor = factoring.better_factor(data, factor)
+        return None
+
+    factoring.reserve_factor(data)
+    return factoring.improve_until(data, factoring.gram_factor(data, settings.max_passes), attempt)
 
 
-def from_factor(method: str, reduced: Reduced) -> Solution:
+def from_factor(reduced: Reduced) -> Solution:
     """Solve the triangle, and bound the error by first-order perturbation theory."""
     X = reduced.solve()
-    solution = Solution(method, reduced, X, reduced.rho, gap_kind="certified", has_covariance=True)
+    solution = Solution(reduced, X, reduced.rho, gap_kind="certified", has_covariance=True)
     if reduced.distortion > USABLE:
         solution.residual, solution.error = None, None
         return solution
@@ -85,9 +88,8 @@ def bound_rounding(
     if gram_map is not None:
         Z = np.vstack([X, -np.eye(X.shape[1])])
         size = column_norms(gram_map[:, None] * Z if gram_map.ndim == 1 else gram_map @ Z)
-    return stretch(reduced) * (
-        error + gamma * reduced.gram_condition * size + 1e-300
-    ), gamma * size**2
+    error += gamma * reduced.gram_condition * size
+    return stretch(reduced) * (error + 1e-300), gamma * size**2
 
 
 def _polish(data: Passes, solution: Solution, settings: Settings) -> Solution:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -9,12 +10,14 @@ import numpy as np
 from sketchreg.accumulators.residuals import Residuals
 from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT, column_norms
+from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.parts import costs
+from sketchreg.solvers.parts.cg import Move, conjugate_gradients, dots, line_search
 from sketchreg.solvers.parts.embedding import Embedding, embed, plan_sketch, reserve_sketch
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.squares.direct import from_factor
 from sketchreg.solvers.squares.refinement import Refinement, is_settled, refine
-from sketchreg.solvers.squares.solution import GRADIENT_ROUNDING, Solution, Stop
+from sketchreg.solvers.squares.solution import GRADIENT_ROUNDING, Solution
 
 _MOST_STEPS = 500
 _USUAL_ROUNDING = 16 * UNIT  # Of the gradient. It steers the iteration, and is no bound.
@@ -29,19 +32,19 @@ def solve_precondition(data: Passes, settings: Settings) -> Solution:
     Cost: about 1 + ln(2/eps) / ln(k/d) passes of O(n d) work; O(k d) memory.
     Source: Rokhlin and Tygert, PNAS 105 (2008); the start follows Epperly, SIMAX 45 (2024).
     """
-    rough = _ROUNDING * costs.suits_single(data, settings)
+    rough = _ROUNDING if costs.suits_single(data, settings) else 0.0
     plan = plan_sketch(data, settings, costs.preconditioner_rows(data, settings)).with_slabs(rough)
     reserve_sketch(data, plan)
     steps = 0
     while True:
         embedding = embed(data, plan, settings)
         if embedding.plan.size is None:
-            solution = from_factor("precondition", embedding.reduced)
+            solution = from_factor(embedding.reduced)
             solution.announce(data)
             solution.stop, solution.iterations = Stop.FLOOR, steps
             return refine(data, solution, settings)
         if not settings.allows_pass(data):
-            return Solution("precondition", embedding.reduced, embedding.X, stop=Stop.MAX_PASSES)
+            return Solution(embedding.reduced, embedding.X, stop=Stop.MAX_PASSES)
         solution = _Iteration(data, embedding, settings).run()
         steps = solution.iterations = steps + solution.iterations
         is_finished = solution.stop in (Stop.REACHED, Stop.FLOOR)
@@ -69,14 +72,11 @@ class _Iteration:
 
     def __init__(self, data: Passes, embedding: Embedding, settings: Settings) -> None:
         self.data, self.settings, self.reduced = data, settings, embedding.reduced
-        self.stretch, aspect = embedding.stretch, embedding.aspect
-        self.is_cg = settings.iteration != "gradient"
-        # The best fixed step when the sketch distorts as a Gaussian one does; 1 for a large one.
-        self.damping = 1.0 if self.is_cg else (1 - aspect) ** 2 / (1 + aspect)
-        self.most_curvature = 10 / (1 - math.sqrt(aspect)) ** 2
+        self.stretch, self.aspect = embedding.stretch, embedding.aspect
+        self.most_curvature = 10 / (1 - math.sqrt(self.aspect)) ** 2
+        self.alpha_range = 1 / self.most_curvature, 2.0  # Any other step would come from noise.
         self.X = embedding.X
         self.h, self.squares = self._measure(self.X)
-        self.p = self.damping * self.h
 
     def _measure(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sums = self.data.fold(partial(Residuals, X), "iterating")
@@ -90,11 +90,14 @@ class _Iteration:
 
     def run(self) -> Solution:
         length, squares = column_norms(self.h), self.squares
-        best = Solution("precondition", self.reduced, self.X, np.sqrt(self.squares))
+        best = Solution(self.reduced, self.X, np.sqrt(self.squares))
         best.gap_kind = "probable"
         idle, is_sound = np.zeros(len(length), int), True
+        moves = self._gradient_moves()
+        if self.settings.iteration != "gradient":
+            moves = conjugate_gradients(self._multiply, self.h, np.asarray, self.alpha_range, 1.0)
         while True:
-            floor = self._floor(best, _USUAL_ROUNDING)
+            floor = self.floor = self._floor(best, _USUAL_ROUNDING)
             best.error = self.stretch * (length + self._floor(best, GRADIENT_ROUNDING))
             best.announce(self.data)
             met = best.meets(self.settings.eps, self.data.census.n_rows)
@@ -106,7 +109,7 @@ class _Iteration:
             stalled = (idle >= 6) & ~met & ~at_floor
             if not is_sound or stalled.any() or best.iterations >= _MOST_STEPS:
                 return dataclasses.replace(best, stop=Stop.STALLED)
-            is_sound = self._step(floor)
+            is_sound = self._take(next(moves))
             # Past the rounding floor the iterates can blow up, so the best are kept.
             latest = column_norms(self.h)
             better = latest < length
@@ -117,34 +120,37 @@ class _Iteration:
             best.residual = np.sqrt(squares)
             best.iterations += 1
 
-    def _step(self, floor: np.ndarray) -> bool:
-        """One pass. False if it shows that the sketch nearly lost a direction."""
-        p, h = self.p, self.h
-        move = self.reduced.lift(p)
-        trial_h, trial_squares = self._measure(self.X + move)
-        change = h - trial_h
-        curvature, slope, span = _dots(p, change), _dots(p, h), _dots(p, p)
-        is_clear = np.sqrt(span) > 100 * floor  # Otherwise the curvature may be only noise.
-        quotient = curvature[is_clear] / span[is_clear]
+    def _multiply(self, p: np.ndarray) -> np.ndarray:
+        """One pass for R^-T A'A R^-1 p, as the fall in h from here to the trial point."""
+        self.step = self.reduced.lift(p)
+        self.trial_h, self.trial_squares = self._measure(self.X + self.step)
+        return self.h - self.trial_h
+
+    def _gradient_moves(self) -> Iterator[Move]:
+        # The best fixed step when the sketch distorts as a Gaussian one does; 1 for a large one.
+        damping = (1 - self.aspect) ** 2 / (1 + self.aspect)
+        while True:
+            p = damping * self.h
+            Mp = self._multiply(p)
+            best = line_search(p, Mp, self.h, self.alpha_range)[0]
+            overshoots = self._is_clear(p) & (best < 0.55)  # Near a half, it stops gaining.
+            alpha = np.where(overshoots, best, 1.0)
+            if overshoots.any():
+                damping *= 0.6
+            yield Move(p, Mp, alpha, self.h - alpha * Mp)
+
+    def _is_clear(self, p: np.ndarray) -> np.ndarray:
+        """Whether p is long enough for the curvature along it to be more than noise."""
+        return column_norms(p) > 100 * self.floor
+
+    def _take(self, move: Move) -> bool:
+        """False if the move shows that the sketch nearly lost a direction."""
+        p, is_clear, back = move.p, self._is_clear(move.p), 1 - move.alpha
+        curvature = dots(p, move.Mp)
+        self.X, self.h = self.X + move.alpha * self.step, move.r
+        squares = self.trial_squares + 2 * back * dots(p, self.trial_h) + back**2 * curvature
+        self.squares = np.maximum(squares, 0)
+        quotient = curvature[is_clear] / dots(p, p)[is_clear]
         if quotient.size and quotient.min() > 0:
             self.stretch = max(self.stretch, 1.25 / math.sqrt(quotient.min()))
-
-        descends = (curvature > 0) & (slope > 0)
-        divisor = np.where(descends, curvature, 1.0)
-        step = np.where(descends, np.clip(slope / divisor, 1 / self.most_curvature, 2.0), 1.0)
-        if not self.is_cg:
-            overshoots = is_clear & (step < 0.55)  # Near a half, the fixed step stops gaining.
-            step = np.where(overshoots, step, 1.0)
-            self.damping *= 0.6 if overshoots.any() else 1.0
-        self.X = self.X + step * move
-        self.h = h - step * change
-        back = 1 - step
-        self.squares = trial_squares + 2 * back * _dots(p, trial_h) + back**2 * curvature
-        np.maximum(self.squares, 0, out=self.squares)
-        conjugacy = np.clip(-_dots(self.h, change) / divisor, 0, 1) * (descends & self.is_cg)
-        self.p = self.damping * self.h + conjugacy * p
         return bool(((quotient > 0) & (quotient <= self.most_curvature)).all())
-
-
-def _dots(U: np.ndarray, V: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->j", U, V)

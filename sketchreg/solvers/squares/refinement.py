@@ -12,12 +12,14 @@ from functools import partial
 import numpy as np
 
 from sketchreg.accumulators.precise import PreciseResiduals
-from sketchreg.core.passes import Census, Passes
+from sketchreg.core.census import Census
+from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import STEP_ROUNDING, UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
 from sketchreg.kernels.error_free import Pair, two_sum
+from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.settings import Settings
-from sketchreg.solvers.squares.solution import Solution, Stop
+from sketchreg.solvers.squares.solution import Solution
 
 # Without eps, QR's answer stands if even its worst case has these digits. It then has eight.
 SURE_DIGITS = 1e-5
@@ -107,10 +109,10 @@ class Refinement:
             step = reduced.terms.directions_to_user(reduced.lift(h))
             point, self.low = two_sum(sums.X, sums.low + step)
         gradient, slip = move_to(solution, sums, point, [reduced] * point.shape[1])
-        slip += STEP_ROUNDING * reduced.condition * column_norms(h) + 1e-300
+        size = column_norms(h)
+        slip += STEP_ROUNDING * reduced.condition * size + 1e-300
         solution.error = stretch(reduced) * (column_norms(reduced.whiten(gradient)) + slip)
         solution.iterations += 1
-        size = column_norms(h)
         before, self.size = self.size, size
         left = reduced.whole_distortion * np.outer(reduced.inverse_row_norms(), size)
         has_all_digits = (left <= UNIT * np.abs(point[reduced.kept])).all(axis=0)

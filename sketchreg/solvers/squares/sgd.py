@@ -13,12 +13,13 @@ from sketchreg.dense import regions
 from sketchreg.dense.descent import Batches, SquaresDescent, constant_step
 from sketchreg.dense.factor import column_norms
 from sketchreg.dense.regions import Region
+from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.parts import sampling
 from sketchreg.solvers.parts import sgd as setup
 from sketchreg.solvers.parts.embedding import Embedding, embed
 from sketchreg.solvers.parts.sgd import Coordinates, DrawBudget
-from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
-from sketchreg.solvers.squares.solution import GRADIENT_ROUNDING, Solution, Stop
+from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.squares.solution import GRADIENT_ROUNDING, Solution
 
 # T draws leave an error near 0.6 d / T. The margin lets the closing bound, too, come under eps.
 _DRAWS = 2.5
@@ -31,7 +32,7 @@ def solve_sgd(data: Passes, settings: Settings, region: Region | None = None) ->
 
     Cost: three passes if 2.5 (d + 10) / eps rows fit in memory. The last bounds the gap.
     """
-    eps = settings.eps or APPROXIMATE_EPS
+    eps = settings.tolerance
     wanted = _DRAWS * (data.terms.d + 10) / eps
     if settings.schedule == "constant":  # The last iterate is noisier than a mean, by a logarithm.
         wanted *= max(math.log(1 / eps), 1) if settings.start == "zero" else 2
@@ -41,7 +42,7 @@ def solve_sgd(data: Passes, settings: Settings, region: Region | None = None) ->
     setup.announce_budget(data, budget)
     reduced = embedding.reduced
     starts = [setup.first_point(reduced, x, i, settings) for i, x in enumerate(embedding.X.T)]
-    solution = Solution("sgd", reduced, np.column_stack(starts), is_restricted=region is not None)
+    solution = Solution(reduced, np.column_stack(starts))
     for _ in range(_ATTEMPTS if settings.is_standard_sgd else 1):
         is_whole = _descend(data, embedding, solution, budget, settings, region)
         solution.residual = solution.error = None
@@ -74,7 +75,7 @@ def _descend(
     systems, descents = [], []
     is_constant, n_steps = settings.schedule == "constant", budget.rounds * budget.steps
     # Sampling noise keeps the squared loss about this share above the best, whatever the step.
-    final_excess = min((settings.eps or APPROXIMATE_EPS) / 2, terms.d / (n_steps * budget.batch))
+    final_excess = min((settings.tolerance) / 2, terms.d / (n_steps * budget.batch))
     for x, sketched, rho in zip(solution.X.T, embedding.X.T, reduced.rho):
         coordinates = Coordinates.choose(reduced, settings.preconditioner, region)
         flattest = 1.0

@@ -1,12 +1,24 @@
-"""Sketch and solve: approximate least squares in one pass."""
+"""Approximate least squares: on a sketch, or on the sample that a sketch guides."""
 
 import math
 
+from sketchreg.accumulators.qr import StreamingQR
 from sketchreg.accumulators.sketches import CountSketch, SparseSign
+from sketchreg.core.messages import count
 from sketchreg.core.passes import Passes
-from sketchreg.solvers.parts.embedding import embed, largest_sketch, plan_sketch, reserve_sketch
-from sketchreg.solvers.settings import APPROXIMATE_EPS, Settings
-from sketchreg.solvers.squares.solution import Solution, Stop
+from sketchreg.dense.factor import Factor
+from sketchreg.dense.reduced import Reduced
+from sketchreg.solvers.estimate import Stop
+from sketchreg.solvers.parts.embedding import (
+    SketchPlan,
+    embed,
+    largest_sketch,
+    plan_sketch,
+    reserve_sketch,
+)
+from sketchreg.solvers.parts.sampling import draw
+from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.squares.solution import Solution
 
 
 def rows_for_eps(d: int, eps: float) -> int:
@@ -44,7 +56,7 @@ def solve_sketch(data: Passes, settings: Settings) -> Solution:
     Cost: one pass (two if the sketch lacks rank); O(d^2 / eps) memory.
     Source: Sarlos, FOCS 2006; Clarkson and Woodruff, STOC 2013.
     """
-    d, eps = data.terms.d, settings.eps or APPROXIMATE_EPS
+    d, eps = data.terms.d, settings.tolerance
     usual = rows_for_eps(d, eps)
     size = safe_rows(settings.sketch or "sparse-sign", d, eps)
     if not settings.sketch_rows and usual <= largest_sketch(data) < size < data.n_stored:
@@ -62,4 +74,36 @@ def solve_sketch(data: Passes, settings: Settings) -> Solution:
         stop = Stop.MAX_PASSES if data.has_rows else Stop.UNCHECKED
     if settings.eps and embedding.plan.size and embedding.plan.size < usual:
         stop = Stop.TOO_SMALL
-    return Solution("sketch", embedding.reduced, embedding.X, stop=stop)
+    return Solution(embedding.reduced, embedding.X, stop=stop)
+
+
+def sample_rows_for_eps(d: int, eps: float) -> int:
+    """The second term, a coupon collector's, makes the sample span every direction."""
+    return rows_for_eps(d, eps) + math.ceil(6 * d * math.log(d + 1))
+
+
+def solve_sample(data: Passes, settings: Settings) -> Solution:
+    """Solve on rows drawn by leverage, each scaled by 1 / sqrt(its probability).
+
+    Cost: two passes; O(d^2 / eps + d^2 log d) memory.
+    Source: Drineas, Mahoney and Muthukrishnan, SODA 2006. We add the residual to the score.
+    """
+    terms = data.terms
+    size = sample_rows_for_eps(terms.d, settings.tolerance)
+    if size >= data.n_stored:
+        data.notices.note(f"A sample of {count(size, 'row')} would hold all the data.")
+        plan = SketchPlan("sparse-sign", None)
+        reserve_sketch(data, plan)
+        embedding = embed(data, plan, settings)
+        return Solution(embedding.reduced, embedding.X, stop=Stop.PLANNED)
+
+    embedding, drawn = draw(data, size, settings)
+    data.notices.note(f"Solving on a sample of {count(len(drawn.rows), 'row')}.")
+    qr = StreamingQR(terms.width)
+    for block in drawn.blocks(terms):
+        qr.update(block)
+    reduced = Reduced(Factor(qr.value()), terms)
+    stop = Stop.PLANNED if embedding.confirmed else Stop.MAX_PASSES
+    if reduced.rank < embedding.reduced.rank:
+        stop = Stop.TOO_SMALL
+    return Solution(reduced, reduced.solve(), stop=stop)

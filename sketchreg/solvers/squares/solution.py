@@ -1,6 +1,5 @@
 """A least-squares solution with what is known of its error, and the gap that follows."""
 
-import enum
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +8,7 @@ from sketchreg.accumulators.residuals import SUM_BLOCKS, SUM_ROWS
 from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT
 from sketchreg.dense.reduced import Reduced
+from sketchreg.solvers.estimate import Stop
 
 DIGITS = 1e-8  # The relative error aimed at when no eps is given.
 # What a Gram matrix's bound must show for that. It allows for the worst order of the rows, and the
@@ -18,35 +18,20 @@ GRAM_DIGITS = 4e-8
 GRADIENT_ROUNDING = (SUM_ROWS + SUM_BLOCKS + 64) * UNIT
 
 
-class Stop(enum.Enum):
-    """Why a solver stopped. The values are the JSON's `stop_reason`."""
-
-    REACHED = "tolerance-reached"
-    EXACT_FIT = "exact-fit"
-    FLOOR = "rounding-floor"
-    PLANNED = "planned-course"
-    MAX_PASSES = "max-passes"
-    STALLED = "stalled"
-    UNFINISHED = "too-few-steps"
-    UNCHECKED = "unchecked-rank"
-    TOO_SMALL = "too-few-rows-held"
-    NO_DIGITS = "too-few-digits"
-
-
 @dataclass(eq=False)
 class Solution:
     """X has a column for each target, in working coordinates; the vectors have an entry each."""
 
-    method: str
     reduced: Reduced
     X: np.ndarray
     residual: np.ndarray | None = None  # ||b - A x||
-    error: np.ndarray | None = None  # At least ||A (x - x*)||, before x is rounded.
+    # At least ||A (x - x*)||, before x is rounded. Under a constraint or a penalty, its square is
+    # twice the excess of the objective.
+    error: np.ndarray | None = None
     measured: np.ndarray | None = None  # The user's coefficients, if `error` is of these very ones.
     squares_error: np.ndarray | float = 0.0  # How far off the square of `residual` may be.
     gap_kind: str | None = None
     has_covariance: bool = False
-    is_restricted: bool = False  # By a constraint or a penalty. `error`^2 is then twice the excess.
     penalty: np.ndarray | None = None  # If set, f is half the squared residual plus this.
     ridges: np.ndarray | None = None  # Where they were chosen for each target.
     iterations: int = 0
@@ -95,15 +80,13 @@ class Solution:
         rounding = self.squares_error + reduced.absorbed_noise(self.X) ** 2
         least = np.sqrt(np.maximum(self.squares() - rounding, 0))
         # The residual's length is no better known than the residual.
-        least -= np.minimum(
-            self.error, reduced.factor.rounding * reduced.working_noise(self.X) / (2 * UNIT)
-        )
+        in_factor = reduced.factor.rounding * reduced.working_noise(self.X) / (2 * UNIT)
+        least -= np.minimum(self.error, in_factor)
         bounded = distance < least
         share = np.where(bounded, distance / np.where(bounded, least, 1.0), 0.0) ** 2
         rest = np.sqrt(1 - share)
-        return np.where(
-            bounded, share / (rest * (1 + rest) if self.penalty is None else rest**2), np.inf
-        )
+        divisor = rest * (1 + rest) if self.penalty is None else rest**2
+        return np.where(bounded, share / divisor, np.inf)
 
     def has_digits(self, tolerance: float, n_rows: int) -> np.ndarray:
         """Whether each target's coefficients are within a relative `tolerance`.
@@ -128,5 +111,6 @@ class Solution:
         return self.is_exact(n_rows) | (self.has_digits(digits, n_rows) & has_residual)
 
     def announce(self, data: Passes) -> None:
-        exact = self.is_exact(data.census.n_rows)
-        data.notices.gap(data.passes, float(np.where(exact, 0.0, self.gap()).max()))
+        if data.notices.notes:
+            exact = self.is_exact(data.census.n_rows)
+            data.notices.gap(data.passes, float(np.where(exact, 0.0, self.gap()).max()))

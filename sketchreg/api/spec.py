@@ -1,0 +1,215 @@
+"""What `solve` was asked for, and the one check of it against the table of methods."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from sketchreg.api import checks
+from sketchreg.api.methods import (
+    CLASHES,
+    CONSTRAINTS,
+    INSTEAD,
+    LOSSES,
+    METHOD_NAMES,
+    Auto,
+    Method,
+    methods_of,
+)
+from sketchreg.core import option_values
+from sketchreg.errors import OptionError
+from sketchreg.solvers.restrictions import AUTO
+from sketchreg.solvers.settings import Settings
+
+Bounds = str | Sequence[str] | Mapping[str, tuple[float | None, float | None]] | None
+_LARGEST = 1e120  # Of a penalty or a radius, whose square must not overflow.
+
+
+@dataclass(frozen=True)
+class Spec:
+    loss: str | None = None  # None is l2, unless the data are a stored sample or summary.
+    method: str = "auto"
+    settings: Settings = field(default_factory=Settings)
+    keys: Mapping[str, Sequence[str]] = field(default_factory=dict)  # By role, such as "by".
+    intercept: bool | None = None
+    plot: str | None = None
+    transpose: bool = False  # It only passes through, to the stored fit.
+
+    @property
+    def loss_name(self) -> str:
+        return self.loss or ("l1" if self.settings.quantile else "l2")
+
+    @property
+    def errors(self) -> str | None:
+        """The kind of standard errors that --se, --cluster and --vcov together ask for."""
+        if "cluster" in self.keys:
+            return "cluster"
+        return self.settings.se or (LOSSES[self.loss_name].errors if self.settings.vcov else None)
+
+    def by_option(self) -> dict[str, object]:
+        """The value of each option but the loss and the method, by its name in the library."""
+        values = {**vars(self.settings), **vars(self.settings.restrictions), **self.keys}
+        del values["restrictions"]
+        return values | {"intercept": self.intercept, "plot": self.plot}
+
+    def options(self) -> list[str]:
+        """Those that were given or implied, as the table of methods writes them."""
+        given = []
+        for name, value in self.by_option().items():
+            flag = "--" + name.replace("_", "-")
+            if value is None or value is False or (isinstance(value, tuple) and not value):
+                continue
+            if name in ("sketch", "se", "weight_kind"):
+                flag += f" {value}"
+            elif name == "eps" and value == 0:
+                flag += " 0"
+            elif name == "ridge" and value == (AUTO,):
+                flag += " auto"
+            given.append(flag)
+        if self.errors not in (self.settings.se, "cluster"):
+            given.append(f"--se {self.errors}")
+        return given
+
+    def methods(self) -> list[Method]:
+        """Those that could do the job."""
+        given, rows = self.options(), methods_of(self.loss_name)
+        return [row for row in rows if self._allows(row) and not row.lacks(given)]
+
+    def _allows(self, row: Method) -> bool:
+        if self.method != "auto":
+            return row.name == self.method
+        if row.auto is Auto.IF_CONSTRAINED:
+            return not CONSTRAINTS.isdisjoint(self.options())
+        return row.auto is Auto.ALWAYS
+
+
+def check(spec: Spec, may_be_stored: bool = False) -> None:
+    """Refuse a request that no row of the table serves, and name two options that clash.
+
+    With `may_be_stored`, the data are not open yet. They may be a sample or a summary, which has
+    its own default loss and method.
+    """
+    check_values(spec)
+    given = spec.options()
+    for these, those, reason in CLASHES:
+        for one, other in itertools.permutations(given, 2):
+            if one in these and other in those:
+                raise OptionError(f"{one} and {other} cannot go together. {reason}")
+    readings = [spec]
+    if may_be_stored:
+        losses = [spec.loss] if spec.loss else option_values.STORED_LOSSES
+        methods = ["auto", "sketch"] if spec.method == "auto" else [spec.method]
+        readings += [replace(spec, loss=a, method=b) for a in losses for b in methods]
+    if not any(reading.methods() for reading in readings):
+        raise OptionError(_why_not(spec))
+
+
+def _why_not(spec: Spec) -> str:
+    given, rows = spec.options(), methods_of(spec.loss_name)
+    loss = "--quantile" if spec.settings.quantile and not spec.loss else f"--loss {spec.loss_name}"
+    named = [row for row in rows if row.name == spec.method]
+    if spec.method != "auto" and not named:
+        return f"--method {spec.method} cannot go with {loss}. {_use_method(rows)}"
+    for option in given:
+        if not _taking(rows, option):
+            fix = _use_value(rows, option) or INSTEAD.get(option, "Leave one of them out.")
+            return f"{option} cannot go with {loss}. {fix}"
+    for one, other in itertools.combinations(given, 2):
+        if not _taking(rows, one, other):
+            uses = (
+                f"{each} is for --method {_names(_taking(rows, each))}" for each in (one, other)
+            )
+            return f"{one} cannot go with {other}: {', and '.join(uses)}."
+    row = named[0] if named else next(row for row in rows if row.auto is Auto.ALWAYS)
+    option = row.lacks(given)[0]
+    others = _taking(rows, *given) or _taking(rows, option)
+    alike = [each for each in others if ("--eps 0" in each.takes) == ("--eps 0" in row.takes)]
+    fix = _use_value(named, option) or _use_method(alike or others)
+    return f"{option} cannot go with --method {spec.method}. {fix}"
+
+
+def _taking(rows: Sequence[Method], *options: str) -> list[Method]:
+    return [row for row in rows if not row.lacks(options)]
+
+
+def _names(rows: Sequence[Method]) -> str:
+    return ", ".join(row.name for row in rows)
+
+
+def _use_method(rows: Sequence[Method]) -> str:
+    return f"Use {'one of ' if len(rows) > 1 else ''}--method {_names(rows)}."
+
+
+def _use_value(rows: Sequence[Method], option: str) -> str:
+    """Suggests other values of the same option, if these methods take any."""
+    flag = option.split()[0]
+    values = {each.split()[1] for row in rows for each in row.takes if each.startswith(flag + " ")}
+    return f"Use {flag} {' or '.join(sorted(values))}." if values else ""
+
+
+def check_values(spec: Spec) -> None:
+    """Each option on its own."""
+    settings, limits = spec.settings, spec.settings.restrictions
+    checks.one_of("--loss", spec.loss, LOSSES)
+    checks.one_of("--method", spec.method or "", METHOD_NAMES)
+    checks.one_of("--sketch", settings.sketch, option_values.SKETCHES)
+    checks.one_of("--iteration", settings.iteration, option_values.ITERATIONS)
+    checks.one_of("--collinear", settings.collinear, option_values.COLLINEAR)
+    checks.one_of("--se", settings.se, option_values.STANDARD_ERRORS)
+    checks.one_of("--weight-kind", settings.weight_kind, option_values.WEIGHT_KINDS)
+    checks.one_of("--preconditioner", settings.preconditioner, option_values.PRECONDITIONERS)
+    checks.one_of("--schedule", settings.schedule, option_values.SCHEDULES)
+    checks.one_of("--start", settings.start, option_values.STARTS)
+    checks.whole("--seed", settings.seed, 0)
+    checks.whole("--sketch-rows", settings.sketch_rows)
+    checks.whole("--batch-size", settings.batch_size)
+    checks.whole("--steps", settings.steps)
+    checks.whole("--max-passes", settings.max_passes)
+    checks.between("--eps", settings.eps, 0)
+    checks.between("--l1-ball", limits.l1_ball, 0, _LARGEST)
+    checks.between("--l2-ball", limits.l2_ball, 0, _LARGEST)
+    for option, weights in (("--ridge", limits.ridge), ("--lasso", limits.lasso)):
+        for weight in weights:
+            checks.between(option, 0 if weight == AUTO else weight, 0, _LARGEST)
+    if limits.standardize and not limits.is_penalised:
+        raise OptionError("--standardize scales a penalty. Add --ridge or --lasso.")
+    for tau in settings.quantile:
+        if not 0 < tau < 1:
+            raise OptionError(
+                f"--quantile {tau:g} is not strictly between 0 and 1. The median is 0.5."
+            )
+
+
+def parse_keys(**roles: checks.Names) -> dict[str, list[str]]:
+    """The words that name each role's columns, for the roles that were given."""
+    words = {role: checks.words(names) for role, names in roles.items()}
+    return {role: names for role, names in words.items() if any(names)}
+
+
+def parse_ridge(ridge: checks.Numbers) -> tuple[float, ...]:
+    is_auto = isinstance(ridge, str) and ridge == "auto"
+    return (AUTO,) if is_auto else checks.number_list("--ridge", ridge)
+
+
+def parse_bounds(bound: Bounds) -> tuple[tuple[str, float, float], ...]:
+    items = bound.items() if isinstance(bound, Mapping) else checks.words(bound)
+    parsed = []
+    for item in items:
+        try:
+            if isinstance(item, str):
+                name, _, span = item.rpartition("=")
+                low, high = (float(side) if side.strip() else None for side in span.split(":"))
+            else:
+                name, (low, high) = item
+            sides = (
+                float(-math.inf if low is None else low),
+                float(math.inf if high is None else high),
+            )
+            if not name or any(map(math.isnan, sides)):
+                raise ValueError(item)
+        except (TypeError, ValueError):
+            raise OptionError(
+                f"--bound {item!r} is not NAME=LO:HI. Either side may be empty, as in price=:0."
+            ) from None
+        parsed.append((name, *sides))
+    return tuple(parsed)

@@ -1,0 +1,75 @@
+"""The same rows, seen through some steps: reweighted, say, or with a fixed effect taken out."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Generic
+
+import numpy as np
+
+from sketchreg.core.block import Block
+from sketchreg.core.census import Census
+from sketchreg.core.passes import A, Passes, feed
+from sketchreg.core.state import Stateful
+from sketchreg.core.terms import Terms
+
+# A frozen dataclass with `__call__`. It must be a value, not a closure, because Dask pickles it
+# and a checkpoint takes its digest. It gives a new block, and never writes to the old one.
+Step = Callable[[Block], Block]
+
+
+class View:
+    """Implements `Passes` by wrapping each accumulator, so threads, Dask and checkpoints need no
+    change. It has its own census and its own shift, which starts as that of the data."""
+
+    def __init__(self, data: Passes, *steps: Step, terms: Terms | None = None) -> None:
+        self.data, self.steps = data, steps
+        self.terms = terms or replace(data.terms, shift=data.terms.shift.copy(), probe_rows=[])
+        self.notices, self.memory, self.key_counts = data.notices, data.memory, data.key_counts
+        self.n_stored, self.is_once, self.can_repeat = data.n_stored, data.is_once, data.can_repeat
+        self.has_rows, self.row_values = data.has_rows, data.row_values
+        self.read_seconds = data.read_seconds
+        self._census: Census | None = None
+
+    @property
+    def passes(self) -> int:
+        return self.data.passes
+
+    @property
+    def census(self) -> Census:
+        assert self._census is not None
+        return self._census
+
+    def fold(self, make: Callable[[], A], label: str) -> A:
+        is_first = self._census is None
+        seen = self.data.fold(partial(_Viewed, make, self.steps, self.terms, is_first), label)
+        if is_first:
+            self._census = seen.census
+            self.terms.probe_rows[:] = seen.census.probe_rows[:, 1:]
+        return seen.inner
+
+
+class _Viewed(Stateful, Generic[A]):
+    STATE = ("inner", "census")
+    takes_sparse = True
+
+    def __init__(self, make: Callable[[], A], steps: Sequence[Step], terms: Terms, counts: bool):
+        self.inner, self.census = make(), Census.empty(terms)
+        self.steps, self.terms, self.counts = steps, terms, counts
+        self.nbytes, self.spills = self.inner.nbytes, getattr(self.inner, "spills", False)
+
+    def update(self, block: Block) -> None:
+        for step in self.steps:
+            block = step(block)
+        block = replace(block, terms=self.terms)
+        if self.counts:
+            self.census.add(block, bool(np.any(self.terms.roundoff)))
+        feed(self.inner, block)
+
+    def merge(self, other: "_Viewed[A]") -> None:
+        self.inner.merge(other.inner)
+        self.census.merge(other.census)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """It comes back from a Dask worker only to be merged, and its steps may be large."""
+        return {name: getattr(self, name) for name in self.STATE}
