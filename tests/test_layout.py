@@ -1,9 +1,12 @@
 import ast
+import graphlib
 import inspect
 import re
+import runpy
 import subprocess
 import sys
 import typing
+from collections import Counter
 
 import pytest
 
@@ -11,44 +14,66 @@ import sketchreg
 from sketchreg.cli.main import cli
 from tests.helpers import ROOT
 
+SHARED = {"core", "kernels", "errors", "results", "version"}
+MATHEMATICS = {"inference", "solvers", "accumulators", "dense"}
+DATA = {"engine", "design", "sources", "storage"}
 MAY_IMPORT = {
     "cli": {"api", "output"},
-    "api": {
-        "output",
-        "summaries",
-        "solvers",
-        "engine",
-        "accumulators",
-        "dense",
-        "design",
-        "sources",
-        "storage",
-    },
-    "summaries": {"solvers", "engine", "accumulators", "design", "sources", "storage"},
+    "api": {"output", "summaries", *MATHEMATICS, *DATA},
+    "summaries": {"solvers", "accumulators", *DATA},
     "output": {"storage"},
+    "inference": MATHEMATICS,
     "solvers": {"accumulators", "dense"},
-    "engine": {"design", "sources", "storage"},
-    "accumulators": set(),
-    "dense": set(),
+    "engine": DATA,
     "design": {"sources", "storage"},
     "sources": {"storage"},
-    "storage": set(),
+}
+TREES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text())
+    for path in (ROOT / "sketchreg").rglob("*.py")
+    if not path.name.startswith("__")
 }
 
 
+def imports(tree):
+    """The project's modules that a file imports anywhere. A name that is no module fails."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("sketchreg"):
+            for alias in node.names:
+                found = {node.module, f"{node.module}.{alias.name}"} & TREES.keys()
+                assert found, f"{alias.name} is imported from the package {node.module}"
+                yield from found
+
+
 def test_imports_point_down():
-    for path in (ROOT / "sketchreg").rglob("*.py"):
-        if path.parent.name == "sketchreg" and path.name.startswith("__"):
-            continue
-        layer = path.relative_to(ROOT / "sketchreg").parts[0]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom | ast.Import):
-                module = getattr(node, "module", "")
-                for name in (f"{module}.{alias.name}".lstrip(".") for alias in node.names):
-                    top, _, rest = name.partition(".")
-                    used = rest.partition(".")[0]
-                    if top == "sketchreg" and used in MAY_IMPORT and used != layer:
-                        assert used in MAY_IMPORT.get(layer, ()), f"{path} imports {name}"
+    for module, tree in TREES.items():
+        layer = module.split(".")[1]
+        for name in imports(tree):
+            allowed = {layer, *SHARED, *MAY_IMPORT.get(layer, ())}
+            assert name.split(".")[1] in allowed, f"{module} imports {name}"
+
+
+def test_no_modules_import_each_other():
+    graph = {module: set(imports(tree)) for module, tree in TREES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def test_a_class_name_means_one_thing():
+    nodes = (node for tree in TREES.values() for node in tree.body)
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, times in names.items() if times > 1 and name[0] != "_"] == []
+
+
+def test_the_table_of_combinations_is_current():
+    page = runpy.run_path(str(ROOT / "docs" / "combinations.py"))["page"]()
+    assert page == (ROOT / "docs" / "combinations.md").read_text(), "run docs/combinations.py"
+
+
+@pytest.mark.parametrize("name", [name for name in sketchreg.__all__ if name.islower()])
+def test_docstrings_describe_the_arguments(name):
+    function = getattr(sketchreg, name)
+    for argument in inspect.signature(function).parameters:
+        assert re.search(rf"\b{argument}\b", function.__doc__), argument
 
 
 def test_help_imports_nothing_heavy():

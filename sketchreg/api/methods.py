@@ -38,7 +38,7 @@ class Method:
         return [each for each in options if each not in self.takes and each not in COMMON]
 
 
-COMMON = {"--seed", "--max-passes", "--collinear", "--intercept", "--plot", "--se none"}
+COMMON = {"--seed", "--max-passes", "--intercept", "--plot", "--se none"}
 COMMON |= {"--weight-kind analytic", "--weight-kind frequency"}
 EXACT = {"--eps", "--eps 0"}
 L2_SKETCH = {"--sketch-rows", *(f"--sketch {kind}" for kind in option_values.L2_SKETCHES)}
@@ -50,8 +50,9 @@ LINEAR = {"--nonneg", "--bound", "--l1-ball", "--simplex"}
 CONSTRAINTS = {*LINEAR, "--l2-ball"}
 PENALTIES = {"--ridge", "--lasso", "--ridge auto"}
 
-_DIRECT = {*EXACT, *L2_ERRORS, *CONSTRAINTS, *PENALTIES, "--standardize", "--absorb"}
-_SKETCHED = {"--eps", *L2_SKETCH, *CONSTRAINTS, "--ridge", "--lasso", "--absorb"}
+_L2, _L1 = {"--collinear", "--absorb"}, {"--collinear", "--quantile"}
+_DIRECT = {*_L2, *EXACT, *L2_ERRORS, *CONSTRAINTS, *PENALTIES, "--standardize"}
+_SKETCHED = {*_L2, "--eps", *L2_SKETCH, *CONSTRAINTS, "--ridge", "--lasso"}
 _SQUARES, _QUANTILE = "sketchreg.solvers.squares.fit:", "sketchreg.solvers.quantile.fit:"
 
 # Of the methods that take a request, `auto` has the loss's chooser pick one, or takes the first.
@@ -59,22 +60,22 @@ CHOOSERS = {L2: _SQUARES + "choose_method"}
 # fmt: off
 METHODS = [
     Method(L2, "precondition", _SQUARES + "precondition",
-           {*EXACT, *L2_SKETCH, "--iteration", "--absorb"}),
+           {*_L2, *EXACT, *L2_SKETCH, "--iteration"}),
     Method(L2, "gram", _SQUARES + "gram", _DIRECT),
     Method(L2, "qr", _SQUARES + "qr", {*_DIRECT, "--by"}, takes_streams=True),
     Method(L2, "sketch", _SQUARES + "sketch", _SKETCHED,
            Auto.NEVER, default_eps=APPROXIMATE_EPS, sized_by="--sketch-rows"),
     Method(L2, "sample", _SQUARES + "sample", _SKETCHED,
            Auto.NEVER, least_passes=2, default_eps=APPROXIMATE_EPS, sized_by="--sketch-rows"),
-    Method(L2, "sgd", _SQUARES + "sgd", {*SGD, *L2_SKETCH, *CONSTRAINTS, "--absorb"},
+    Method(L2, "sgd", _SQUARES + "sgd", {*_L2, *SGD, *L2_SKETCH, *CONSTRAINTS},
            Auto.NEVER, least_passes=2, default_eps=APPROXIMATE_EPS, sized_by="--steps"),
-    Method(L1, "exact", _QUANTILE + "exact", {"--quantile", *EXACT, *L1_ERRORS}),
-    Method(L1, "sample", _QUANTILE + "sample", {"--quantile", "--eps", *L1_SKETCH, *LINEAR},
+    Method(L1, "exact", _QUANTILE + "exact", {*_L1, *EXACT, *L1_ERRORS}),
+    Method(L1, "sample", _QUANTILE + "sample", {*_L1, "--eps", *L1_SKETCH, *LINEAR},
            Auto.IF_CONSTRAINED, least_passes=2, default_eps=APPROXIMATE_EPS),
-    Method(L1, "sketch", _QUANTILE + "sketch", {"--quantile", *L1_SKETCH}, Auto.NEVER),
-    Method(L1, "sgd", _QUANTILE + "sgd", {"--quantile", *SGD, *L1_SKETCH, *L2_SKETCH, *CONSTRAINTS},
+    Method(L1, "sketch", _QUANTILE + "sketch", {*_L1, *L1_SKETCH}, Auto.NEVER),
+    Method(L1, "sgd", _QUANTILE + "sgd", {*_L1, *SGD, *L1_SKETCH, *L2_SKETCH, *CONSTRAINTS},
            Auto.IF_CONSTRAINED, least_passes=2, default_eps=APPROXIMATE_EPS, sized_by="--steps"),
-    Method(L1, "cutting-plane", _QUANTILE + "cutting_plane", {"--quantile", *EXACT, *L1_ERRORS},
+    Method(L1, "cutting-plane", _QUANTILE + "cutting_plane", {*_L1, *EXACT, *L1_ERRORS},
            Auto.NEVER, default_eps=1e-6),
 ]
 # fmt: on

@@ -1,4 +1,4 @@
-"""Stored summaries: HDF5 files with a matrix and a header. docs/summaries.md has the format."""
+"""Stored summaries: HDF5 files with a matrix and a header. docs/internals.md has the format."""
 
 import contextlib
 import dataclasses

@@ -10,7 +10,7 @@ from sketchreg.accumulators.qr import StreamingQR
 from sketchreg.accumulators.reservoir import PrioritySample
 from sketchreg.accumulators.sketches import SKETCHES, hadamard_transform
 from sketchreg.accumulators.slabs import SlabSign
-from sketchreg.api.run import open_run
+from sketchreg.api.run import open_data, start_run
 from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.factor import GRAM_ROUNDING, QR_ROUNDING
 from tests.helpers import block_of, columns, problem, simple, write_hdf5, write_parquet
@@ -19,7 +19,7 @@ KINDS = SKETCHES | {"slabs": SlabSign}
 
 
 def sketch_of(data, kind, threads):
-    with open_run(data, None, {"threads": threads}) as run:
+    with open_data(data, None, {"threads": threads}) as opened, start_run(opened) as run:
         width = run.data.terms.width
         return run.data.fold(lambda: KINDS[kind](60, width, RowRandom(3, "test")), "").value()
 
@@ -125,7 +125,7 @@ def test_slabs_add_up_to_the_same_sketch_as_single_rows(storage, tmp_path, monke
 
     def sketch(least_slab):
         monkeypatch.setattr(SlabSign, "_LEAST_SLAB", least_slab)
-        with open_run(path, None, {}) as run:
+        with open_data(path, None, {}) as opened, start_run(opened) as run:
             make = partial(SlabSign, 403, run.data.terms.width, RowRandom(3, "test"))
             return run.data.fold(make, "").value()
 

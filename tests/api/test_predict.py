@@ -96,7 +96,7 @@ def test_refusals(model, tmp_path):
         path.write_text(text)
         with pytest.raises(sketchreg.DataError, match="not a stored fit"):
             sketchreg.predict(path, DATA)
-    path.write_text(json.dumps(stored | {"format_version": 2}))
+    path.write_text(json.dumps(stored | {"format_version": 3}))
     with pytest.raises(sketchreg.DataError, match="Upgrade"):
         sketchreg.predict(path, DATA)
 

@@ -76,6 +76,7 @@ def killed(saves, data, path, after=14, **options):
         {"loss": "l1", "method": "sample", "sketch": "fast-cauchy", "eps": 0.1},
         {"loss": "l1", "method": "cutting-plane", "eps": 1e-3},
         {"by": "town", "features": "size,age"},
+        {"by": "town", "features": "size,age", "cluster": "seller"},
         {"absorb": "seller"},
     ],
     ids=lambda options: "-".join(map(str, options.values())),
@@ -164,8 +165,7 @@ def test_what_cannot_be_trusted_is_done_again(saves, data, tmp_path, monkeypatch
     if fault == "version":
         monkeypatch.setattr("sketchreg.storage.journal.VERSION", "99")
     elif fault == "rounding":
-        scores = inference.RowScores
-        monkeypatch.setattr(inference, "RowScores", lambda *arguments: scores(*arguments))
+        monkeypatch.setattr(inference, "RowMeat", type("Other", (inference.RowMeat,), {}))
     else:
         path.write_bytes(saved[:-20] + bytes([saved[-20] ^ 1]) + saved[-19:] * (fault == "damage"))
     fit = sketchreg.solve(data, **MODEL, **options, threads=2, checkpoint=path)

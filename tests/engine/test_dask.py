@@ -69,6 +69,7 @@ def data(tmp_path, small_blocks, monkeypatch):
         {"quantile": 0.8},
         {"loss": "l1", "method": "sample", "eps": 0.1},
         {"by": "town", "features": "size,age"},
+        {"by": "town", "features": "size,age", "cluster": "seller"},
         {"absorb": "seller", "where": "size > 30"},
         {"formula": "price ~ log(size) * town", "target": None, "features": None},
     ],
@@ -78,9 +79,9 @@ def test_every_method_matches_the_local_result(processes, data, options):
     here = sketchreg.solve(data, **MODEL | options)
     there = sketchreg.solve(data, **MODEL | options, scheduler=processes.client)
     np.testing.assert_allclose(there.coef, here.coef, 1e-7)
-    if isinstance(here, sketchreg.Fit):
-        assert (there.n_rows, there.warnings) == (here.n_rows, here.warnings)
-        assert here.std_err is None or np.allclose(there.std_err, here.std_err, 1e-8, 0)
+    for ours, theirs in zip(here, there) if "by" in options else [(here, there)]:
+        assert (theirs.n_rows, theirs.warnings) == (ours.n_rows, ours.warnings)
+        assert ours.std_err is None or np.allclose(theirs.std_err, ours.std_err, 1e-8, 0)
 
 
 def test_cutting_planes(processes, data):

@@ -109,10 +109,10 @@ def test_keyed_sums_spill_as_deep_as_they_must():
     rng = np.random.default_rng(0)
     keys, values = rng.integers(0, 3000, 20_000).astype(np.uint64), rng.random((20_000, 2))
     sums = KeyedSums(2, 64, None)
-    sums.add(keys, values)
+    sums.add(keys, values, tags=keys % 7)
     found = np.zeros((3000, 2))
-    for some, totals in sums.drain():
-        assert len(some) <= 64 and not found[some].any()
+    for some, totals, tags in sums.drain():
+        assert len(some) <= 64 and not found[some].any() and (some % 7 == tags.T).all()
         found[some] = totals
     assert_allclose(found[:, 1], np.bincount(keys.astype(int), values[:, 1]))
 

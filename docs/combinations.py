@@ -1,0 +1,62 @@
+"""Makes combinations.md, beside this file, from the table of methods."""
+
+from pathlib import Path
+
+from sketchreg.api.methods import CLASHES, COMMON, LOSSES, Auto, methods_of
+
+INTRODUCTION = """# What goes with what
+
+<!-- Made by combinations.py. -->
+
+`solve` refuses any combination that this page does not allow, before it reads a row. The options
+that choose or read the data, and those for resources and output, go with everything. So do
+{common}.
+
+`--eps 0` and `--ridge auto` count as options of their own. `--standardize` needs a penalty.
+`--vcov` implies the loss's usual `--se`. `--quantile` uses the methods of l1. A
+[summary](summaries.md) allows less than the data do.
+"""
+AUTO = {Auto.ALWAYS: "yes", Auto.IF_CONSTRAINED: "with constraints", Auto.NEVER: ""}
+
+
+def listed(options):
+    return ", ".join(f"`{option}`" for option in sorted(options))
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def loss_section(loss):
+    methods, alike = methods_of(loss.name), {}
+    for option in sorted({option for method in methods for option in method.takes}):
+        marks = tuple("yes" if option in method.takes else "" for method in methods)
+        alike.setdefault(marks, []).append(option)
+    rows = [
+        ["`auto` may choose it", *(AUTO[method.auto] for method in methods)],
+        ["fewest passes", *(str(method.least_passes) for method in methods)],
+        ["default eps", *(f"{m.default_eps:g}" if m.default_eps else "" for m in methods)],
+        *([listed(options), *marks] for marks, options in alike.items()),
+    ]
+    header = ["`--method`", *(f"`{method.name}`" for method in methods)]
+    return f"## {loss.title}: `--loss {loss.name}`\n\n{table(header, rows)}"
+
+
+def page():
+    clashes = [
+        [listed(these), "each other" if these == those else listed(those), reason]
+        for these, those, reason in CLASHES
+    ]
+    return "\n".join(
+        [
+            INTRODUCTION.format(common=listed(COMMON)),
+            *map(loss_section, LOSSES.values()),
+            "## Never together\n",
+            table(["these", "do not go with", "why, or what to do"], clashes),
+        ]
+    )
+
+
+if __name__ == "__main__":
+    Path(__file__).with_suffix(".md").write_text(page())
