@@ -1,9 +1,9 @@
 """Columns from folder names such as `year=2020`, as Hive and Spark write them."""
 
 import contextlib
-import dataclasses
 import os
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 from urllib.parse import unquote_to_bytes
 
@@ -12,7 +12,7 @@ import pyarrow as pa
 from sketchreg.core.decoding import from_bytes
 from sketchreg.sources.arrow import as_floats
 from sketchreg.sources.base import Field, FormatOptions, Kind
-from sketchreg.sources.text import numbers as text_numbers
+from sketchreg.sources.text import numbers
 from sketchreg.sources.text.columns import describe_cells
 
 _NULLS = ("", "__HIVE_DEFAULT_PARTITION__")
@@ -23,14 +23,14 @@ class Constant(NamedTuple):
 
     field: Field
     value: pa.Scalar
-    text: pa.Scalar | None  # As it is written, unless the value says it all.
+    text: pa.Scalar | None  # As written, or None if it can be rebuilt from the value.
 
     @property
     def bound(self) -> Any:
         """The value as a filter sees it."""
         is_time = self.field.kind is Kind.TIME
         if self.text is not None and self.value.type == pa.float64() and self.field.may_be_wide:
-            return None  # It is rounded, and its text is not.
+            return None  # The value may be rounded, and a filter compares the exact text.
         return float(as_floats(pa.repeat(self.value, 1))[0]) if is_time else self.value.as_py()
 
 
@@ -46,43 +46,41 @@ def _texts(path: str) -> dict[str, str]:
 def _as_values(field: Field, cells: pa.Array) -> pa.Array:
     """Raises ArrowInvalid unless every one is a time, or every one a number."""
     if field.kind is Kind.TIME:
-        return text_numbers.as_times(cells, field.unit)
+        return numbers.as_times(cells, field.unit)
     if field.kind is not Kind.NUMBER or (field.spelling and field.spelling.is_code):
         raise pa.ArrowInvalid("they are labels")
     if field.spelling and field.spelling.is_whole:
         for integers in (pa.int64(), pa.uint64()):
             with contextlib.suppress(pa.ArrowInvalid):
                 return cells.cast(integers)
-    return text_numbers.as_plain_numbers(cells, ".")[0].cast(pa.float64())
+    return numbers.as_plain_numbers(cells, ".")[0].cast(pa.float64())
 
 
 def _column(name: str, found: set[str], marks: Collection[str]) -> dict[str, Constant]:
-    """By its text. A column means what the same cells would in CSV."""
+    """The constant for each text in `found`. They are typed as the same cells would be in CSV."""
     texts = sorted(found - {*_NULLS, *marks})
-    cells = text_numbers.texts(texts)
-    field = describe_cells(
-        name, texts, text_numbers.as_plain_numbers(cells, ".")[1].to_pylist(), "."
-    )
+    cells = numbers.texts(texts)
+    is_number = numbers.as_plain_numbers(cells, ".")[1].to_pylist()
+    field = describe_cells(name, texts, is_number, ".")
     try:
         values = _as_values(field, cells)
         if field.kind is Kind.NUMBER and field.type != "boolean":
             if len(set(values.to_pylist())) < len(texts) and values.type == pa.int64():
                 raise pa.ArrowInvalid("two would become the same, as 1 and 01 would")
             plain = list(map(str, values.to_pylist()))
-            field = dataclasses.replace(field, type=str(values.type))
+            field = replace(field, type=str(values.type))
             if plain == texts:
-                field = dataclasses.replace(field, stored_type=values.type)
+                field = replace(field, stored_type=values.type)
             elif values.type == pa.int64():
-                field = dataclasses.replace(field, former_labels=tuple(zip(texts, plain)))
+                field = replace(field, former_labels=tuple(zip(texts, plain)))
     except pa.ArrowInvalid:
         texts = sorted(found - {*_NULLS})  # Among words, NA may be Namibia.
-        values = cells = text_numbers.texts(texts)
+        values = cells = numbers.texts(texts)
         field = Field(name, Kind.TEXT, "string", stored_type=pa.string(), spelling=field.spelling)
-    field = dataclasses.replace(field, is_index=True, type=field.type if texts else "null")
+    field = replace(field, is_index=True, type=field.type if texts else "null")
     has_text = field.stored_type != values.type
-    absent = Constant(
-        field, pa.nulls(1, values.type)[0], pa.nulls(1, pa.string())[0] if has_text else None
-    )
+    no_text = pa.nulls(1, pa.string())[0] if has_text else None
+    absent = Constant(field, pa.nulls(1, values.type)[0], no_text)
     return dict.fromkeys(found, absent) | {
         text: Constant(field, value, cell if has_text else None)
         for text, value, cell in zip(texts, values, cells)
@@ -92,7 +90,7 @@ def _column(name: str, found: set[str], marks: Collection[str]) -> dict[str, Con
 def folder_columns(paths: Sequence[str], options: FormatOptions) -> list[dict[str, Constant]]:
     """Each file's values."""
     found = [_texts(path) for path in paths]
-    marks = (*options.na, *(text_numbers.NULLS if options.default_na else ()))
+    marks = (*options.na, *(numbers.NULLS if options.default_na else ()))
     columns = {
         name: _column(name, {each[name] for each in found if name in each}, marks)
         for name in set().union(*found)

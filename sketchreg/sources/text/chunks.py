@@ -14,7 +14,7 @@ _WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def wide_encoding(head: bytes) -> str | None:
-    """That of UTF-16 or UTF-32 text. Other text has no zero byte, and is split before decoding."""
+    """The encoding, if it is UTF-16 or UTF-32. Others have no zero byte and are split as bytes."""
     if b"\0" not in head:
         return None
     import charset_normalizer
@@ -53,7 +53,7 @@ def too_long(label: str) -> DataError:
     )
 
 
-def chunks(stream: Bytes, dialect: Dialect, size: int) -> Iterator[bytes | None]:
+def split(stream: Bytes, dialect: Dialect, size: int) -> Iterator[bytes | None]:
     """The rows after the header. None means that the writer has paused."""
     skip, pending, syntax = dialect.skipped_lines, b"", dialect.syntax
     while not stream.ended or stream.ahead:
@@ -71,11 +71,8 @@ def chunks(stream: Bytes, dialect: Dialect, size: int) -> Iterator[bytes | None]
         data = data[start:]
         is_last = stream.ended and not stream.ahead
         end = 0 if skip else len(data) if is_last else syntax.last_row_end(data)
-        if (
-            is_last
-            and syntax.has_quotes(data)
-            and (last := syntax.last_row_end(data + b"\n")) < len(data)
-        ):
+        may_be_open = is_last and syntax.has_quotes(data)
+        if may_be_open and (last := syntax.last_row_end(data + b"\n")) < len(data):
             row = data[last:][:40].decode(errors="replace")
             raise DataError(
                 f"{stream.label} has a quote that is never closed, in the row that starts "

@@ -1,6 +1,7 @@
 """What a column of text holds, judged from some of its cells."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import pyarrow as pa
@@ -15,6 +16,7 @@ _BOOLEAN = re.compile(r"true|false", re.IGNORECASE)
 _OTHER_DATE = re.compile(r"[0-9]{1,4}([./ -])([0-9]{1,2}|[A-Za-z]{3,9})\1[0-9]{1,4}([ T].*)?")
 _WITH_UNIT = re.compile(r"[+-]?[0-9][0-9.,]*( ?[%°]| [^\W\d]{1,6}|(?<=[.,][0-9])[^\W\d]{1,3})")
 _DECIMAL = re.compile(r"-?[0-9]+\.([0-9]+)([eE][+-][0-9]+)?")
+_ORNAMENTS = re.compile(r"[\s'$€£]")
 
 
 def _only_decimal(mark: str, other: str) -> re.Pattern[str]:
@@ -35,22 +37,26 @@ def unclear_mark(cell: str) -> str:
 
 
 def find_decimal(label: str, cells: list[str], sep: str) -> str | None:
-    """None if no cell shows it."""
-    marked = [cell.strip(" ()") for cell in cells if ("," in cell or "." in cell)]
-    marked = [cell for cell in marked[:20_000] if looks_numeric(re.sub(r"[\s'$€£]", "", cell))]
-    commas, points = (
-        sum(map(bool, map(rule.fullmatch, marked))) for rule in (_ONLY_COMMA, _ONLY_POINT)
-    )
+    """The decimal mark, or None if no cell shows it."""
+    marked = [cell.strip(" ()") for cell in cells if "," in cell or "." in cell]
+    counts = Counter(marked[:20_000])
+    marked = [cell for cell in counts if looks_numeric(_ORNAMENTS.sub("", cell))]
+    commas = sum(counts[cell] for cell in marked if "," in cell and _ONLY_COMMA.fullmatch(cell))
+    points = sum(counts[cell] for cell in marked if "." in cell and _ONLY_POINT.fullmatch(cell))
     if points >= max(commas, 1):
         return "."
     is_comma = commas > max(points, 2)  # A stray "1,2" proves nothing.
     if is_comma and sep != ",":
         return ","
-    # Between commas, "1,2" may be a list, and must not make thousands of another column's 1.500.
-    marks = "." if is_comma else ",." if sep == ";" else ","
-    for cell in (cell for cell in marked if re.fullmatch(rf"-?[0-9]+[{marks}][0-9]{{3}}", cell)):
-        raise DataError(f"{label}: {unclear_mark(cell)}")
-    return "," if commas else "." if marked else None
+    # In a comma-separated file a quoted "1,2" may be a list, so it is no proof that another
+    # column's 1.500 means 1500.
+    suspects = ",." if sep == ";" else ","
+    ambiguous = re.compile(rf"-?[0-9]+[{'.' if is_comma else suspects}][0-9]{{3}}")
+    if unclear := next(filter(ambiguous.fullmatch, marked), None):
+        raise DataError(f"{label}: {unclear_mark(unclear)}")
+    if commas:
+        return ","
+    return "." if marked else None
 
 
 def _spelling(cells: Sequence[str], has_words: bool, is_quoted: bool, decimal: str) -> Spelling:
@@ -62,11 +68,11 @@ def _spelling(cells: Sequence[str], has_words: bool, is_quoted: bool, decimal: s
         decimals, has_power = shapes.pop()
         power = "[eE][+-][0-9]+" if has_power else ""
         layout = rf"-?(0|[1-9][0-9]*)\.[0-9]{{{decimals}}}{power}"
-    has_twins = len({float(match[0]) for match in found}) < len(found) and not layout
+    # Two spellings of one number, such as 1.1 and 1.10, show that the cells are codes.
+    has_aliases = len({float(match[0]) for match in found}) < len(found) and not layout
     is_whole = all(cell.lstrip("-").isdecimal() for cell in distinct)
-    return Spelling(
-        is_quoted or has_twins or (has_words and bool(found)), decimal, layout, is_whole
-    )
+    is_code = is_quoted or has_aliases or (has_words and bool(found))
+    return Spelling(is_code, decimal, layout, is_whole)
 
 
 def describe_cells(
@@ -77,24 +83,26 @@ def describe_cells(
     No cell is missing. `numbers` says which are numbers, and `is_quoted` that the writer has marked
     them all as text.
     """
+    counts = Counter(cells)
 
     def mostly(*patterns: re.Pattern[str]) -> bool:
-        return 2 * sum(any(p.fullmatch(cell) for p in patterns) for cell in cells) > len(cells)
+        matching = {cell for pattern in patterns for cell in filter(pattern.fullmatch, counts)}
+        return 2 * sum(counts[cell] for cell in matching) > len(cells)
 
     words = [cell for cell, is_number in zip(cells, numbers) if not is_number]
     real_words = [word for word in words if word not in PLACEHOLDERS]
     kind, type_name, unit = Kind.TEXT, "text", ""
-    spelling = _spelling(cells, bool(real_words), is_quoted, decimal)
+    spelling = _spelling(list(counts), bool(real_words), is_quoted, decimal)
     is_numeric = not cells or sum(numbers) >= max(len(real_words), 1)
     if is_numeric:
-        is_long = any(len(cell) > 15 and cell.lstrip("-").isdigit() for cell in cells)
+        is_long = any(len(cell) > 15 and cell.lstrip("-").isdigit() for cell in counts)
         is_padded = is_quoted and any(re.match(r"0[0-9]", cell) for cell in cells)
         # One word among quoted numbers is likelier a mark of missing than a code.
         if not (is_padded or (is_quoted and len(set(real_words)) > 1)):
             kind, type_name = Kind.NUMBER, "int64" if is_long else "number"
         if mostly(_BOOLEAN):
             type_name, spelling = "boolean", Spelling()
-    elif all(map(times.ISO_DATE.fullmatch, cells)):
+    elif all(map(times.ISO_DATE.fullmatch, counts)):
         kind, type_name, unit = Kind.TIME, "date", times.DATE
     elif mostly(times.ISO_TIME):
         kind, type_name, unit = Kind.TIME, "time", times.INSTANT
@@ -107,12 +115,8 @@ def describe_cells(
         kind, type_name = Kind.OTHER, f"numbers with a unit, such as {cells[0]!r}"
     elif len(set(words)) <= 2 and len({c for c in cells if decimal in c} - {*words}) > 8:
         kind, type_name = Kind.OTHER, f"numbers among many {words[0]!r} (see --na)"
+    if kind is Kind.TIME:
+        return Field(name, kind, type_name, stored_type=pa.string(), unit=unit, spelling=Spelling())
     return Field(
-        name,
-        kind,
-        type_name,
-        stored_type=pa.string(),
-        unit=unit,
-        spelling=Spelling() if kind is Kind.TIME else spelling,
-        reads_both=is_numeric,
+        name, kind, type_name, stored_type=pa.string(), spelling=spelling, reads_both=is_numeric
     )

@@ -22,12 +22,12 @@ from sketchreg.sources.text.quotes import Syntax
 MOST_LINE_BYTES = 8 * MIB
 SEPARATORS = "\t;|,"  # A comma comes last, since it may be a decimal mark.
 _QUOTED = "\ud800"  # No bytes decode to it, so it can mark the cells that were quoted.
-_NUMBER = r"[(+\u2212-]?[0-9.,]*[0-9][0-9.,]*([eEdD][+-]?[0-9]+)?\)?"
+_NUMBER = re.compile(r"[(+\u2212-]?[0-9.,]*[0-9][0-9.,]*([eEdD][+-]?[0-9]+)?\)?")
 _KEY_NAME = re.compile(r"(.*[\W_])?(id|key|name|date|time|year|day|index|row|no|n)", re.IGNORECASE)
 
 
 class Row(NamedTuple):
-    line: int  # How many come before it.
+    line: int  # Its line number, from 0.
     cells: list[str]
     quoted: list[bool]
 
@@ -61,7 +61,7 @@ def _decoded(cell: str) -> str:
 
 
 def looks_numeric(cell: str) -> bool:
-    return bool(re.fullmatch(_NUMBER, cell.strip()))
+    return bool(_NUMBER.fullmatch(cell.strip()))
 
 
 def usual_width(rows: list[Row]) -> tuple[int, float]:
@@ -97,7 +97,7 @@ def find_separator(label: str, data: bytes, quote: str) -> str:
 
     def share(sep: str) -> float:
         width, part = usual_width(rows[sep])
-        return part * (width > 1)
+        return part if width > 1 else 0.0
 
     def numbers(sep: str) -> int:
         return sum(map(looks_numeric, rows[sep][-1].cells)) if rows[sep] else 0
@@ -139,17 +139,17 @@ def find_header(
             if not (is_above_data or is_told):
                 continue
         if len(cells) == width - 1 > 1 and is_above_data and not any(map(looks_numeric, cells)):
-            return i + 1, _completed(label, row._replace(cells=cells), rows[i + 1 :], options)
+            return i + 1, _padded_header(label, row._replace(cells=cells), rows[i + 1 :], options)
         if len(cells) == width:
             named, under = (sum(bool(cell.strip()) for cell in each) for each in (cells, below))
             if is_told or is_above_data or named >= under:
                 return i + 1, cells
         elif is_told:
-            raise _misfit(label, row._replace(cells=cells), width, options)
+            raise _width_mismatch(label, row._replace(cells=cells), width, options)
     return len(rows), None
 
 
-def _misfit(label: str, header: Row, width: int, options: FormatOptions) -> DataError:
+def _width_mismatch(label: str, header: Row, width: int, options: FormatOptions) -> DataError:
     line = (options.skip_rows or 0) + header.line + 1
     return DataError(
         f"{label}: line {line:,} has {count(len(header.cells), 'name')}, but the rows have "
@@ -158,7 +158,7 @@ def _misfit(label: str, header: Row, width: int, options: FormatOptions) -> Data
     )
 
 
-def _completed(label: str, header: Row, body: list[Row], options: FormatOptions) -> list[str]:
+def _padded_header(label: str, header: Row, body: list[Row], options: FormatOptions) -> list[str]:
     """A header that is one name short, if it is clear which column has none."""
     width = len(header.cells) + 1
     body = [row for row in body if len(row.cells) == width]
@@ -167,23 +167,23 @@ def _completed(label: str, header: Row, body: list[Row], options: FormatOptions)
     # R's write.table gives no heading to the row names, which are distinct.
     first = [row.cells[0].strip() for row in body]
     is_counting = first == [str(i + 1) for i in range(len(first))]
-    # Between commas, only quotes show R's hand: its write.csv would have left an empty name.
+    # With commas, only quoted cells count as row names: R's write.csv writes an empty name itself.
     is_blank = options.sep in (" ", "\t")
     are_words = all(row.quoted[0] or (is_blank and not looks_numeric(row.cells[0])) for row in body)
     is_as_r_writes = header.quoted[0] and is_counting and body[0].quoted[0]
     may_be_named = _KEY_NAME.fullmatch(header.cells[0].strip()) and not is_as_r_writes
     if len(set(first)) == len(first) and (is_counting or are_words) and not may_be_named:
         return ["", *header.cells]
-    raise _misfit(label, header, width, options)
+    raise _width_mismatch(label, header, width, options)
 
 
 def _first_row(label: str, rows: list[Row], width: int) -> int:
-    """Of a table with no header. Only what is plainly a title or a comment is passed over."""
+    """Where a table with no header starts. Only clear titles and comments are skipped."""
     for i, row in enumerate(rows):
         is_comment = row.cells[0].startswith("#")
         if len(row.cells) == width and not is_comment:
             return i
-        values = row.cells[is_comment:]
+        values = row.cells[1:] if is_comment else row.cells
         fits = len(row.cells) == width and any(map(looks_numeric, values))
         if fits or (not is_comment and all(map(looks_numeric, values)) and len(values) > 1):
             raise DataError(

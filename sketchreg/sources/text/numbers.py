@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -13,9 +14,7 @@ _PLAIN = r"^[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity|nan)$"
 
 
 def texts(values: Sequence[str]) -> pa.Array:
-    """`pyarrow.array` would import pandas, where that is installed."""
-    import numpy as np
-
+    """An Arrow array of strings. `pyarrow.array` would import pandas, if it is installed."""
     encoded = [value.encode(errors="replace") for value in values]
     ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
     buffers = [None, pa.py_buffer(ends), pa.py_buffer(b"".join(encoded))]
@@ -23,7 +22,7 @@ def texts(values: Sequence[str]) -> pa.Array:
 
 
 def as_text(cells: pa.Array) -> pa.Array:
-    """From bytes. Arrow confirms at once that they are UTF-8, as they nearly always are."""
+    """Decode binary cells. Nearly always they are UTF-8, which Arrow checks quickly."""
     try:
         return cells.cast(pa.string())
     except pa.ArrowInvalid:

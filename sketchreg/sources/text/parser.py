@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
+from pyarrow import csv
 
 from sketchreg.core.messages import count
 from sketchreg.sources.arrow import RAW
 from sketchreg.sources.base import Kind, Projection
-from sketchreg.sources.text import numbers as text_numbers
+from sketchreg.sources.text import numbers
 from sketchreg.sources.text.columns import unclear_mark
 from sketchreg.sources.text.dialect import Dialect
 from sketchreg.sources.text.layout import Row, looks_numeric, split_rows
@@ -42,12 +42,11 @@ class Parser:
             self._check_quotes(data)
         with contextlib.suppress(pa.ArrowInvalid, BadRow):
             table = self._read(data, self.plain)
-            # A row of bare separators is no row. If there is one, every column has a null.
-            is_blank = all(c.null_count for c in table.columns) and self.bare in data
-            if not (
-                is_blank
-                or (not self.numeric and self.dialect.header and self.dialect.header in data)
-            ):
+            # A row of bare separators must be dropped. If there is one, every column has a null.
+            has_blank = all(c.null_count for c in table.columns) and self.bare in data
+            # A repeated header fails to parse as numbers, but must be looked for among text.
+            has_header = not self.numeric and self.dialect.header and self.dialect.header in data
+            if not (has_blank or has_header):
                 return self._finish(table, data)
         cleaned = self._without_empty_rows(data)
         try:
@@ -59,7 +58,7 @@ class Parser:
         """Two stray quotes on different lines would swallow the rows between them."""
         sep, quote = self.syntax.sep.encode(), self.syntax.quote.encode()
         for start, stop in self.syntax.broken_fields(data):
-            after = data[stop : stop + 20].lstrip(b" " * (sep != b" "))[:1]
+            after = data[stop : stop + 20].lstrip(b"" if sep == b" " else b" ")[:1]
             if after not in b"\r\n" + sep + quote:
                 fault = "closes inside a later line. Remove it, double it, or pass --quote none"
             elif not self.dialect.is_quote_told and self._holds_a_row(data, start):
@@ -80,35 +79,29 @@ class Parser:
         if len(cells) != len(self.dialect.names):
             return False
         fields = self.dialect.fields.values()
-        numbers = [cell for cell, f in zip(cells, fields) if f.kind is Kind.NUMBER]
-        found = sum(map(looks_numeric, numbers))
-        return 0 < found >= sum(cell.strip() not in self.dialect.nulls for cell in numbers) / 2
+        numeric = [cell for cell, f in zip(cells, fields) if f.kind is Kind.NUMBER]
+        found = sum(map(looks_numeric, numeric))
+        return 0 < found >= sum(cell.strip() not in self.dialect.nulls for cell in numeric) / 2
 
     def _read(self, data: bytes, plain: frozenset[str]) -> pa.Table:
-        dialect = self.dialect
+        dialect, sep, quote = self.dialect, self.syntax.sep, self.syntax.quote or False
         types = {name: pa.float64() if name in plain else pa.binary() for name in self.wanted}
-        return pa.csv.read_csv(
-            pa.BufferReader(data or b"\n"),
-            pa.csv.ReadOptions(
-                use_threads=False, block_size=len(data) + 2, column_names=dialect.names
-            ),
-            pa.csv.ParseOptions(
-                delimiter=self.syntax.sep,
-                quote_char=self.syntax.quote or False,
-                newlines_in_values=True,
-            ),
-            pa.csv.ConvertOptions(
-                column_types=types,
-                include_columns=self.wanted,
-                null_values=dialect.nulls,
-                strings_can_be_null=True,
-                quoted_strings_can_be_null=not self.quoted,
-                decimal_point=dialect.decimal,
-            ),
+        read = csv.ReadOptions(
+            use_threads=False, block_size=len(data) + 2, column_names=dialect.names
         )
+        parse = csv.ParseOptions(delimiter=sep, quote_char=quote, newlines_in_values=True)
+        convert = csv.ConvertOptions(
+            column_types=types,
+            include_columns=self.wanted,
+            null_values=dialect.nulls,
+            strings_can_be_null=True,
+            quoted_strings_can_be_null=not self.quoted,
+            decimal_point=dialect.decimal,
+        )
+        return csv.read_csv(pa.BufferReader(data or b"\n"), read, parse, convert)
 
     def _rows(self, data: bytes) -> Iterator[Row]:
-        """A copy of the header, as `cat` leaves between files, is not one."""
+        """The rows of data, without the copies of the header that `cat` leaves between files."""
         header = [row.cells for row in split_rows(self.dialect.header, self.syntax)]
         return (row for row in split_rows(data, self.syntax) if row.cells not in header)
 
@@ -124,10 +117,10 @@ class Parser:
         labels, nulls = {}, self.dialect.nulls
         for name, cells in columns.items():
             if cells.type == pa.binary():
-                cells = text_numbers.as_text(cells)
-                columns[name] = labels[name] = text_numbers.tidy(cells, nulls)
-                if name in self.quoted:  # There, "NA" is Namibia, and only NA is missing.
-                    labels[name] = text_numbers.tidy(cells, self.dialect.told_nulls)
+                cells = numbers.as_text(cells)
+                columns[name] = labels[name] = numbers.tidy(cells, nulls)
+                if name in self.quoted:  # A quoted "NA" is text, such as Namibia's code.
+                    labels[name] = numbers.tidy(cells, self.dialect.told_nulls)
         arrays = [self._numbers(name, columns[name], data) for name in self.numeric]
         arrays += [labels[name] for name in self.raw]
         return pa.RecordBatch.from_arrays(arrays, self.numeric + [name + RAW for name in self.raw])
@@ -136,13 +129,11 @@ class Parser:
         field, decimal = self.dialect.fields[name], self.dialect.decimal
         if cells.type != pa.string():
             return cells
-        if field.kind is Kind.TIME:
+        if unit := field.unit:
             try:
-                return text_numbers.as_times(cells, field.unit)
+                return numbers.as_times(cells, unit)
             except pa.ArrowInvalid:
-                row = next(
-                    i for i in range(len(cells)) if not _is_time(cells[i : i + 1], field.unit)
-                )
+                row = next(i for i in range(len(cells)) if not _is_time(cells[i : i + 1], unit))
                 raise self._bad_cell(data, name, row, _not_a(field.type, cells[row])) from None
         if decimal == "." and name in self.dialect.plain:
             with contextlib.suppress(pa.ArrowInvalid):
@@ -152,7 +143,7 @@ class Parser:
             if unclear.true_count:
                 row = unclear.to_pylist().index(True)
                 raise self._bad_cell(data, name, row, unclear_mark(cells[row].as_py()))
-        plain, is_number = text_numbers.as_plain_numbers(cells, decimal)
+        plain, is_number = numbers.as_plain_numbers(cells, decimal)
         if is_number.false_count:
             row = is_number.to_pylist().index(False)
             raise self._bad_cell(data, name, row, _not_a("number", cells[row]))
@@ -166,20 +157,18 @@ class Parser:
         width = len(self.dialect.names)
         for i, (line, cells, _) in enumerate(split_rows(data, self.syntax)):
             if len(cells) != width:
-                return BadRow(
-                    i,
-                    line,
-                    None,
+                fault = (
                     f"it starts {cells[0][:40]!r} and has {count(len(cells), 'field')}, not "
                     f"{width:,}. The file may be cut short or end in a note, or it needs another "
-                    "--sep, --quote or --skip-rows",
+                    "--sep, --quote or --skip-rows"
                 )
+                return BadRow(i, line, None, fault)
         return BadRow(0, 0, None, f"this row or one soon after cannot be parsed ({message[:200]})")
 
 
 def _is_time(cell: pa.Array, unit: str) -> bool:
     try:
-        text_numbers.as_times(cell, unit)
+        numbers.as_times(cell, unit)
     except pa.ArrowInvalid:
         return False
     return True

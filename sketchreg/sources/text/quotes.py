@@ -16,7 +16,7 @@ class Syntax:
         return bool(self.quote) and self.quote.encode() in data
 
     def regular_quotes(self, data: bytes) -> np.ndarray | None:
-        """Their places, if they pair up, each pair around a whole field, as they usually do."""
+        """The offsets of the quotes, if each pair encloses a whole field, as is usual."""
         codes = np.frombuffer(b"\n" + data + b"\n", np.uint8)
         quotes = np.flatnonzero(codes == ord(self.quote))
         outside = np.concatenate([quotes[::2] - 1, quotes[1::2] + 1])

@@ -14,8 +14,8 @@ from sketchreg.errors import DataError
 from sketchreg.sources.base import FormatOptions, Projection
 from sketchreg.sources.once import Records, StreamShard
 from sketchreg.sources.streams import Bytes
-from sketchreg.sources.text import chunks as text_chunks
-from sketchreg.sources.text import dialect as text_dialect
+from sketchreg.sources.text import chunks
+from sketchreg.sources.text.dialect import sniff
 from sketchreg.sources.text.layout import MOST_LINE_BYTES
 from sketchreg.sources.text.parser import BadRow, Parser
 
@@ -35,25 +35,24 @@ class TextShard(StreamShard):
 
     def __init__(self, path: str, stream: Bytes, options: FormatOptions, notices: Notices) -> None:
         start = stream.peek(2048, lambda head: len(head) > 3)
-        self.encoding = options.encoding or text_chunks.wide_encoding(start)
-        stream = text_chunks.as_utf8(stream, self.encoding)
+        self.encoding = options.encoding or chunks.wide_encoding(start)
+        stream = chunks.as_utf8(stream, self.encoding)
         super().__init__(path, stream)
         self.notices = notices
         head, is_whole = self._head(stream, (options.skip_rows or 0) + 2)
-        self.dialect = dialect = text_dialect.sniff(self.label, head, is_whole, options)
+        self.dialect = dialect = sniff(self.label, head, is_whole, options)
         self.fields = dialect.fields
         self.chunk_bytes = min(max(2 * MIB, 512 * dialect.line_bytes), 8 * MIB)
         self.buffer_bytes = 20 * self.chunk_bytes
         sep = {" ": "blanks", "\t": "tabs"}.get(dialect.syntax.sep, repr(dialect.syntax.sep))
-        facts = [self.storage, self.encoding, f"separated by {sep}"]
-        self.storage = ", ".join(filter(None, [*facts, "decimal comma" * (dialect.decimal == ",")]))
+        mark = "decimal comma" if dialect.decimal == "," else ""
+        facts = [self.storage, self.encoding, f"separated by {sep}", mark]
+        self.storage = ", ".join(filter(None, facts))
         if dialect.decimal == "," and not options.decimal:
             notices.note(f"{self.label}: reading the comma as the decimal mark (see --decimal).")
         if dialect.title_lines:
-            notices.note(
-                f"{self.label}: passing over {count(dialect.title_lines, 'row')} above the table "
-                "(see --skip-rows)."
-            )
+            titles = count(dialect.title_lines, "row")
+            notices.note(f"{self.label}: passing over {titles} above the table (see --skip-rows).")
         first = self.fields[dialect.names[0]]
         if first.is_index and first.type != "null":
             notices.warn(
@@ -76,19 +75,18 @@ class TextShard(StreamShard):
                     f"{self.label} is not HDF5, Parquet, Arrow, NumPy or a text table. Convert it, "
                     "or if it is text, see --encoding."
                 )
-            if is_whole or len(head) < size or lines >= least_lines + 20:
-                break
-            if size > MOST_LINE_BYTES and lines >= least_lines:
+            enough_lines = least_lines if size > MOST_LINE_BYTES else least_lines + 20
+            if is_whole or len(head) < size or lines >= enough_lines:
                 break
             if size > MOST_LINE_BYTES:
-                raise text_chunks.too_long(self.label)
+                raise chunks.too_long(self.label)
             size = min(4 * size, MOST_LINE_BYTES + MIB)
         end = len(head) if is_whole else max(head.rfind(b"\n"), head.rfind(b"\r")) + 1
         return head[:end], is_whole
 
     def records(self, projection: Projection, threads: int) -> Records:
         stream = self.take_stream()
-        stream = text_chunks.as_utf8(stream, self.encoding if self.path else None)
+        stream = chunks.as_utf8(stream, self.encoding if self.path else None)
         parser, threads = Parser(self.dialect, projection), min(threads, _MOST_THREADS)
         pending: collections.deque[Future[tuple[pa.RecordBatch, int]]] = collections.deque()
         n_rows, n_lines, tail = 0, self.dialect.skipped_lines, b""
@@ -110,7 +108,7 @@ class TextShard(StreamShard):
             return parser(chunk), _n_lines(chunk)
 
         with contextlib.closing(stream), ThreadPoolExecutor(threads, "sketchreg") as pool:
-            for chunk in text_chunks.chunks(stream, self.dialect, self.chunk_bytes):
+            for chunk in chunks.split(stream, self.dialect, self.chunk_bytes):
                 if chunk is not None:
                     pending.append(pool.submit(parse, chunk))
                     tail = chunk[-65536:].rstrip(b" \t\r\n,;") or tail

@@ -50,11 +50,9 @@ def solved(folder, content, **options):
 @pytest.fixture
 def small_chunks(monkeypatch):
     """Sniffs little and parses in many pieces, as on a large file."""
-    real = text.text_chunks.chunks
+    real = text.chunks.split
     monkeypatch.setattr(text, "_HEAD_BYTES", 1024)
-    monkeypatch.setattr(
-        text.text_chunks, "chunks", lambda stream, dialect, _: real(stream, dialect, 700)
-    )
+    monkeypatch.setattr(text.chunks, "split", lambda stream, dialect, _: real(stream, dialect, 700))
 
 
 def european(value):
