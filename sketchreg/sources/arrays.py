@@ -1,22 +1,16 @@
 """Arrays that the library is handed."""
 
-import dataclasses
 import hashlib
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sketchreg.errors import DataError
 from sketchreg.sources.base import Projection, Reader, Scan, Shard, common_length, even_partitions
-from sketchreg.sources.datasets import (
-    DatasetReader,
-    RowSlicer,
-    describe_array,
-    matrix_row_bytes,
-    unmasked,
-)
+from sketchreg.sources.datasets import DatasetReader, describe_array, matrix_row_bytes, unmasked
 
 
 def as_array(values: Any, name: str) -> Any:
@@ -38,7 +32,8 @@ def as_array(values: Any, name: str) -> Any:
 
         subject = f"{values.file.filename}: dataset {values.name!r}"
         n_files = len(set(check_readable(values, subject))) - 1
-        check_open_files(n_files * values.is_virtual, subject, ", or pass the file's path")
+        if values.is_virtual:
+            check_open_files(n_files, subject, ", or pass the file's path")
         if coding := declared_coding(values):
             raise DataError(
                 f"{subject} is coded by its {coding}. Pass the file's path to decode it."
@@ -67,28 +62,24 @@ def _chunk_bytes(array: Any) -> int:
     rows = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
     if not (rows and isinstance(rows[0], int)):
         return 0
-    is_dask = hasattr(array, "chunksize")
-    return array.dtype.itemsize * (
-        2 * rows[0] * math.prod(array.shape[1:]) if is_dask else math.prod(rows)
-    )
+    if hasattr(array, "chunksize"):  # Dask.
+        return array.dtype.itemsize * 2 * rows[0] * math.prod(array.shape[1:])
+    return array.dtype.itemsize * math.prod(rows)
 
 
-def _slicer(array: Any) -> RowSlicer:
-    def read(start: int, stop: int) -> Any:
-        rows = array[start:stop]
-        return rows if hasattr(rows, "toarray") or hasattr(rows, "filled") else np.asarray(rows)
-
-    return read
+def _read_rows(array: Any, start: int, stop: int) -> Any:
+    rows = array[start:stop]
+    return rows if hasattr(rows, "toarray") or hasattr(rows, "filled") else np.asarray(rows)
 
 
 @dataclass(kw_only=True)
 class ArrayScan(Scan):
-    projection: Projection
     arrays: dict[str, Any] = field(repr=False)
 
     def open(self) -> Reader:
-        slicers = {name: _slicer(self.arrays[name]) for name in self.projection.fields}
-        starts = [self.arrays[k].indptr for k in slicers if hasattr(self.arrays[k], "tocsr")]
+        used = {name: self.arrays[name] for name in self.projection.fields}
+        slicers: dict[str, Any] = {name: partial(_read_rows, array) for name, array in used.items()}
+        starts = [array.indptr for array in used.values() if hasattr(array, "tocsr")]
         return DatasetReader(self.projection, slicers, starts)
 
 
@@ -100,19 +91,15 @@ class ArrayShard(Shard):
         self, arrays: dict[str, Any], label: str = "the arrays", path: str | None = None
     ) -> None:
         super().__init__(label, path)
-        self.arrays = arrays
-        self.fields = {
-            name: dataclasses.replace(
-                describe_array(name, tuple(array.shape), array.dtype),
-                is_sparse=hasattr(array, "tocsr"),
-            )
-            for name, array in arrays.items()
-        }
+        self.arrays, self.fields = arrays, {}
+        for name, array in arrays.items():
+            described = describe_array(name, tuple(array.shape), array.dtype)
+            self.fields[name] = replace(described, is_sparse=hasattr(array, "tocsr"))
 
     def fingerprint(self) -> bytes:
         digest = hashlib.blake2b(digest_size=16)
         for array in self.arrays.values():
-            head = _slicer(array)(0, 16)
+            head = _read_rows(array, 0, 16)
             head = head.data if hasattr(head, "tocsr") else unmasked(head)
             digest.update(repr(array.shape).encode() + head.tobytes())
         return digest.digest()
@@ -123,12 +110,7 @@ class ArrayShard(Shard):
         stored = sum(getattr(self.arrays[name], "nnz", 0) for name in projection.fields)
         row_bytes = matrix_row_bytes(projection, self.fields) + 24 * stored // max(n_rows, 1) + 8
         partitions = even_partitions(n_rows, row_bytes)
+        buffers = sum(_chunk_bytes(self.arrays[name]) for name in projection.fields)
         return ArrayScan(
-            n_rows,
-            partitions,
-            30e9,
-            sum(_chunk_bytes(self.arrays[name]) for name in projection.fields),
-            row_bytes=row_bytes,
-            projection=projection,
-            arrays=self.arrays,
+            projection, n_rows, partitions, 30e9, buffers, row_bytes=row_bytes, arrays=self.arrays
         )

@@ -16,7 +16,7 @@ from sketchreg.core.block import Scratch
 from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError
 from sketchreg.sources import vectors
-from sketchreg.sources.base import Batch, Column, Field, Kind, Projection, Shard
+from sketchreg.sources.base import Batch, Field, Kind, Projection, Shard
 from sketchreg.sources.datasets import Gatherer, as_arrow
 
 RAW = "\0raw"  # Ends the name of a column's text, where a batch also holds its numbers.
@@ -32,7 +32,7 @@ def _is_number(type_: pa.DataType) -> bool:
 
 
 def _kind(type_: pa.DataType) -> tuple[Kind, str]:
-    """And the unit in which it is a number."""
+    """Its kind and, for a time, the unit in which it is read as a number."""
     types = pa.types
     if isinstance(type_, pa.BaseExtensionType) and _kind(type_.storage_type)[0] is Kind.TEXT:
         return Kind.TEXT, ""  # Such as UUID and JSON.
@@ -55,19 +55,19 @@ def _pandas_roles(schema: pa.Schema) -> tuple[set[str], set[str]]:
     Parquet gives back categories with numbers for labels as plain numbers.
     """
     indexes = {name for name in schema.names if name.startswith("__index_level_")}
-    told, categories = {}, set()
+    metadata, categories = {}, set()
     with contextlib.suppress(KeyError, TypeError, ValueError):
-        told = json.loads((schema.metadata or {})[b"pandas"])
-        indexes |= {name for name in told["index_columns"] if isinstance(name, str)}
+        metadata = json.loads((schema.metadata or {})[b"pandas"])
+        indexes |= {name for name in metadata["index_columns"] if isinstance(name, str)}
     with contextlib.suppress(KeyError, TypeError):
-        categories = {c["field_name"] for c in told["columns"] if c["pandas_type"] == "categorical"}
+        columns = metadata["columns"]
+        categories = {c["field_name"] for c in columns if c["pandas_type"] == "categorical"}
     return indexes, categories
 
 
 def holds_vectors(type_: pa.DataType) -> bool:
-    return vectors.is_spark_vector(type_) or (
-        vectors.is_list(type_) and _is_number(type_.value_type)
-    )
+    is_number_list = vectors.is_list(type_) and _is_number(type_.value_type)
+    return is_number_list or vectors.is_spark_vector(type_)
 
 
 def describe_schema(
@@ -76,19 +76,15 @@ def describe_schema(
     """`head` gives the first rows of some columns, from which the size of vectors is learnt."""
     indexes, categories = _pandas_roles(schema)
     fields, uses = {}, Counter(schema.names)
-    for item in schema:
-        kind, unit = _kind(item.type)
-        type_name = "Spark vector" if vectors.is_spark_vector(item.type) else str(item.type)
-        if item.name in categories and kind is Kind.NUMBER and type_name != "null":
+    for name, stored in zip(schema.names, schema.types):
+        kind, unit = _kind(stored)
+        type_name = "Spark vector" if vectors.is_spark_vector(stored) else str(stored)
+        if name in categories and kind is Kind.NUMBER and type_name != "null":
             kind, type_name = Kind.TEXT, "category"
-        fields[item.name] = Field(
-            item.name,
-            kind,
-            type_name,
-            is_index=item.name in indexes,
-            problem="appears more than once. Rename the copies." * (uses[item.name] > 1),
-            stored_type=item.type,
-            unit=unit,
+        problem = "appears more than once. Rename the copies." if uses[name] > 1 else ""
+        is_index = name in indexes
+        fields[name] = Field(
+            name, kind, type_name, is_index=is_index, problem=problem, stored_type=stored, unit=unit
         )
     names = [item.name for item in schema if holds_vectors(item.type) and uses[item.name] == 1]
     if names and head is not None:
@@ -121,15 +117,14 @@ def decoded(array: pa.Array) -> pa.Array:
 def in_pieces(records: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
     """Runs of rows whose text is a few megabytes once decoded, however small its codes are."""
     total: Any = 0
+    small = _PIECE_BYTES / 4
     for column in records.columns:
         if pa.types.is_dictionary(column.type) and _kind(column.type.value_type)[0] is Kind.TEXT:
             lengths = _text_lengths(column.dictionary)
-            if lengths.max(initial=0) * len(column) > _PIECE_BYTES / 4:
+            if lengths.max(initial=0) * len(column) > small:
                 codes = np.nan_to_num(as_floats(column.indices)).astype(int)
                 total = total + lengths[codes]
-        elif column.type in _TEXTS and (
-            column.nbytes > _PIECE_BYTES / 4 or column.type in _PLAIN_OF_VIEW
-        ):
+        elif column.type in _TEXTS and (column.nbytes > small or column.type in _PLAIN_OF_VIEW):
             total = total + _text_lengths(column)
     pieces = np.cumsum(total) // _PIECE_BYTES
     cuts = [0, *(np.flatnonzero(np.diff(pieces)) + 1).tolist(), records.num_rows]
@@ -223,10 +218,9 @@ class Converter:
         return matrix
 
     def raw(self, records: pa.RecordBatch) -> list[pa.Array]:
-        def named(column: Column) -> str:
-            return column.field + RAW if column.field + RAW in self.types else column.field
-
-        return [decoded(records.column(named(column))) for column in self.projection.raw]
+        fields = (column.field for column in self.projection.raw)
+        names = (name + RAW if name + RAW in self.types else name for name in fields)
+        return [decoded(records.column(name)) for name in names]
 
     def batches(self, records: pa.RecordBatch, start: int) -> Iterator[Batch]:
         for piece in in_pieces(records) if self.projection.raw else [records]:
@@ -251,10 +245,10 @@ class Converter:
             return as_floats(array)[:, None]
         try:
             return vectors.to_matrix(array, self.widths[name], as_floats, name in self.sparse)
-        except vectors.Uneven as uneven:
+        except vectors.BadVector as bad:
             raise DataError(
-                f"{self.label}: column {name!r}, row {start + uneven.row:,} (from 0): the vector "
-                f"{uneven.fault}. Make them all one size, or leave the column out."
+                f"{self.label}: column {name!r}, row {start + bad.row:,} (from 0): the vector "
+                f"{bad.fault}. Make them all one size, or leave the column out."
             ) from None
 
 

@@ -15,10 +15,8 @@ from sketchreg.sources import locations
 
 # Small enough to share a file evenly among threads, large enough that starting one is free.
 PARTITION_BYTES = 32 * MIB
-
-
-LONG_TEXT = 100  # Bytes in a value. Decoding such text in pieces...
-DECODING_BYTES = 36 * MIB  # ...leaves this much with Arrow's allocator, as measured.
+LONG_TEXT = 100  # Bytes in a value, above which text counts as long.
+DECODING_BYTES = 36 * MIB  # What Arrow's allocator keeps after decoding long text, as measured.
 _ROUNDOFF = {"float32": 2.0**-24, "float": 2.0**-24, "float16": 2.0**-11, "halffloat": 2.0**-11}
 
 
@@ -46,7 +44,7 @@ class Field:
     name: str
     kind: Kind
     type: str
-    shape: tuple[int, ...] | None = None  # A dataset's. A table's columns share its rows.
+    shape: tuple[int, ...] | None = None  # None for a table's column.
     storage: str = ""
     is_index: bool = False
     problem: str = ""  # Why it cannot be read, with the fix.
@@ -73,7 +71,7 @@ class Field:
         return _ROUNDOFF.get(name, 0.0) if self.kind is Kind.NUMBER else 0.0
 
     def rounded(self, value: float) -> float:
-        """As this field would hold it."""
+        """`value` rounded to this field's floating-point type."""
         if not self.roundoff or abs(value) > (1e38 if self.roundoff < 1e-6 else 65504):
             return value
         return float((np.float32 if self.roundoff < 1e-6 else np.float16)(value))
@@ -153,9 +151,8 @@ class Batch:
             return self
         rest = slice(row - self.start, None)
         sparse = None if self.sparse is None else self.sparse[rest]
-        return Batch(
-            row, self.stop, [m[rest] for m in self.matrices], [r[rest] for r in self.raw], sparse
-        )
+        matrices, raw = [m[rest] for m in self.matrices], [r[rest] for r in self.raw]
+        return Batch(row, self.stop, matrices, raw, sparse)
 
 
 @dataclass(frozen=True)
@@ -183,6 +180,7 @@ class Reader(ABC):
 class Scan(ABC):
     """A checked plan for reading some columns of a shard. It holds nothing open."""
 
+    projection: Projection
     n_rows: int
     partitions: list[tuple[int, int]]
     speed: float  # Bytes of float64 a second that this storage typically gives from the cache.
@@ -211,10 +209,10 @@ class Shard(ABC):
 
     format: str
     is_table: bool = True
-    n_rows: int | None = None  # A table's.
+    n_rows: int | None = None  # None unless it is a table whose rows are counted.
     storage: str = ""
     roles: str | bytes | None = None  # A stored sample's or summary's record.
-    given_id = ""  # A name that stands for it in place of its fingerprint.
+    given_id = ""  # A name given by the user, which replaces the fingerprint.
     is_copy = False  # Whether `path` is a temporary copy of the data.
     fields: dict[str, Field]
 
@@ -254,10 +252,8 @@ class Shard(ABC):
 
     def versions(self) -> list[Any]:
         """For each file that the data come from, what any write to it would change."""
-        own = (
-            stamp for path, stamp in self._stamps.items() if self.is_lasting or path != self.path
-        )
-        return [stamp and stamp[:2] for stamp in own]
+        stamps = self._stamps.items()
+        return [s and s[:2] for path, s in stamps if self.is_lasting or path != self.path]
 
     @property
     def files(self) -> list[str]:
@@ -293,6 +289,13 @@ class Shard(ABC):
                 )
 
 
+def damaged(label: str, format_name: str, cause: object) -> DataError:
+    return DataError(
+        f"{label} is damaged or cut short, and cannot be read as {format_name} ({cause}). "
+        "Copy or write it again."
+    )
+
+
 def even_partitions(n_rows: int, row_bytes: int, multiple: int = 4096) -> list[tuple[int, int]]:
     """Ranges of about `PARTITION_BYTES` that start at multiples of `multiple`."""
     step = max(1, round(PARTITION_BYTES / row_bytes / multiple)) * multiple
@@ -306,15 +309,12 @@ def common_length(label: str, fields: Sequence[Field]) -> int:
     for other in fields[1:]:
         assert other.shape
         if other.shape[0] != first.shape[0]:
-            transposed = first.width is not None and first.width in other.shape
+            fix = "They must hold the same observations."
+            if first.width in other.shape:
+                fix = f"{first.name!r} looks transposed: see --transpose."
             raise DataError(
                 f"{label}: {first.name!r} has {first.shape[0]:,} rows (shape {first.shape}) but "
-                f"{other.name!r} has {other.shape[0]:,} (shape {other.shape}). "
-                + (
-                    f"{first.name!r} looks transposed: see --transpose."
-                    if transposed
-                    else "They must hold the same observations."
-                )
+                f"{other.name!r} has {other.shape[0]:,} (shape {other.shape}). {fix}"
             )
     along = {field.dimension: field.name for field in fields if field.dimension}
     if len(along) > 1:

@@ -19,23 +19,27 @@ RowSlicer = Callable[[int, int], Any]
 def describe_array(
     name: str, shape: tuple[int, ...], dtype: np.dtype, storage: str = "", is_text: bool = False
 ) -> Field:
-    is_text = is_text or dtype.kind in "SUT"
-    kind = Kind.NUMBER if dtype.kind in "biuf" else Kind.TEXT if is_text else Kind.OTHER
-    type_name = "text" if is_text else "compound" if dtype.names else dtype.name
+    kind, type_name, unit = Kind.OTHER, "compound" if dtype.names else dtype.name, ""
+    if is_text or dtype.kind in "SUT":
+        kind, type_name = Kind.TEXT, "text"
+    elif dtype.kind in "biuf":
+        kind = Kind.NUMBER
+    elif dtype.kind == "m":
+        kind, unit = Kind.TIME, times.DURATION
+    elif dtype.kind == "M":
+        is_date = np.datetime_data(dtype)[0] in "YMWD"
+        kind, unit = Kind.TIME, times.DATE if is_date else times.INSTANT
     shape = (shape[0], math.prod(shape[1:])) if len(shape) > 2 else shape or (1,)
-    unit = ""
-    if dtype.kind in "Mm":
-        is_date = dtype.kind == "M" and np.datetime_data(dtype)[0] in "YMWD"
-        kind = Kind.TIME
-        unit = times.DATE if is_date else times.INSTANT if dtype.kind == "M" else times.DURATION
     return Field(name, kind, type_name, shape, storage, stored_type=dtype, unit=unit)
 
 
 def _in_arrow_units(values: np.ndarray) -> tuple[np.ndarray, str]:
     """numpy's times, in a unit that Arrow has too."""
     unit, letter = np.datetime_data(values.dtype)[0], values.dtype.kind
-    if unit not in times.NANOSECONDS:
-        unit = "D" if letter == "M" and unit in "YMWD" else "ns" if unit.endswith("s") else "s"
+    if letter == "M" and unit in "YMWD":
+        unit = "D"
+    elif unit not in times.NANOSECONDS:
+        unit = "ns" if unit.endswith("s") else "s"
     return values.astype(f"{letter}8[{unit}]"), unit
 
 
@@ -44,16 +48,14 @@ def _as_numbers(values: np.ndarray) -> np.ndarray:
         return values
     values, unit = _in_arrow_units(values)
     counts = values.view(np.int64)
-    return np.where(
-        np.isnat(values), np.nan, counts if unit == "D" else times.seconds(counts, unit)
-    )
+    numbers = counts if unit == "D" else times.seconds(counts, unit)
+    return np.where(np.isnat(values), np.nan, numbers)
 
 
 def matrix_row_bytes(projection: Projection, fields: dict[str, Field]) -> int:
     """A row of a dense matrix is read whole, however few of its columns are used."""
-    return 8 * sum(
-        fields[name].width or 1 for name in projection.fields if not fields[name].is_sparse
-    )
+    used = (fields[name] for name in projection.fields)
+    return 8 * sum(field.width or 1 for field in used if not field.is_sparse)
 
 
 def unmasked(values: Any) -> Any:
@@ -92,9 +94,7 @@ class Gatherer:
 
     def _gather(self, buffer: str, pieces: list[Any], rows: int) -> np.ndarray:
         """The pieces side by side. A lone piece of native floats is not copied."""
-        pieces = [
-            piece.toarray() if hasattr(piece, "toarray") else unmasked(piece) for piece in pieces
-        ]
+        pieces = [p.toarray() if hasattr(p, "toarray") else unmasked(p) for p in pieces]
         if len(pieces) == 1 and pieces[0].dtype in (np.float64, np.float32):
             return pieces[0]
         by_rows = any(p.shape[1] > 1 and p.strides[0] > p.strides[1] for p in pieces)
@@ -135,13 +135,13 @@ class DatasetReader(Reader):
             values = {name: read(low, high) for name, read in self.slicers.items()}
             tables = {k: v if v.ndim == 2 else v.reshape(high - low, -1) for k, v in values.items()}
             raw = [
-                self.labellers.get(c.field, as_arrow)(_one(tables[c.field], c.position or 0))
+                self.labellers.get(c.field, as_arrow)(_column(tables[c.field], c.position or 0))
                 for c in self.projection.raw
             ]
             yield self.gatherer.batch(tables, low, high, raw)
 
 
-def _one(table: Any, j: int) -> np.ndarray:
+def _column(table: Any, j: int) -> np.ndarray:
     return table[:, [j]].toarray()[:, 0] if hasattr(table, "toarray") else table[:, j]
 
 
@@ -164,14 +164,10 @@ def as_arrow(values: np.ndarray, encoding: str = "") -> Any:
         return pa.array(_in_arrow_units(np.asarray(values))[0], mask=mask)
     if values.dtype.kind not in "biuf":
         found = values.tolist()
-        decode = (
-            partial(bytes.decode, encoding=encoding, errors="replace") if encoding else from_bytes
-        )
+        in_encoding = partial(bytes.decode, encoding=encoding, errors="replace")
+        decode = in_encoding if encoding else from_bytes
         texts = {v: decode(v) if isinstance(v, bytes) else str(v) for v in set(found) - {None}}
         return pa.array([texts.get(v) or None for v in found], pa.string())
-    dtype = (
-        np.float64
-        if values.dtype.kind == "f" and values.itemsize != 4
-        else values.dtype.newbyteorder("=")
-    )
+    needs_float64 = values.dtype.kind == "f" and values.itemsize != 4
+    dtype = np.float64 if needs_float64 else values.dtype.newbyteorder("=")
     return pa.array(np.asarray(values).astype(dtype), mask=mask)

@@ -16,8 +16,8 @@ from sketchreg.sources.locations import is_file, is_url
 from sketchreg.sources.streams import STDIN, open_bytes
 from sketchreg.storage.temporary import temporary_space
 
-# Formats that need a file to seek in, and those that are read from start to end.
-# Each format's class, which is imported only when a file needs it.
+# Each format's class, imported only when a file needs it. Some formats need a file to seek in,
+# and the others are read from start to end.
 _SEEKING = {
     "parquet": "parquet.shard:ParquetShard",
     "hdf5": "hdf5.shard:Hdf5Shard",
@@ -26,7 +26,7 @@ _SEEKING = {
 _STREAMING = {"ipc": "ipc:IpcShard", "text": "text.shard:TextShard"}
 
 
-class _Blank(Shard):
+class _EmptyShard(Shard):
     """Text with nothing below its header, as a day without events leaves."""
 
     format, n_rows = "CSV", 0
@@ -64,7 +64,7 @@ def _open(
         except NoRows as found:
             stream.close()
             notices.note(str(found))
-            return _Blank(stream.label, path if is_file(path) else None)
+            return _EmptyShard(stream.label, path if is_file(path) else None)
     if not is_in_place or (name == "npy" and is_url(path)):
         with temporary_space(options.temp_dir):
             copy = stack.enter_context(

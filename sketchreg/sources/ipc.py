@@ -8,9 +8,8 @@ import pyarrow as pa
 
 from sketchreg.core.notices import Notices
 from sketchreg.core.sizes import MIB
-from sketchreg.errors import DataError
 from sketchreg.sources.arrow import decoded, describe_schema, in_pieces
-from sketchreg.sources.base import FormatOptions, Projection, Scan
+from sketchreg.sources.base import FormatOptions, Projection, Scan, damaged
 from sketchreg.sources.locations import open_for_arrow
 from sketchreg.sources.once import Records, StreamShard
 from sketchreg.sources.streams import Bytes
@@ -31,7 +30,7 @@ def checked_batches(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> Rec
 
 
 def _row_bytes(type_: pa.DataType) -> int:
-    """Or 0, where that varies."""
+    """The size of one value, or 0 if it varies."""
     try:
         return 0 if pa.types.is_dictionary(type_) else -(-type_.bit_width // 8)
     except ValueError:
@@ -66,14 +65,12 @@ class IpcShard(StreamShard):
         try:
             yield
         except (pa.ArrowException, OSError) as error:
-            raise DataError(
-                f"{self.label} is damaged or cut short, and cannot be read as Arrow ({error}). "
-                "Copy or write it again."
-            ) from error
+            raise damaged(self.label, "Arrow", error) from error
 
     def _from_stream(self, stream: Bytes) -> Records:
         with self._reading(), stream:
-            stream.read(8 * (stream.peek(6) == _MAGIC))  # The file format wraps a stream.
+            if stream.peek(6) == _MAGIC:  # The file format wraps a stream.
+                stream.read(8)
             reader = pa.ipc.open_stream(pa.PythonFile(stream, "r"))
             yield from checked_batches(reader, reader.schema)
 

@@ -13,23 +13,23 @@ from sketchreg.core.decoding import from_bytes, python_values
 
 def number_label(value: float) -> str | None:
     """The same for 2 and 2.0."""
-    return None if value != value else str(int(value)) if value.is_integer() else repr(value)
+    if value != value:
+        return None
+    return str(int(value)) if value.is_integer() else repr(value)
 
 
 def _label(value: Any) -> str | None:
     if value is None:
         return None
     if isinstance(value, decimal.Decimal):
-        return str(int(value)) if value == int(value) else _decimal_label(value)
+        if value == int(value):
+            return str(int(value))
+        nearest = repr(float(value))
+        return nearest if decimal.Decimal(nearest) == value else f"{value:f}".rstrip("0")
     if isinstance(value, float):
         return number_label(value)
     text = from_bytes(value) if isinstance(value, bytes) else str(value)
     return text if text.isascii() else unicodedata.normalize("NFC", text)
-
-
-def _decimal_label(value: decimal.Decimal) -> str:
-    nearest = repr(float(value))
-    return nearest if decimal.Decimal(nearest) == value else f"{value:f}".rstrip("0")
 
 
 def _time_labels(array: Any) -> list[str | None]:
@@ -37,11 +37,8 @@ def _time_labels(array: Any) -> list[str | None]:
 
     stored = array.type
     counts = array.view(pa.int32() if stored.bit_width == 32 else pa.int64()).to_pylist()
-    step = (
-        times.DAY
-        if pa.types.is_date32(stored)
-        else times.NANOSECONDS[getattr(stored, "unit", "ms")]
-    )
+    unit = getattr(stored, "unit", "ms")
+    step = times.DAY if pa.types.is_date32(stored) else times.NANOSECONDS[unit]
     write = times.instant_label
     if pa.types.is_duration(stored) or pa.types.is_time(stored):
         write = times.clock_label if pa.types.is_time(stored) else times.duration_label

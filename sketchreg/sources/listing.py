@@ -80,9 +80,7 @@ def _is_skipped(path: str, pattern: str) -> bool:
     """Whether a glob reached a side file, or went through such a folder, without naming it."""
     typed = [part for part in pattern.split("/") if part.startswith(("_", "."))]
     sides = filter(_is_side_file, path.split("/"))
-    return any(
-        not any(fnmatch.fnmatch(side, part) or side == part for part in typed) for side in sides
-    )
+    return not all(side in typed or any(fnmatch.fnmatch(side, p) for p in typed) for side in sides)
 
 
 def _local_files(argument: str) -> tuple[set[str], list[str]]:
@@ -108,7 +106,7 @@ def _logged_table(paths: Iterable[str]) -> str | None:
         least = 2 if is_url(path) else 0  # The slashes of `s3://bucket`.
         while (path := os.path.dirname(path)).count("/") >= least and path not in folders:
             folders.add(path)
-    # Each look at a store is a request, so there only the outermost folders are looked in.
+    # In an object store each check is a request, so only the outermost folders are checked.
     for folder in sorted(folders, key=len)[: 40 if any(map(is_url, parents)) else None]:
         for log, kind in _TABLE_LOGS.items():
             pattern = f"{glob.escape(folder)}/{log}"

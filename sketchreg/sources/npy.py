@@ -47,13 +47,10 @@ class NpyShard(ArrayShard):
         except (ValueError, OSError, EOFError) as error:
             cause = "holds Python objects" if "object" in str(error) else "is damaged or cut short"
             raise DataError(f"{label} {cause} ({error}). Save it again, as numbers.") from error
-        order = "F" if np.isfortran(mapped) else "C"
         layout = {"dtype": mapped.dtype, "shape": mapped.shape, "offset": mapped.offset}
+        layout["order"] = "F" if np.isfortran(mapped) else "C"
         members: Any = mapped.dtype.names or [None]
-        stored = (
-            _Stored(os.path.abspath(path), layout | {"order": order}, m, options.transpose)
-            for m in members
-        )
+        stored = (_Stored(os.path.abspath(path), layout, m, options.transpose) for m in members)
         super().__init__({each.member or "A": each for each in stored}, label, path)
 
     def fingerprint(self) -> bytes:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import hashlib
+import itertools
 import os
 import sys
 from abc import abstractmethod
@@ -47,15 +48,12 @@ class StreamShard(Shard):
 
     def scan(self, projection: Projection) -> Scan:
         self.check_fields(projection)
-        return StreamScan(
-            0, [(0, sys.maxsize)], 0.3e9, self.buffer_bytes, shard=self, projection=projection
-        )
+        return StreamScan(projection, 0, [(0, sys.maxsize)], 0.3e9, self.buffer_bytes, shard=self)
 
 
 @dataclass(kw_only=True)
 class StreamScan(Scan):
     shard: StreamShard
-    projection: Projection
     is_once = True
 
     def open(self) -> Reader:
@@ -67,7 +65,7 @@ class StreamScan(Scan):
 
     def counted(self, n_rows: int) -> Scan:
         """A scan that parses the file again for every pass."""
-        scan = dataclasses.replace(self, n_rows=n_rows, partitions=[(0, n_rows)] * bool(n_rows))
+        scan = dataclasses.replace(self, n_rows=n_rows, partitions=[(0, n_rows)] if n_rows else [])
         scan.is_once = False
         return scan
 
@@ -88,31 +86,25 @@ class StreamScan(Scan):
                     largest = max(largest, message.size)
                 advance(whole.num_rows)
         file.flush()
-        edges = [*offsets, n_rows]
         return SpooledScan(
-            n_rows=n_rows,
-            partitions=[(low, high) for low, high in zip(edges, edges[1:]) if high > low],  # noqa: RUF007
+            self.projection,
+            n_rows,
+            [(low, high) for low, high in itertools.pairwise([*offsets, n_rows]) if high > low],
             speed=8e9,
             buffer_bytes=3 * largest,
             descriptor=file.fileno(),
             offsets=offsets,
             schema=schema,
             shard=self.shard,
-            projection=self.projection,
         )
 
 
 def _sliced(
-    batches: Iterator[pa.RecordBatch],
-    shard: Shard,
-    projection: Projection,
-    start: int,
-    stop: int,
-    step: int,
+    batches: Records, shard: Shard, scan: Scan, start: int, stop: int, step: int
 ) -> Iterator[Batch]:
     converter = None
     for records in batches:
-        converter = converter or Converter(projection, records.schema, shard)
+        converter = converter or Converter(scan.projection, records.schema, shard)
         records = records.slice(0, stop - start)
         for low in range(0, records.num_rows, step):
             yield from converter.batches(records.slice(low, step), start + low)
@@ -128,19 +120,18 @@ class _StreamReader(Reader):
         self.first: list[pa.RecordBatch] = []
 
     def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
-        """A look at the first rows does not use them up."""
-        shard, projection = self.scan.shard, self.scan.projection
+        """The first batch is kept, so that a preview does not consume it."""
         if self.records is None:
-            self.records = shard.records(projection, reading.threads)
-            self.first = [batch for batch in [next(self.records, None)] if batch is not None]
+            self.records = self.scan.shard.records(self.scan.projection, reading.threads)
+            self.first = list(itertools.islice(self.records, 1))
 
-        def batches() -> Iterator[pa.RecordBatch]:
+        def batches() -> Records:
             yield from self.first
             if stop == (self.scan.n_rows or sys.maxsize) and self.records is not None:
                 self.first = []
                 yield from self.records
 
-        return _sliced(batches(), shard, projection, start, stop, reading.block_rows)
+        return _sliced(batches(), self.scan.shard, self.scan, start, stop, reading.block_rows)
 
     def close(self) -> None:
         if self.records is not None:
@@ -153,13 +144,12 @@ class SpooledScan(Scan, Reader):
     offsets: dict[int, int]  # Where in the file each partition's first row is.
     schema: pa.Schema
     shard: Shard
-    projection: Projection
 
     def open(self) -> Reader:
         return self
 
     def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
-        def records(offset: int) -> Iterator[pa.RecordBatch]:
+        def records(offset: int) -> Records:
             while True:
                 size = int.from_bytes(os.pread(self.descriptor, 8, offset), "little")
                 message = pa.py_buffer(os.pread(self.descriptor, size, offset + 8))
@@ -167,4 +157,4 @@ class SpooledScan(Scan, Reader):
                 offset += 8 + size
 
         found = records(self.offsets[start])
-        return _sliced(found, self.shard, self.projection, start, stop, reading.block_rows)
+        return _sliced(found, self.shard, self, start, stop, reading.block_rows)

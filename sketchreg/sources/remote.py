@@ -19,7 +19,7 @@ BUFFER_BYTES = 24 * MIB  # What an open object holds: a range read ahead, and on
 _MOST_AHEAD = 4 * MIB
 _LEAST_READ = 64 << 10
 _VERSION_KEYS = ("ETag", "etag", "generation", "LastModified", "last_modified", "mtime", "created")
-_FOR_GOOD = ("Credential", "ParamValidation", "Profile", "Config")  # In botocore's class names.
+_PERMANENT = ("Credential", "ParamValidation", "Profile", "Config")  # In botocore's class names.
 
 
 def _system(url: str) -> tuple[Any, str]:
@@ -27,13 +27,12 @@ def _system(url: str) -> tuple[Any, str]:
     try:
         import fsspec
 
-        system, path = fsspec.core.url_to_fs(url)
+        return fsspec.core.url_to_fs(url)
     except ImportError as error:
         need = "pip install s3fs" if protocol in ("s3", "s3a") else error
         raise DataError(f"Reading {protocol}:// needs another package: {need}") from None
     except ValueError as error:
         raise DataError(f"Cannot read {url}: {error}.") from None
-    return system, path
 
 
 def _root_cause(error: Exception, url: str) -> BaseException:
@@ -42,12 +41,12 @@ def _root_cause(error: Exception, url: str) -> BaseException:
     return error.__cause__ if is_disguised and error.__cause__ else error
 
 
-def _tried(url: str, projection: Callable[[], T]) -> T:
+def _with_retries(url: str, request: Callable[[], T]) -> T:
     """Each store has its own exceptions, so any is tried again unless it is sure to recur."""
     pauses = list(PAUSES)
     while True:
         try:
-            return projection()
+            return request()
         except MemoryError:
             raise
         except Exception as found:
@@ -56,7 +55,7 @@ def _tried(url: str, projection: Callable[[], T]) -> T:
         if isinstance(error, FileNotFoundError) or status in (404, 410):
             raise DataError(f"{url} does not exist. Check the URL.")
         is_refused = isinstance(error, PermissionError) or status in (401, 403)
-        if is_refused or any(word in type(error).__name__ for word in _FOR_GOOD):
+        if is_refused or any(word in type(error).__name__ for word in _PERMANENT):
             fix = "Check your credentials and their rights"
         elif not pauses or getattr(error, "errno", 0) == errno.EINVAL:
             fix = "Check the endpoint and the network, and run again"
@@ -70,7 +69,7 @@ def _tried(url: str, projection: Callable[[], T]) -> T:
 def _info(url: str) -> dict[str, Any]:
     system, path = _system(url)
     system.invalidate_cache()
-    return _tried(url, lambda: system.info(path))
+    return _with_retries(url, lambda: system.info(path))
 
 
 def stamp(url: str) -> tuple[Any, ...]:
@@ -79,7 +78,7 @@ def stamp(url: str) -> tuple[Any, ...]:
 
 
 def has_match(pattern: str) -> bool:
-    """False too where we may not look."""
+    """Whether any object matches. False also if access is denied."""
     if pattern.startswith(("http://", "https://")):
         return False
     system, path = _system(pattern)
@@ -94,15 +93,14 @@ def expand(url: str) -> list[str]:
     system.invalidate_cache()
     if url.startswith(("http://", "https://")):
         return [url]
-    is_pattern = any(mark in path for mark in "*?[") and not _tried(
-        url, lambda: system.exists(path)
-    )
-    matches = _tried(
-        url, lambda: system.glob(path, detail=True) if is_pattern else {path: system.info(path)}
-    )
+    retry = partial(_with_retries, url)
+    if any(mark in path for mark in "*?[") and not retry(lambda: system.exists(path)):
+        matches = retry(lambda: system.glob(path, detail=True))
+    else:
+        matches = {path: retry(lambda: system.info(path))}
     paths: list[str] = []
     for name, info in matches.items():
-        paths += _tried(url, lambda: system.find(name)) if info["type"] == "directory" else [name]  # noqa: B023
+        paths += retry(partial(system.find, name)) if info["type"] == "directory" else [name]
     # Some stores name an object without its host, which then comes from the URL.
     whole = url.rstrip("/")
     start = whole[: -len(path.rstrip("/"))] if whole.endswith(path.rstrip("/")) else None
@@ -148,12 +146,12 @@ class RemoteFile(io.RawIOBase):
 def _fetch(url: str, start: int, stop: int) -> bytes:
     system, path = _system(url)
 
-    def projection() -> bytes:
+    def request() -> bytes:
         data: bytes = system.cat_file(path, start=start, end=stop)
         if len(data) < stop - start:
             raise OSError("it ended early, and may have changed")
         return data
 
-    if len(data := _tried(url, projection)) > stop - start:
+    if len(data := _with_retries(url, request)) > stop - start:
         raise DataError(f"{url} is not served in ranges. Download it, or pipe it in.")
     return data

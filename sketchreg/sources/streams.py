@@ -30,7 +30,7 @@ class Bytes(io.RawIOBase):
     def readable(self) -> bool:
         return True
 
-    def some(self, most: int) -> bytes:
+    def read_some(self, most: int) -> bytes:
         """Up to `most` bytes; none only at the end."""
         if self.ahead:
             piece, self.ahead = self.ahead[:most], self.ahead[most:]
@@ -43,7 +43,7 @@ class Bytes(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         """Fills the buffer, as decompressors and Arrow's readers expect."""
         view, filled = memoryview(buffer).cast("B"), 0
-        while filled < len(view) and (piece := self.some(len(view) - filled)):
+        while filled < len(view) and (piece := self.read_some(len(view) - filled)):
             view[filled : filled + len(piece)] = piece
             filled += len(piece)
         return filled
@@ -58,7 +58,7 @@ class Bytes(io.RawIOBase):
         """The next `size` bytes, or fewer if they are enough and the writer pauses."""
         head, self.ahead = self.ahead, b""
         while len(head) < size and not (is_enough(head) and self.is_idle(1.0)):
-            if not (piece := self.some(size - len(head))):
+            if not (piece := self.read_some(size - len(head))):
                 break
             head += piece
         self.ahead = head
@@ -83,12 +83,8 @@ def _reading(label: str) -> Iterator[None]:
         raise DataError(f"{label} is damaged or cut short ({error}). Copy it again.") from error
 
 
-def label_of(path: str) -> str:
-    return "standard input" if path == STDIN else path
-
-
 def _open_raw(path: str) -> Bytes:
-    label = label_of(path)
+    label = "standard input" if path == STDIN else path
     if is_url(path):
         file = open_file(path)
         raw = Bytes(file.read, None, label)
@@ -143,9 +139,8 @@ def _decompressed(raw: Bytes, path: str) -> Bytes:
         name, file = "zip", _only_member(raw, path)
     else:
         return raw
-    stream = Bytes(
-        file.read1 if name in ("gzip", "bzip2", "xz") else file.read, raw.pipe, raw.label
-    )
+    read = file.read1 if name in ("gzip", "bzip2", "xz") else file.read
+    stream = Bytes(read, raw.pipe, raw.label)
     stream.compression = name
     stream.closing.callback(raw.close)
     stream.closing.callback(file.close)

@@ -26,7 +26,6 @@ class TableReader(Reader):
 
 @dataclass(kw_only=True)
 class TableScan(Scan):
-    projection: Projection
     shard: "TableShard"
 
     def open(self) -> Reader:
@@ -49,13 +48,7 @@ class TableShard(Shard):
 
     def scan(self, projection: Projection) -> Scan:
         self.check_fields(projection)
-        row_bytes = matrix_row_bytes(projection, self.fields) + 256 * bool(projection.sparse)
-        partitions = even_partitions(self.table.num_rows, row_bytes)
-        return TableScan(
-            self.table.num_rows,
-            partitions,
-            15e9,
-            row_bytes=row_bytes,
-            projection=projection,
-            shard=self,
-        )
+        row_bytes = matrix_row_bytes(projection, self.fields) + (256 if projection.sparse else 0)
+        n_rows = self.table.num_rows
+        partitions = even_partitions(n_rows, row_bytes)
+        return TableScan(projection, n_rows, partitions, 15e9, row_bytes=row_bytes, shard=self)

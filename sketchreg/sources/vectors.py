@@ -9,7 +9,7 @@ import pyarrow as pa
 ToFloats = Callable[[pa.Array], np.ndarray]
 
 
-class Uneven(Exception):
+class BadVector(Exception):
     def __init__(self, row: int, fault: str) -> None:
         self.row, self.fault = row, fault
 
@@ -44,9 +44,8 @@ def to_matrix(array: pa.Array, width: int, floats: ToFloats, keep_sparse: bool) 
     found, is_sparse = sizes(array, floats)
     is_null = np.isnan(found)
     if len(wrong := np.flatnonzero(~is_null & (found != width))):
-        raise Uneven(
-            int(wrong[0]), f"holds {found[wrong[0]]:.0f} values, not {width:,} as at first"
-        )
+        row = int(wrong[0])
+        raise BadVector(row, f"holds {found[row]:.0f} values, not {width:,} as at first")
     lists = array if is_list(array.type) else array.flatten()[3]
     values = floats(lists.flatten())
     if not (keep_sparse or is_sparse.any()):
@@ -65,10 +64,10 @@ def to_matrix(array: pa.Array, width: int, floats: ToFloats, keep_sparse: bool) 
         indices = array.flatten()[2]
         given, listed = np.nan_to_num(_lengths(indices, floats)), floats(indices.flatten())
         if len(wrong := np.flatnonzero(given != counts * is_sparse)):
-            raise Uneven(int(wrong[0]), "has more or fewer indices than values")
+            raise BadVector(int(wrong[0]), "has more or fewer indices than values")
         if len(wrong := np.flatnonzero(~((listed >= 0) & (listed < width)))):
             row = np.searchsorted(np.cumsum(given), wrong[0], "right")
-            raise Uneven(int(row), f"has an index outside its size of {width:,}")
+            raise BadVector(int(row), f"has an index outside its size of {width:,}")
         columns[np.repeat(is_sparse, counts)] = listed
     matrix = csr_array((values, columns, starts), (len(array), width))
     if is_null.any():

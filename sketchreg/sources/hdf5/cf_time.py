@@ -47,9 +47,7 @@ def origin_of(text: str, calendar: str) -> int | None:
     if calendar == "julian" or is_early:  # Before that day, the standard calendar is Julian.
         year -= month <= 2
         days += year // 100 - year // 400 - 2
-    hours, minutes, seconds, zone_hours, zone_minutes = (
-        int(found[i] or 0) for i in (4, 5, 6, 9, 10)
-    )
-    zone = (60 * zone_hours + zone_minutes) * (-1 if found[8] == "-" else 1)
+    hours, minutes, seconds = (int(part or 0) for part in found.group(4, 5, 6))
+    zone = (60 * int(found[9] or 0) + int(found[10] or 0)) * (-1 if found[8] == "-" else 1)
     seconds += 60 * (60 * hours + minutes - zone)
     return days * times.DAY + seconds * times.SECOND + round(float(f"0{found[7] or ''}") * 1e9)

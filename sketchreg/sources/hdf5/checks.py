@@ -8,7 +8,7 @@ from collections import Counter
 import h5py
 
 from sketchreg.errors import DataError
-from sketchreg.sources.hdf5 import virtual as virtual
+from sketchreg.sources.hdf5 import virtual
 
 _FILTER_NAMES = {
     1: "gzip",
@@ -103,14 +103,12 @@ def _check_raw_files(dataset: h5py.Dataset, subject: str) -> list[str]:
     paths, left = [], dataset.nbytes
     for name, offset, size in dataset.external:
         if left > 0:
-            paths.append(os.path.join(folder, name))
-            if not os.path.isfile(paths[-1]):
+            path = os.path.join(folder, name)
+            if not os.path.isfile(path) or os.path.getsize(path) < offset + min(size, left):
+                fault = "cut short" if os.path.isfile(path) else "missing"
                 raise DataError(
-                    f"{subject} keeps its values in {paths[-1]}, which is missing. Restore it."
+                    f"{subject} keeps its values in {path}, which is {fault}. Restore it."
                 )
-            if os.path.getsize(paths[-1]) < offset + min(size, left):
-                raise DataError(
-                    f"{subject} keeps its values in {paths[-1]}, which is cut short. Restore it."
-                )
+            paths.append(path)
         left -= size
     return paths

@@ -1,9 +1,9 @@
 """What a dataset's stored numbers stand for, by the conventions of netCDF and CF."""
 
 import contextlib
-import dataclasses
 import math
 import re
+from dataclasses import replace
 from typing import Any
 
 import h5py
@@ -12,16 +12,13 @@ import numpy as np
 from sketchreg.core import times
 from sketchreg.errors import DataError
 from sketchreg.sources.base import Field, Kind
-from sketchreg.sources.hdf5 import cf_time
-from sketchreg.sources.hdf5 import virtual as virtual
+from sketchreg.sources.hdf5 import cf_time, virtual
 from sketchreg.sources.hdf5.places import Clock, Found, Place, number_attribute, text_attribute
 
 _NUMBERS = "_FillValue missing_value scale_factor add_offset valid_range valid_min valid_max"
 # What netCDF stores for a missing value where no _FillValue is named. Bytes have none.
 _DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -(2**31) + 1, "u4": 2**32 - 1}
 _DEFAULT_FILLS |= {"i8": -(2**63) + 2, "u8": 2**64 - 2, "f4": 15 * 2**119, "f8": 15 * 2**119}
-
-
 _SINCE = re.compile(r"\s+since\s+", re.IGNORECASE)
 
 
@@ -43,7 +40,7 @@ def _own_attributes(dataset: h5py.Dataset) -> dict[str, Any]:
     units, decoded = (text_attribute(dataset, name).strip() for name in ("units", "dtype"))
     if _SINCE.search(units):
         found |= {"units": units, "calendar": text_attribute(dataset, "calendar").strip().lower()}
-    elif decoded.startswith("timedelta"):  # Without xarray's word, `days` is a unit like any other.
+    elif decoded.startswith("timedelta"):  # Only xarray's dtype marks `days` as a duration.
         found["units"] = units
     default = _DEFAULT_FILLS.get(dataset.dtype.str[1:])
     if default and "_FillValue" not in dataset.attrs:
@@ -66,9 +63,8 @@ def _attributes(dataset: h5py.Dataset, depth: int = 0) -> dict[str, Any]:
 
 def declared_coding(dataset: h5py.Dataset) -> str:
     """The attributes, if any, that make its numbers stand for others."""
-    return ", ".join(
-        sorted(_attributes(dataset).keys() - {"default fill value", "units", "calendar"})
-    )
+    names = _attributes(dataset).keys() - {"default fill value", "units", "calendar"}
+    return ", ".join(sorted(names))
 
 
 def check_one_coding(dataset: h5py.Dataset, subject: str) -> None:
@@ -91,23 +87,21 @@ def _as_time(field: Field, place: Place, units: str, calendar: str) -> Found:
         return field, place
     word, *since = _SINCE.split(units, 1)
     # xarray writes a missing time as the least integer.
-    place = dataclasses.replace(place, fills=(*place.fills, -(2**63)))
+    place = replace(place, fills=(*place.fills, -(2**63)))
     step, origin = cf_time.step_of(word), cf_time.origin_of(since[0], calendar) if since else None
     if step is None or (since and origin is None):
-        # It stays in its own units, which files must then share, and which no date can meet.
+        # It keeps its own units: all files must share them, and it cannot be compared with a date.
         own = f"{units} ({calendar})" if units == times.DATE else units
-        return dataclasses.replace(field, kind=Kind.TIME, type="time", unit=own), place
+        return replace(field, kind=Kind.TIME, type="time", unit=own), place
     unit, name = (times.INSTANT, "time") if since else (times.DURATION, "duration")
-    field = dataclasses.replace(field, kind=Kind.TIME, type=name, unit=unit)
-    return field, dataclasses.replace(
-        place, clock=Clock(step, origin), own_unit=units * bool(since)
-    )
+    field = replace(field, kind=Kind.TIME, type=name, unit=unit)
+    return field, replace(place, clock=Clock(step, origin), own_unit=units if since else "")
 
 
 def with_coding(field: Field, place: Place, dataset: h5py.Dataset) -> Found:
     if field.kind is Kind.TEXT and not place.names:
         marks = (text_attribute(dataset, name) for name in ("_FillValue", "missing_value"))
-        return field, dataclasses.replace(place, fills=tuple(m.encode() for m in marks if m))
+        return field, replace(place, fills=tuple(m.encode() for m in marks if m))
     if field.kind is not Kind.NUMBER and not place.names:
         return field, place
     found, dtype = _attributes(dataset), dataset.dtype.base
@@ -133,7 +127,7 @@ def with_coding(field: Field, place: Place, dataset: h5py.Dataset) -> Found:
     # What was never written reads as HDF5's own fill value, which must then mean "missing".
     marks = found.get("_FillValue", ()) + found.get("default fill value", ())
     unwritten = _unwritten_value(dataset) if marks or "_FillValue" in dataset.attrs else None
-    place = dataclasses.replace(
+    place = replace(
         place,
         fills=stored("_FillValue") + stored("missing_value") + stored("default fill value"),
         valid=None if valid == (-math.inf, math.inf) else valid,

@@ -1,10 +1,11 @@
 """What an HDF5 file holds, allowing for the conventions of the programs that write it."""
 
 import contextlib
-import dataclasses
 import os
 import posixpath
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import h5py
@@ -12,20 +13,10 @@ import numpy as np
 
 from sketchreg.core.decoding import from_bytes
 from sketchreg.sources.base import Field, Kind
+from sketchreg.sources.hdf5 import places
 from sketchreg.sources.hdf5.coding import with_coding
 from sketchreg.sources.hdf5.frames import fixed_frame, table_frame
-from sketchreg.sources.hdf5.places import (
-    Found,
-    Place,
-    attribute,
-    describe,
-    is_bits,
-    number_attribute,
-    raw_folder_of,
-    storage_of,
-    text_attribute,
-    unreadable,
-)
+from sketchreg.sources.hdf5.places import Found, Place, describe, text_attribute, unreadable
 from sketchreg.sources.hdf5.rows import geometry
 
 
@@ -38,22 +29,21 @@ class Contents:
             prefix, names = self.tables[0] + "/", [field.name for field, _ in found]
             short = [name.removeprefix(prefix) for name in names]
             if len(set(short)) == len(names):
-                found = [(dataclasses.replace(f, name=n), p) for (f, p), n in zip(found, short)]
+                found = [(replace(f, name=n), p) for (f, p), n in zip(found, short)]
         self.fields = {field.name: field for field, _ in found}
         if "X" in self.fields:
             known = _variable_names(file, self.fields["X"].width)
-            self.fields["X"] = dataclasses.replace(self.fields["X"], column_names=known)
+            self.fields["X"] = replace(self.fields["X"], column_names=known)
         self.places = {field.name: place for field, place in found}
 
     def _walk(self, group: h5py.Group, prefix: str, parents: tuple[Any, ...]) -> Iterator[Found]:
         for key in group:
-            name = prefix + (
-                key.decode(errors="surrogateescape") if isinstance(key, bytes) else key
-            )
+            leaf = key.decode(errors="surrogateescape") if isinstance(key, bytes) else key
+            name = prefix + leaf
             if key in ("#refs#", "#subsystem#", "__categories") or name.split("/")[-1][:3] == "_i_":
                 continue  # MATLAB's, AnnData's and PyTables' own bookkeeping.
             if self.is_remote and _leads_outside(group, key):
-                # HDF5 would look for the link's goal in this same file.
+                # HDF5 would look for the link's target in this same file.
                 problem = "is a link to another file, which a URL cannot reach. Copy both here."
                 yield unreadable(name, "external link", problem)
                 continue
@@ -61,8 +51,8 @@ class Contents:
                 item = group[key]
             except (KeyError, OSError, RuntimeError):
                 link = group.get(key, getlink=True)
-                goal = f"{getattr(link, 'filename', '')}:{getattr(link, 'path', name)}".lstrip(":")
-                problem = f"is a link to {goal}, which is missing. Restore that."
+                target = f"{getattr(link, 'filename', '')}:{getattr(link, 'path', name)}"
+                problem = f"is a link to {target.lstrip(':')}, which is missing. Restore that."
                 yield unreadable(name, "broken link", problem)
                 continue
             if isinstance(item, h5py.Dataset):
@@ -71,32 +61,26 @@ class Contents:
                 yield from self._group(name, item, (*parents, group))
 
     def _group(self, name: str, group: h5py.Group, parents: tuple[Any, ...]) -> Iterator[Found]:
-        encoding = text_attribute(group, "encoding-type") or text_attribute(
-            group, "h5sparse_format"
-        )
-        shape = tuple(
-            map(int, number_attribute(group, "shape") or number_attribute(group, "h5sparse_shape"))
-        )
+        text, numbers = partial(text_attribute, group), partial(places.number_attribute, group)
+        encoding = text("encoding-type") or text("h5sparse_format")
+        shape = tuple(map(int, numbers("shape") or numbers("h5sparse_shape")))
         if encoding.startswith("csc") or "MATLAB_sparse" in group.attrs:
             problem = "is stored by sparse column (CSC). Store it by rows (CSR), or dense."
             yield unreadable(name, "sparse by column", problem, shape or (0, 2))
         elif encoding.startswith("csr") and len(shape) == 2 and {"data", "indptr"} <= set(group):
-            field = describe(
-                name, shape, group["data"].dtype, f"sparse, {len(group['data']):,} values"
-            )
-            yield dataclasses.replace(field, is_sparse=True), Place(name)
+            data = group["data"]
+            field = describe(name, shape, data.dtype, f"sparse, {len(data):,} values")
+            yield replace(field, is_sparse=True), Place(name)
         elif encoding == "categorical" and {"codes", "categories"} <= set(group):
-            field = Field(
-                name, Kind.TEXT, "category", group["codes"].shape, stored_type=np.dtype("O")
-            )
+            shape = group["codes"].shape
+            field = Field(name, Kind.TEXT, "category", shape, stored_type=np.dtype("O"))
             yield field, Place(f"{name}/codes", labels=f"{name}/categories")
         elif encoding.startswith("nullable") and {"values", "mask"} <= set(group):
             field = describe(name, group["values"].shape, group["values"].dtype, "masked")
             yield field, Place(f"{name}/values", mask=f"{name}/mask")
-        elif text_attribute(group, "pandas_type") in ("frame", "frame_table"):
+        elif (layout := text("pandas_type")) in ("frame", "frame_table"):
             self.tables.append(name)
-            is_fixed = text_attribute(group, "pandas_type") == "frame"
-            yield from (fixed_frame if is_fixed else table_frame)(name, group)
+            yield from (fixed_frame if layout == "frame" else table_frame)(name, group)
         else:
             yield from self._walk(group, f"{name}/", parents)
 
@@ -109,7 +93,7 @@ class Contents:
             problem = "is in quadruple precision, or another type that numpy lacks. Use float64."
             yield unreadable(name, "unknown", problem, dataset.shape or ())
             return
-        matlab, storage = text_attribute(dataset, "MATLAB_class"), storage_of(dataset)
+        matlab, storage = text_attribute(dataset, "MATLAB_class"), places.storage_of(dataset)
         if "MATLAB_empty" in dataset.attrs or dataset.shape is None:
             yield describe(name, (0,), np.dtype(float), storage), Place(name)
         elif matlab and dtype.names:
@@ -119,28 +103,27 @@ class Contents:
             for member in dtype.names:
                 shape = (len(dataset), *dtype[member].shape)
                 field = describe(f"{name}/{member}", shape, dtype[member].base, storage)
-                is_boolean = is_bits(dataset.id.get_type(), member)
-                place = Place(
-                    name, member, raw_folder=raw_folder_of(dataset), is_boolean=is_boolean
-                )
+                is_boolean, folder = places.is_bits(dataset, member), places.raw_folder_of(dataset)
+                place = Place(name, member, raw_folder=folder, is_boolean=is_boolean)
                 yield _with_enum(field, place)
         else:
             is_column = dataset.shape[1:] == (1,)
             transposed = (bool(matlab) != self.transpose) and dataset.ndim > 1 and not is_column
             shape, dtype = geometry(dataset, transposed)
-            storage += ", one observation a column" * transposed
+            if transposed:
+                storage += ", one observation a column"
             field = describe(name, shape, dtype, storage)
-            place = Place(name, transposed=transposed, raw_folder=raw_folder_of(dataset))
-            told = (matlab, text_attribute(dataset, "dtype"))
-            if "logical" in told or "bool" in told or is_bits(dataset.id.get_type()):
-                place = dataclasses.replace(place, is_boolean=True)
+            place = Place(name, transposed=transposed, raw_folder=places.raw_folder_of(dataset))
+            declared = (matlab, text_attribute(dataset, "dtype"))
+            if "logical" in declared or "bool" in declared or places.is_bits(dataset):
+                place = replace(place, is_boolean=True)
             if dtype == "S1" and dataset.ndim == 2 and "DIMENSION_LIST" in dataset.attrs:
                 field = describe(name, dataset.shape[:1], dtype, storage)
-                place = dataclasses.replace(place, is_letters=True, transposed=False)
-            field = dataclasses.replace(field, dimension=_dimension(dataset, place.transposed))
+                place = replace(place, is_letters=True, transposed=False)
+            field = replace(field, dimension=_dimension(dataset, place.transposed))
             field, place = _with_enum(field, place)
             if matlab == "char":
-                field = dataclasses.replace(field, type="MATLAB char", is_index=True)
+                field = replace(field, type="MATLAB char", is_index=True)
             yield _with_conventions(field, place, dataset)
 
 
@@ -176,15 +159,8 @@ def _with_enum(field: Field, place: Place) -> Found:
         return field, place
     names = {code: from_bytes(os.fsencode(name)) for name, code in codes.items()}
     former = tuple((name, str(code)) for code, name in names.items())
-    field = dataclasses.replace(
-        field,
-        kind=Kind.TEXT,
-        type="enum",
-        stored_type=np.dtype("O"),
-        reads_both=True,
-        former_labels=former,
-    )
-    return field, dataclasses.replace(place, names=tuple(sorted(names.items())))
+    field = replace(places.as_category(field, "enum"), reads_both=True, former_labels=former)
+    return field, replace(place, names=tuple(sorted(names.items())))
 
 
 def _variable_names(file: h5py.File, width: int | None) -> tuple[str, ...]:
@@ -199,14 +175,13 @@ def _variable_names(file: h5py.File, width: int | None) -> tuple[str, ...]:
 
 def _with_conventions(field: Field, place: Place, dataset: h5py.Dataset) -> Found:
     """netCDF's coordinates and coding, and AnnData's older categories."""
-    if isinstance(labels := attribute(dataset, "categories"), h5py.Reference):
-        changes = {"kind": Kind.TEXT, "type": "category", "stored_type": np.dtype("O")}
+    if isinstance(labels := places.attribute(dataset, "categories"), h5py.Reference):
         # Behind an external link, names are those within the other file.
-        way = posixpath.relpath(dataset.file[labels].name, dataset.name)
-        place = dataclasses.replace(place, labels=posixpath.normpath(f"{place.path}/{way}"))
-        return dataclasses.replace(field, **changes), place  # type: ignore[arg-type]
+        relative = posixpath.relpath(dataset.file[labels].name, dataset.name)
+        place = replace(place, labels=posixpath.normpath(f"{place.path}/{relative}"))
+        return places.as_category(field), place
     is_coordinate = text_attribute(dataset, "CLASS") == "DIMENSION_SCALE"
-    field = dataclasses.replace(field, is_index=field.is_index or is_coordinate)
+    field = replace(field, is_index=field.is_index or is_coordinate)
     return with_coding(field, place, dataset)
 
 
@@ -221,4 +196,4 @@ def _as_decoded(field: Field, place: Place) -> Found:
         dtype = np.dtype(float)
     elif place.is_unsigned:
         dtype = np.dtype(f"u{dtype.itemsize}")
-    return dataclasses.replace(field, name=name, stored_type=dtype), place
+    return replace(field, name=name, stored_type=dtype), place

@@ -70,7 +70,7 @@ def labeller(place: Place, file: h5py.File) -> Callable[[np.ndarray], Any]:
     dataset = item_at(file, place.labels)
     member = "values" if dataset.dtype.names else None
     stored = dataset[...][member] if member else dataset[...]
-    if is_bits(dataset.id.get_type(), member):
+    if is_bits(dataset, member):
         stored = stored != 0
     if place.label_clock:
         stored = place.label_clock.times(stored, np.False_)

@@ -1,7 +1,7 @@
 """The columns of a data frame, in either of the layouts that pandas writes."""
 
-import dataclasses
 import math
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -9,20 +9,12 @@ import numpy as np
 from sketchreg.core import times
 from sketchreg.core.decoding import from_bytes, is_encoding
 from sketchreg.sources.base import Kind
-from sketchreg.sources.hdf5.places import (
-    Clock,
-    Found,
-    Place,
-    describe,
-    is_bits,
-    pickled_names,
-    text_attribute,
-    unreadable,
-)
+from sketchreg.sources.hdf5 import places
+from sketchreg.sources.hdf5.places import Clock, Found, Place, text_attribute, unreadable
 
 
 def _clock(kind: str) -> Clock | None:
-    """`kind` is pandas' word for a type."""
+    """`kind` is pandas' name for a type, such as `datetime64[ns]`."""
     if not kind.startswith(("datetime64", "timedelta64")):
         return None
     step = times.NANOSECONDS.get(kind.partition("[")[2][:2].strip("],"), 1)
@@ -32,16 +24,16 @@ def _clock(kind: str) -> Clock | None:
 def _frame_column(
     name: str, stored: h5py.Dataset, dtype: np.dtype, kind: str, place: Place
 ) -> Found:
-    field, frame = describe(name, (len(stored),), dtype, "pandas"), stored.parent
+    field, frame = places.describe(name, (len(stored),), dtype, "pandas"), stored.parent
     if dtype.kind == "S":
         missing = frame.attrs.get("nan_rep")
         fills = (bytes(missing) if isinstance(missing, bytes) else b"nan",)
-        place = dataclasses.replace(place, fills=fills, encoding=_encoding(frame))
+        place = replace(place, fills=fills, encoding=_encoding(frame))
     if clock := _clock(kind):
         unit = times.DURATION if clock.origin is None else times.INSTANT
-        field = dataclasses.replace(field, kind=Kind.TIME, type=kind, unit=unit)
-        place = dataclasses.replace(place, fills=(-(2**63),), clock=clock)
-    return field, dataclasses.replace(place, is_boolean=is_bits(stored.id.get_type(), place.member))
+        field = replace(field, kind=Kind.TIME, type=kind, unit=unit)
+        place = replace(place, fills=(-(2**63),), clock=clock)
+    return field, replace(place, is_boolean=places.is_bits(stored, place.member))
 
 
 def _encoding(frame: h5py.Group) -> str:
@@ -52,10 +44,6 @@ def _encoding(frame: h5py.Group) -> str:
 def _in_order(found: list[Found], prefix: str, order: list[str]) -> list[Found]:
     position = {f"{prefix}/{name}": j for j, name in enumerate(order)}
     return sorted(found, key=lambda each: position.get(each[0].name, -1))
-
-
-def _as_index(found: Found) -> Found:
-    return dataclasses.replace(found[0], is_index=True), found[1]
 
 
 def _labels(group: h5py.Group, key: str) -> list[str]:
@@ -81,42 +69,32 @@ def fixed_frame(name: str, group: h5py.Group) -> list[Found]:
                 found.append(_frame_column(column, values, values.dtype, kind, place))
     if "axis1" in group and not any(f.name == f"{name}/index" for f, _ in found):
         index, kind = group["axis1"], text_attribute(group["axis1"], "kind")
-        found.append(
-            _as_index(
-                _frame_column(f"{name}/index", index, index.dtype, kind, Place(f"{name}/axis1"))
-            )
-        )
+        place = Place(f"{name}/axis1")
+        field, place = _frame_column(f"{name}/index", index, index.dtype, kind, place)
+        found.append((replace(field, is_index=True), place))
     return _in_order(found, name, _labels(group, "axis0"))
 
 
 def table_frame(name: str, group: h5py.Group) -> list[Found]:
     table, found = group["table"], []
-    levels = pickled_names(group, "levels")
+    levels = places.pickled_names(group, "levels")
     for member in table.dtype.names:
-        dtype, place = table.dtype[member], Place(f"{name}/table", member)
-        names = [member] if member == "index" else pickled_names(table, f"{member}_kind")
+        dtype = table.dtype[member]
+        names = [member] if member == "index" else places.pickled_names(table, f"{member}_kind")
         if len(names) != math.prod(dtype.shape):
             problem = "is a pandas table whose column names are nested. Flatten them."
             return [unreadable(name, "pandas table", problem, (0, 2))]
         kind = text_attribute(table, "index_kind" if member == "index" else f"{member}_dtype")
         for j, column in enumerate(names):
-            each = _frame_column(
-                f"{name}/{column}",
-                table,
-                dtype.base,
-                kind,
-                dataclasses.replace(place, column=j),
-            )
+            place = Place(f"{name}/table", member, column=j)
+            field, place = _frame_column(f"{name}/{column}", table, dtype.base, kind, place)
             if text_attribute(table, f"{member}_meta") == "category":
-                labels = f"{name}/meta/{member}/meta/table"
-                text = dataclasses.replace(
-                    each[0], kind=Kind.TEXT, type="category", stored_type=np.dtype("O")
+                labels = f"meta/{member}/meta/table"
+                stored = group.get(labels)
+                clock = None if stored is None else _clock(text_attribute(stored, "values_dtype"))
+                place = replace(
+                    place, labels=f"{name}/{labels}", label_clock=clock, encoding=_encoding(group)
                 )
-                stored = group.get(f"meta/{member}/meta/table")
-                clock = (
-                    _clock(text_attribute(stored, "values_dtype")) if stored is not None else None
-                )
-                coded = {"labels": labels, "label_clock": clock, "encoding": _encoding(group)}
-                each = text, dataclasses.replace(each[1], **coded)  # type: ignore[arg-type]
-            found.append(_as_index(each) if member == "index" or column in levels else each)
-    return _in_order(found, name, pickled_names(group, "non_index_axes")[1:])
+                field = places.as_category(field)
+            found.append((replace(field, is_index=member == "index" or column in levels), place))
+    return _in_order(found, name, places.pickled_names(group, "non_index_axes")[1:])

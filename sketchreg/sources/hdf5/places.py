@@ -3,7 +3,7 @@
 import contextlib
 import os
 import pickletools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import h5py
@@ -29,7 +29,7 @@ class Clock(NamedTuple):
         return np.dtype(f"{'m' if self.origin is None else 'M'}8[{unit}]")
 
     def times(self, values: np.ndarray, missing: np.ndarray | np.bool) -> np.ndarray:
-        """Raises OverflowError for values that are no times."""
+        """Raises OverflowError for values beyond the range of numpy's times."""
         tick = times.NANOSECONDS[np.datetime_data(self.dtype)[0]]
         step, origin = self.step // tick, (self.origin or 0) // tick
         missing = missing | (values != values)
@@ -38,14 +38,13 @@ class Clock(NamedTuple):
             raise OverflowError
         if values.dtype.kind != "f":
             ticks = values.astype(np.int64) * step
-        else:  # A third of a day is eight hours, whatever its last bit.
+        else:  # Within rounding of a whole second, use that: a third of a day is exactly 8 hours.
             whole = np.floor(values)
             rest, second = (values - whole).astype(float) * step, times.SECOND // tick
             nearest = np.rint(rest / second) * second
             is_round = np.abs(rest - nearest) <= np.spacing(np.abs(values)) * float(step)
-            ticks = whole.astype(np.int64) * step + np.rint(
-                np.where(is_round, nearest, rest)
-            ).astype(np.int64)
+            rest = np.rint(np.where(is_round, nearest, rest))
+            ticks = whole.astype(np.int64) * step + rest.astype(np.int64)
         return np.where(missing, np.iinfo(np.int64).min, ticks + origin).view(self.dtype)
 
 
@@ -59,20 +58,20 @@ class Place:
     transposed: bool = False
     raw_folder: str = ""  # Where the raw files are, if it keeps its values in any.
     fills: tuple[Any, ...] = ()  # Stored values that mean "missing".
-    valid: tuple[Any, ...] | None = None  # The least and greatest that do not.
-    is_unsigned: bool = False  # Though its type is signed.
+    valid: tuple[Any, ...] | None = None  # The least and greatest stored values that are valid.
+    is_unsigned: bool = False  # Whether to read a signed type as unsigned.
     scale: float = 1.0
     offset: float = 0.0
     clock: Clock | None = None  # How its numbers count time.
-    own_unit: str = ""  # The clock's, as the file gives it.
-    is_boolean: bool = False  # Though it is stored as bytes.
+    own_unit: str = ""  # The time unit as the file writes it.
+    is_boolean: bool = False  # Whether its integers stand for booleans.
     is_letters: bool = False  # Whether each row is one text, a character to a column.
     encoding: str = ""  # Of pandas' text.
     names: tuple[tuple[int, str], ...] = ()  # What an enum's codes stand for.
     label_clock: Clock | None = None
     labels: str | None = None  # The dataset that its codes point into.
     mask: str | None = None  # The dataset that is true where a value is missing.
-    may_be_unwritten: bool = False  # Then what was never written is missing, not a fault.
+    may_be_unwritten: bool = False  # Whether unwritten cells are missing values, not an error.
     is_declared: bool = False  # Whether its own attributes ask for decoding.
 
     @property
@@ -136,8 +135,9 @@ def pickled_names(item: Any, name: str) -> list[str]:
         return []
 
 
-def is_bits(type_id: h5py.h5t.TypeID, member: str | None = None) -> bool:
-    """Whether this is the one-byte bit field in which PyTables and pandas store booleans."""
+def is_bits(dataset: h5py.Dataset, member: str | None = None) -> bool:
+    """Whether it has the one-byte bit field type in which PyTables and pandas store booleans."""
+    type_id = dataset.id.get_type()
     if member is not None:
         type_id = type_id.get_member_type(type_id.get_member_index(member.encode()))
     if type_id.get_class() == h5py.h5t.ARRAY:
@@ -147,6 +147,10 @@ def is_bits(type_id: h5py.h5t.TypeID, member: str | None = None) -> bool:
 
 def unreadable(name: str, type_name: str, problem: str, shape: tuple[int, ...] = ()) -> Found:
     return Field(name, Kind.OTHER, type_name, shape, problem=problem), Place(name)
+
+
+def as_category(field: Field, type_name: str = "category") -> Field:
+    return replace(field, kind=Kind.TEXT, type=type_name, stored_type=np.dtype("O"))
 
 
 def storage_of(dataset: h5py.Dataset) -> str:

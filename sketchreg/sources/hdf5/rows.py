@@ -5,7 +5,6 @@ are inflated by zlib, both of which let other threads run.
 """
 
 import bisect
-import dataclasses
 import itertools
 import math
 import sys
@@ -13,7 +12,7 @@ import threading
 import weakref
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, Any
 
 import h5py
@@ -22,7 +21,7 @@ import numpy as np
 from sketchreg.core.block import Order, Scratch
 from sketchreg.core.sizes import MIB
 from sketchreg.sources.base import DECODING_BYTES, LONG_TEXT
-from sketchreg.sources.hdf5 import virtual as virtual
+from sketchreg.sources.hdf5 import virtual
 from sketchreg.sources.hdf5.checks import filters, has_every_chunk
 from sketchreg.sources.locations import prefetch
 
@@ -58,31 +57,18 @@ def plan_layout(dataset: h5py.Dataset, transposed: bool, subject: str) -> Layout
         return _layout(dataset, transposed, dataset.chunks)
     found = virtual.survey(dataset, dataset.ndim - 1 if transposed else 0, subject)
     layout = _layout(dataset, transposed, found.chunks)
-    return dataclasses.replace(
-        layout,
-        buffer_bytes=layout.buffer_bytes + found.open_files * virtual.SOURCE_BYTES,
-        cuts=found.cuts,
-        open_files=found.open_files,
-    )
+    buffers = layout.buffer_bytes + found.open_files * virtual.SOURCE_BYTES
+    return replace(layout, buffer_bytes=buffers, cuts=found.cuts, open_files=found.open_files)
 
 
 def _text_bytes(dataset: h5py.Dataset) -> int:
-    """Of a row whose text varies in length, where a look at many places finds it longest."""
-    n_rows = (dataset.shape or (1,))[0]
-    starts = range(0, n_rows, max(n_rows // 64, 4))
-    runs = (
-        np.ravel(dataset[start : start + 4] if dataset.ndim else dataset[...]) for start in starts
-    )
-    sizes = (
-        sum(
-            sys.getsizeof(v)
-            for row in run.tolist()
-            for v in (row if isinstance(row, tuple) else [row])
-        )
-        // len(run)
-        for run in runs
-    )
-    return dataset.dtype.itemsize + max(sizes)
+    """The size of a row of variable-length text: the largest mean among 64 short samples."""
+    n_rows, longest = (dataset.shape or (1,))[0], 0
+    for start in range(0, n_rows, max(n_rows // 64, 4)):
+        rows = np.ravel(dataset[start : start + 4] if dataset.ndim else dataset[...]).tolist()
+        values = (v for row in rows for v in (row if isinstance(row, tuple) else [row]))
+        longest = max(longest, sum(map(sys.getsizeof, values)) // len(rows))
+    return dataset.dtype.itemsize + longest
 
 
 def _layout(dataset: h5py.Dataset, transposed: bool, chunks: tuple[int, ...] | None) -> Layout:
@@ -91,15 +77,13 @@ def _layout(dataset: h5py.Dataset, transposed: bool, chunks: tuple[int, ...] | N
     if dtype.hasobject and len(shape) == 1 and shape[0]:
         row_bytes = _text_bytes(dataset)
         band_rows = max(1, MIB // row_bytes)
-        held = (
-            4 * MIB + 64 * math.prod(chunks or [0]) + DECODING_BYTES * (row_bytes > 2 * LONG_TEXT)
-        )
+        decoding = DECODING_BYTES if row_bytes > 2 * LONG_TEXT else 0
+        held = 4 * MIB + 64 * math.prod(chunks or [0]) + decoding
         return Layout(row_bytes, 0.1e9, band_rows=band_rows, buffer_bytes=held)
     is_simple = dataset.ndim in (1, 2) and not transposed and not dataset.dtype.shape
     # Unusual precisions and bit offsets need HDF5's conversions.
-    as_stored = (
-        is_simple and dtype.kind in "iuf" and dataset.id.get_type() == h5py.h5t.py_create(dtype)
-    )
+    is_numeric = is_simple and dtype.kind in "iuf"
+    as_stored = is_numeric and dataset.id.get_type() == h5py.h5t.py_create(dtype)
     offset = None if dataset.is_virtual or not dataset.size else dataset.id.get_offset()
     # After a user block, HDF5 gives an offset even to data that are not in the file.
     is_in_file = offset is not None and not dataset.external and dataset.id.get_storage_size()
@@ -149,7 +133,7 @@ class ContiguousRows:
         return rows
 
 
-class _ChunkRow:
+class _Band:
     """Rows that are decoded together, shared by the readers that are inside them."""
 
     def __init__(self) -> None:
@@ -157,10 +141,8 @@ class _ChunkRow:
         self.values: np.ndarray | None = None
 
 
-_bands: weakref.WeakValueDictionary[tuple[object, int], _ChunkRow] = weakref.WeakValueDictionary()
+_bands: weakref.WeakValueDictionary[tuple[object, int], _Band] = weakref.WeakValueDictionary()
 _bands_lock = threading.Lock()
-
-
 # A virtual dataset closes its sources only when no thread has it open.
 _reopening_lock = threading.Lock()
 
@@ -178,7 +160,7 @@ class BandedRows:
         self.pipeline = list(filters(dataset))
         tall = layout.own_chunks and math.prod(self.chunks[1:]) < min(8, self.width)
         self.order: Order = "F" if tall or transposed else "C"
-        self.band, self.band_start = _ChunkRow(), -1
+        self.band, self.band_start = _Band(), -1
         self.scratch = Scratch()
 
     def read(self, start: int, stop: int) -> np.ndarray:
@@ -196,7 +178,7 @@ class BandedRows:
     def _band_at(self, first: int) -> np.ndarray:
         if first != self.band_start:
             with _bands_lock:
-                self.band = _bands.setdefault((self.key, first), _ChunkRow())
+                self.band = _bands.setdefault((self.key, first), _Band())
             self.band_start = first
         with self.band.lock:
             if self.band.values is None:

@@ -1,11 +1,10 @@
 """HDF5 files: what they hold, and a plan for reading it."""
 
-import dataclasses
 import errno
 import functools
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO
 
 import h5py
@@ -15,18 +14,8 @@ from sketchreg.core.messages import listing
 from sketchreg.core.notices import Notices
 from sketchreg.core.sizes import MIB, format_size
 from sketchreg.errors import DataError
-from sketchreg.sources.base import (
-    Batch,
-    FormatOptions,
-    Kind,
-    Projection,
-    Reader,
-    Reading,
-    Scan,
-    Shard,
-    common_length,
-    even_partitions,
-)
+from sketchreg.sources import base
+from sketchreg.sources.base import Batch, FormatOptions, Projection, Reader, Reading, Scan, Shard
 from sketchreg.sources.datasets import DatasetReader, RowSlicer
 from sketchreg.sources.hdf5 import rows as hdf5_rows
 from sketchreg.sources.hdf5.checks import check_readable
@@ -57,10 +46,7 @@ def _open(path: str, label: str, locking: bool | None) -> h5py.File:
             raise DataError(
                 f"{label} is open for writing in another program. Close it there, then run again."
             ) from error
-        raise DataError(
-            f"{label} is damaged or cut short, and cannot be read as HDF5 ({text}). "
-            "Copy or write it again."
-        ) from error
+        raise base.damaged(label, "HDF5", text) from error
 
 
 @dataclass(kw_only=True)
@@ -68,7 +54,6 @@ class Hdf5Scan(Scan):
     label: str
     path: str
     locking: bool | None
-    projection: Projection
     places: dict[str, Place]  # By field.
     layouts: dict[str, hdf5_rows.Layout]  # By dataset.
     sparse_widths: dict[str, int]  # By group.
@@ -103,9 +88,8 @@ class Hdf5Reader(DatasetReader):
             name: decoder(rows[at.path], at, self.file, f"{self.label}: dataset {name!r}")
             for name, at in scan.places.items()
         }
-        labellers = {
-            c.field: labeller(scan.places[c.field], self.file) for c in scan.projection.raw
-        }
+        raw = (column.field for column in scan.projection.raw)
+        labellers = {name: labeller(scan.places[name], self.file) for name in raw}
         starts = [item_at(self.file, path)["indptr"] for path in scan.sparse_widths]
         super().__init__(scan.projection, slicers, starts, labellers)
 
@@ -169,15 +153,13 @@ class Hdf5Shard(Shard):
         place = self.places.get(name)
         is_pandas = name in self.fields and self.fields[name].storage == "pandas"
         if place and place.clock and place.own_unit == unit and not is_pandas:
-            self.places[name] = dataclasses.replace(place, clock=None)
-            self.fields[name] = dataclasses.replace(
-                self.fields[name], unit=unit, stored_type=np.dtype(float)
-            )
+            self.places[name] = replace(place, clock=None)
+            self.fields[name] = replace(self.fields[name], unit=unit, stored_type=np.dtype(float))
 
     def scan(self, projection: Projection) -> Scan:
         self.check_fields(projection)
         assert self.path is not None
-        n_rows = common_length(self.label, [self.fields[name] for name in projection.fields])
+        n_rows = base.common_length(self.label, [self.fields[name] for name in projection.fields])
         places = {name: self.places[name] for name in projection.fields}
         layouts: dict[str, hdf5_rows.Layout] = {}
         sparse_widths, buffers, sparse_bytes, open_files = {}, {}, 0, 0
@@ -207,18 +189,16 @@ class Hdf5Shard(Shard):
         heaviest, buffer_bytes = max(buffers, key=lambda name: buffers[name]), sum(buffers.values())
         row_bytes = sparse_bytes + sum(layout.row_bytes for layout in layouts.values())
         return Hdf5Scan(
-            n_rows=n_rows,
-            partitions=even_partitions(
-                n_rows, max(row_bytes, projection.row_bytes), widest.alignment
-            ),
+            projection,
+            n_rows,
+            base.even_partitions(n_rows, max(row_bytes, projection.row_bytes), widest.alignment),
             speed=widest.speed,
-            buffer_bytes=buffer_bytes + 8 * MIB * bool(sparse_bytes),
+            buffer_bytes=buffer_bytes + (8 * MIB if sparse_bytes else 0),
             row_bytes=row_bytes,
             why_buffers=self._why_buffers(heaviest, buffers[heaviest]),
             label=self.label,
             path=self.path,
             locking=self.locking,
-            projection=projection,
             places=places,
             layouts=layouts,
             sparse_widths=sparse_widths,
@@ -242,10 +222,10 @@ class Hdf5Shard(Shard):
             self.watch(os.path.abspath(source))
 
     def _explain(self, places: dict[str, Place]) -> None:
-        if turned := [name for name, place in places.items() if place.transposed]:
-            self.notices.note(f"Reading {listing(turned)} with one observation in each column.")
-        numbers = {k: place for k, place in places.items() if self.fields[k].kind is Kind.NUMBER}
-        if coded := [k for k, at in numbers.items() if at.is_declared]:
+        if transposed := [name for name, place in places.items() if place.transposed]:
+            self.notices.note(f"Reading {listing(transposed)} with one observation in each column.")
+        numeric = (name for name in places if self.fields[name].kind is base.Kind.NUMBER)
+        if coded := [name for name in numeric if places[name].is_declared]:
             self.notices.warn(
                 "decoded-values",
                 f"{listing(coded)}: fill values and invalid ones are taken as missing, and any "

@@ -33,15 +33,14 @@ class Slab:
 
     def along(self, axis: int, **changes: int) -> "Slab":
         old = vars(self)
-        return replace(
-            self, **{k: (*old[k][:axis], v, *old[k][axis + 1 :]) for k, v in changes.items()}
-        )
+        new = {k: (*old[k][:axis], v, *old[k][axis + 1 :]) for k, v in changes.items()}
+        return replace(self, **new)
 
     def stop(self, axis: int) -> int:
         return self.start[axis] + (self.count[axis] - 1) * self.stride[axis] + self.block[axis]
 
     @property
-    def endless_axis(self) -> int | None:
+    def unlimited_axis(self) -> int | None:
         pairs = enumerate(zip(self.count, self.block))
         return next((axis for axis, sizes in pairs if h5s.UNLIMITED in sizes), None)
 
@@ -57,9 +56,9 @@ def _slabs(space: h5s.SpaceID, shape: tuple[int, ...]) -> list[Slab]:
     return [Slab.box(tuple(low), tuple(np.subtract(high, low) + 1)) for low, high in corners]
 
 
-def _as_far_as(filled: Slab, taken: Slab, shape: tuple[int, ...]) -> list[Slab]:
-    """The cells of an endless mapping that a source of this shape really fills."""
-    axis, source_axis = filled.endless_axis, taken.endless_axis
+def _clipped(filled: Slab, taken: Slab, shape: tuple[int, ...]) -> list[Slab]:
+    """The cells of an unlimited mapping that a source of this shape really fills."""
+    axis, source_axis = filled.unlimited_axis, taken.unlimited_axis
     assert axis is not None and source_axis is not None
     start, stride, _, block = (each[source_axis] for each in astuple(taken))
     length = max(shape[source_axis] - start, 0)
@@ -67,8 +66,10 @@ def _as_far_as(filled: Slab, taken: Slab, shape: tuple[int, ...]) -> list[Slab]:
         length = length // stride * block + min(length % stride, block)
     runs, rest = divmod(length, filled.block[axis])
     last = filled.start[axis] + runs * filled.stride[axis]
-    whole = [filled.along(axis, count=runs)] if runs else []
-    return whole + [filled.along(axis, start=last, count=1, block=rest)] * bool(rest)
+    slabs = [filled.along(axis, count=runs)] if runs else []
+    if rest:
+        slabs.append(filled.along(axis, start=last, count=1, block=rest))
+    return slabs
 
 
 def _open_source(
@@ -88,12 +89,8 @@ def _open_source(
 def _mappings(dataset: h5py.Dataset) -> list[tuple[tuple[str, str], list[Slab], list[Slab]]]:
     """As plain data, since closing a file takes h5py time for every object that is open."""
     return [
-        (
-            (each.file_name, each.dset_name),
-            _slabs(each.vspace, dataset.shape),
-            _slabs(each.src_space, ()),
-        )
-        for each in dataset.virtual_sources()
+        ((m.file_name, m.dset_name), _slabs(m.vspace, dataset.shape), _slabs(m.src_space, ()))
+        for m in dataset.virtual_sources()
     ]
 
 
@@ -112,9 +109,9 @@ def sources(
                     if is_pattern:
                         break
                     raise DataError(f"{fault} missing or cannot be opened. Restore it.")
-                filled, axis = mapped, mapped[0].endless_axis if mapped else None
+                filled, axis = mapped, mapped[0].unlimited_axis if mapped else None
                 if axis is not None and not is_pattern:
-                    filled = _as_far_as(filled[0], taken[0], source.shape)
+                    filled = _clipped(filled[0], taken[0], source.shape)
                 else:
                     if axis is not None:
                         start = filled[0].start[axis] + i * filled[0].stride[axis]
@@ -150,7 +147,7 @@ def check_covered(dataset: h5py.Dataset, filled: list[Slab], subject: str) -> No
 
 
 class Survey(NamedTuple):
-    chunks: tuple[int, ...] | None  # The tallest of any source.
+    chunks: tuple[int, ...] | None  # The sources' chunk shape that has the most rows.
     cuts: tuple[int, ...]  # Rows at which to close the dataset, and with it its open sources.
     open_files: int  # The most that are open between two cuts.
 
@@ -164,7 +161,7 @@ def survey(dataset: h5py.Dataset, axis: int, subject: str, depth: int = 0) -> Su
         if source.is_virtual and depth < MOST_DEPTH:
             inner = survey(source, 0, subject, depth + 1)
             n_inner = inner.open_files * (len(inner.cuts) + 1)
-        files |= {(source.file.filename, source.name * bool(i), i) for i in range(1 + n_inner)}
+        files |= {(source.file.filename, source.name if i else "", i) for i in range(1 + n_inner)}
         if filled and dataset.ndim:
             span = min(s.start[axis] for s in filled), max(s.stop(axis) for s in filled)
             spans += [span] * (1 + n_inner)

@@ -36,11 +36,10 @@ def open_column_bytes(path: str, footer: pq.FileMetaData, names: Sequence[str]) 
                 continue
             found = pages(file, chunk)
             first = next(found, Page(False, MIB, 0))
-            dictionary = first.n_bytes * first.is_dictionary
+            dictionary = first.n_bytes if first.is_dictionary else 0
             page = rest = max(chunk.total_uncompressed_size - dictionary, 0)
-            if (
-                rest > MIB
-            ):  # Most writers end a page at 1 MiB; some put a whole column chunk in one.
+            # Most writers end a page at 1 MiB; some put a whole column chunk in one.
+            if rest > MIB:
                 page = max(MIB, (next(found, first) if first.is_dictionary else first).n_bytes)
             if chunk.physical_type == "BYTE_ARRAY":
                 dictionary *= 2  # Batches have copies of their own.
@@ -86,16 +85,14 @@ def plan_text(path: str, footer: pq.FileMetaData, names: set[str]) -> TextPlan:
             entry_bytes += densest
         else:
             row_bytes += max(densest, *(c.total_uncompressed_size // n for c, n in chunks))
-    return TextPlan(row_bytes, coded, DECODING_BYTES * (entry_bytes > LONG_TEXT))
+    return TextPlan(row_bytes, coded, DECODING_BYTES if entry_bytes > LONG_TEXT else 0)
 
 
 def _is_mostly_codes(chunk: Any) -> bool:
     """Read as codes, text that is stored as it is piles up in the dictionary until the row group
     ends. So there must be little of it."""
-    return bool(
-        chunk.has_dictionary_page
-        and chunk.total_uncompressed_size <= _UNEVEN_BYTES + 2 * chunk.num_values
-    )
+    most_bytes = _UNEVEN_BYTES + 2 * chunk.num_values
+    return bool(chunk.has_dictionary_page and chunk.total_uncompressed_size <= most_bytes)
 
 
 def _densest_text(found: Iterable[Page]) -> int:

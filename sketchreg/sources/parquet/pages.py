@@ -48,10 +48,8 @@ def pages(file: IO[bytes], chunk: Any) -> Iterator[Page]:
         try:
             header = _struct(stream)
             inner = header.get(5) or header.get(7) or header[8]
-            page, offset = (
-                Page(header[1] == 2, header[2], inner[1]),
-                offset + stream.tell() + header[3],
-            )
+            page = Page(header[1] == 2, header[2], inner[1])
+            offset += stream.tell() + header[3]
         except (LookupError, TypeError, RecursionError):
             return
         yield page

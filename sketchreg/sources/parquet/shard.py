@@ -13,37 +13,20 @@ import pyarrow.parquet as pq
 from sketchreg.core.messages import count
 from sketchreg.core.notices import Notices
 from sketchreg.core.sizes import MIB, format_size
-from sketchreg.errors import DataError
+from sketchreg.sources import base
 from sketchreg.sources.arrow import RAW, Converter, describe_schema, holds_vectors
-from sketchreg.sources.base import (
-    PARTITION_BYTES,
-    Batch,
-    Field,
-    FormatOptions,
-    Kind,
-    Projection,
-    Reader,
-    Reading,
-    Scan,
-    Shard,
-)
+from sketchreg.sources.base import PARTITION_BYTES, Batch, Projection, Reader, Reading, Scan, Shard
 from sketchreg.sources.datasets import matrix_row_bytes
 from sketchreg.sources.locations import is_url, open_for_arrow
-from sketchreg.sources.parquet.memory import (
-    densest_row_values,
-    footer_bytes,
-    open_column_bytes,
-    plan_text,
-)
+from sketchreg.sources.parquet import memory
 from sketchreg.sources.parquet.spool import SPOOL_BYTES, spooled_batches
 from sketchreg.storage.roles import ROLES_KEY
 
-_BATCH_BYTES = 16 * MIB  # Arrow pays for each column of each batch, so its batches are large.
-_REMOTE_STEP = MIB  # Bytes of a column in one request.
-
-
 if TYPE_CHECKING:
     from sketchreg.sources.folders import Constant
+
+_BATCH_BYTES = 16 * MIB  # Arrow has an overhead per column per batch, so batches are large.
+_REMOTE_STEP = MIB  # Bytes of a column in one request.
 
 
 @contextlib.contextmanager
@@ -53,10 +36,7 @@ def _reading(label: str) -> Iterator[None]:
     except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
         if isinstance(error, MemoryError):
             raise
-        raise DataError(
-            f"{label} is damaged or cut short, and cannot be read as Parquet "
-            f"({str(error).strip()}). Copy or write it again."
-        ) from error
+        raise base.damaged(label, "Parquet", str(error).strip()) from error
 
 
 def _open(path: str, coded: Sequence[str] = ()) -> pq.ParquetFile:
@@ -72,7 +52,7 @@ def _open(path: str, coded: Sequence[str] = ()) -> pq.ParquetFile:
 
 
 @functools.lru_cache(maxsize=4)
-def _fields(serialized_schema: bytes) -> dict[str, Field]:
+def _fields(serialized_schema: bytes) -> dict[str, base.Field]:
     """Cached so that the thousands of parts of one table share one description."""
     return describe_schema(pa.ipc.read_schema(pa.py_buffer(serialized_schema)))
 
@@ -81,7 +61,6 @@ def _fields(serialized_schema: bytes) -> dict[str, Field]:
 class ParquetScan(Scan):
     shard: "ParquetShard"
     path: str
-    projection: Projection
     group_starts: list[int]  # With the number of rows last.
     column_bytes: int  # What the costliest column holds while it is open.
     coded: list[str]  # The text that is read as codes.
@@ -104,19 +83,20 @@ class ParquetReader(Reader):
     def batches(self, start: int, stop: int, reading: Reading) -> Iterator[Batch]:
         edges = itertools.pairwise(self.scan.group_starts)
         groups = [i for i, (low, high) in enumerate(edges) if start <= low < min(high, stop)]
-        self._use_threads(reading.threads)
+        if reading.threads > 1 and reading.threads != pa.cpu_count():
+            self.restore.callback(pa.set_cpu_count, pa.cpu_count())
+            pa.set_cpu_count(reading.threads)
 
         def records(names: Sequence[str]) -> Iterator[pa.RecordBatch]:
-            n_rows, constants = 0, self.constants
-            stored = [name for name in names if name not in constants]
+            stored = [name for name in names if name not in self.constants]
+            constants = {k: v for k, v in self.constants.items() if k.removesuffix(RAW) in names}
+            n_rows = 0
             with _reading(self.scan.shard.label):
                 for batch in self.file.iter_batches(
                     reading.block_rows, groups, stored, use_threads=reading.threads > 1
                 ):
-                    for name in (name for name in constants if name.removesuffix(RAW) in names):
-                        batch = batch.append_column(
-                            name, pa.repeat(constants[name], batch.num_rows)
-                        )
+                    for name, value in constants.items():
+                        batch = batch.append_column(name, pa.repeat(value, batch.num_rows))
                     yield batch.slice(0, stop - start - n_rows)
                     n_rows += batch.num_rows
                     if n_rows >= stop - start:
@@ -132,11 +112,6 @@ class ParquetReader(Reader):
             yield from self.converter.batches(batch, position)
             position += batch.num_rows
 
-    def _use_threads(self, threads: int) -> None:
-        if threads > 1 and threads != pa.cpu_count():
-            self.restore.callback(pa.set_cpu_count, pa.cpu_count())
-            pa.set_cpu_count(threads)
-
     def close(self) -> None:
         self.restore.close()
         self.file.close(force=True)
@@ -147,15 +122,16 @@ class ParquetReader(Reader):
 class ParquetShard(Shard):
     format = "Parquet"
 
-    def __init__(self, path: str, label: str, options: FormatOptions, notices: Notices) -> None:
+    def __init__(
+        self, path: str, label: str, options: base.FormatOptions, notices: Notices
+    ) -> None:
         super().__init__(label, path)
         with _reading(label), contextlib.closing(_open(path)) as file:
             schema, footer = file.schema_arrow, file.metadata
             self.fields = _fields(schema.serialize().to_pybytes())
             if footer.num_rows and any(holds_vectors(item.type) for item in schema):
-                self.fields = describe_schema(
-                    schema, lambda names: next(file.iter_batches(256, None, names))
-                )
+                first_rows = functools.partial(file.iter_batches, 256, None)
+                self.fields = describe_schema(schema, lambda names: next(first_rows(names)))
             self.constants: dict[str, Constant] = {}
             self.roles = (schema.metadata or {}).get(ROLES_KEY.encode())
             self.group_rows = [footer.row_group(i).num_rows for i in range(footer.num_row_groups)]
@@ -165,7 +141,7 @@ class ParquetShard(Shard):
                 self.storage += f", {footer.row_group(0).column(0).compression.lower()}"
 
     def add_constants(self, values: dict[str, "Constant"]) -> None:
-        """They are offered, but are features only when asked for by name."""
+        """Add the columns from folder names. They are features only when asked for by name."""
         self.constants = {name: each for name, each in values.items() if name not in self.fields}
         if self.constants:
             self.fields = self.fields | {name: each.field for name, each in self.constants.items()}
@@ -184,69 +160,59 @@ class ParquetShard(Shard):
             kind = self.fields[name].kind
             if name in self.constants:
                 span = (self.constants[name].bound,) * 2
-            elif name in leaves and kind in (Kind.NUMBER, Kind.TEXT):  # Times are in other units.
+            # The statistics of times are in other units.
+            elif name in leaves and kind in (base.Kind.NUMBER, base.Kind.TEXT):
                 if self.fields[name].type.startswith(("half", "decimal")):
                     return None
                 found = footer.row_group(group).column(leaves[name]).statistics
                 span = (found.min, found.max) if found and found.has_min_max else (None, None)
             else:
                 return None
-            if kind is Kind.TEXT:
+            if kind is base.Kind.TEXT:
                 # Text is compared in normal form, which only ASCII is sure to be in already.
                 return span if all(isinstance(v, str) and v.isascii() for v in span) else None
             is_sure = all(isinstance(v, int | float) and v == v for v in span)
             return span if is_sure else None
 
-        return [
-            projection.could_match(functools.partial(bounds, i))
-            for i in range(footer.num_row_groups)
-        ]
+        groups = range(footer.num_row_groups)
+        return [projection.could_match(functools.partial(bounds, i)) for i in groups]
 
     def scan(self, projection: Projection) -> Scan:
         self.check_fields(projection)
         assert self.path is not None
         starts = [0, *itertools.accumulate(self.group_rows)]
+        sparse = {column.field for column in projection.sparse}
+        raw = {column.field for column in projection.raw}
+        labels = {name for name in raw if self.fields[name].kind is not base.Kind.NUMBER}
         with _reading(self.label), contextlib.closing(_open(self.path)) as file:
-            columns = open_column_bytes(self.path, file.metadata, projection.fields)
-            columns = [size + 2 * _REMOTE_STEP * is_url(self.path) for size in columns]
-            fixed = footer_bytes(file.metadata)
+            columns = memory.open_column_bytes(self.path, file.metadata, projection.fields)
+            fixed = memory.footer_bytes(file.metadata)
             wanted = self._wanted_groups(file.metadata, projection)
-            stored = densest_row_values(
-                file.metadata, {column.field for column in projection.sparse}
-            )
-            labels = {
-                c.field for c in projection.raw if self.fields[c.field].kind is not Kind.NUMBER
-            }
-            text = plan_text(self.path, file.metadata, labels)
+            stored = memory.densest_row_values(file.metadata, sparse)
+            text = memory.plan_text(self.path, file.metadata, labels)
+        if is_url(self.path):
+            columns = [size + 2 * _REMOTE_STEP for size in columns]
         row_bytes = matrix_row_bytes(projection, self.fields) + int(24 * stored)
         has_vectors = any(column.position is not None for column in projection.numeric)
-        costliest = max(columns, default=1)
+        costliest, held = max(columns, default=1), fixed + text.buffer_bytes
+        spooled_bytes = held + max(SPOOL_BYTES, costliest) + len(projection.raw) * costliest
+        batch_rows = max(4096, _BATCH_BYTES // max(row_bytes + text.row_bytes, 1))
+        skipped = (low for low, n, w in zip(starts, self.group_rows, wanted) if n and not w)
         return ParquetScan(
+            projection,
             n_rows=starts[-1],
             partitions=_partitions(starts, wanted, row_bytes),
-            skipped=frozenset(
-                low for low, n, w in zip(starts, self.group_rows, wanted) if n and not w
-            ),
+            skipped=frozenset(skipped),
             speed=2.5e9,
-            buffer_bytes=fixed + text.buffer_bytes + sum(columns),
-            spooled_bytes=None
-            if has_vectors
-            else fixed
-            + text.buffer_bytes
-            + max(SPOOL_BYTES, costliest)
-            + len(projection.raw) * costliest,
+            buffer_bytes=held + sum(columns),
+            spooled_bytes=None if has_vectors else spooled_bytes,
             # Lists are decoded with their levels.
-            row_bytes=row_bytes * (1 + has_vectors) + text.row_bytes,
-            why_buffers=(
-                f"{self.label} needs {format_size(fixed)} for its footer and "
-                f"{format_size(costliest)} for the pages of one column"
-            ),
-            batch_rows=1
-            if has_vectors
-            else max(4096, _BATCH_BYTES // max(row_bytes + text.row_bytes, 1)),
+            row_bytes=(2 * row_bytes if has_vectors else row_bytes) + text.row_bytes,
+            why_buffers=f"{self.label} needs {format_size(fixed)} for its footer and "
+            f"{format_size(costliest)} for the pages of one column",
+            batch_rows=1 if has_vectors else batch_rows,
             shard=self,
             path=self.path,
-            projection=projection,
             group_starts=starts,
             column_bytes=costliest,
             coded=text.coded,
@@ -259,7 +225,8 @@ def _partitions(
     """Whole row groups, with small neighbours joined unless only one of them is wanted."""
     partitions, start = [], 0
     for stop, this, following in zip(group_starts[1:], wanted, [*wanted[1:], None]):
-        if stop > start and (this != following or (stop - start) * row_bytes >= PARTITION_BYTES):
+        is_full = (stop - start) * row_bytes >= PARTITION_BYTES
+        if stop > start and (this != following or is_full):
             partitions.append((start, stop))
             start = stop
     return partitions

@@ -28,13 +28,13 @@ def spooled_batches(
         for first in range(0, width, at_once):
             some = names[first : first + at_once]
             uniform = converter.is_uniform(some)
-            for i, batch in enumerate(_exactly(step, records(list(dict.fromkeys(some))))):
+            for i, batch in enumerate(_rebatched(step, records(list(dict.fromkeys(some))))):
                 matrix = converter.matrix(batch, some, uniform, "spool")
                 file.seek(8 * (i * step * width + first * len(matrix)))
                 file.write(np.ascontiguousarray(matrix.T, dtype=np.float64).data)
         file.seek(0, os.SEEK_SET)
         raw_names = list(dict.fromkeys(column.field for column in converter.projection.raw))
-        raw = _exactly(step, records(raw_names))
+        raw = _rebatched(step, records(raw_names))
         edges = np.cumsum([len(group) for group in converter.names])[:-1]
         for low in range(0, n_rows, step):
             rows = min(step, n_rows - low)
@@ -49,7 +49,7 @@ def spooled_batches(
                 first = last
 
 
-def _exactly(n_rows: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def _rebatched(n_rows: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """The same rows in batches of `n_rows`, which pyarrow treats only as a maximum."""
     pending: list[pa.RecordBatch] = []
     held = 0

@@ -31,7 +31,7 @@ def as_utf8(stream: Bytes, encoding: str | None) -> Bytes:
 
     def read(most: int) -> bytes:
         try:
-            while piece := stream.some(most):
+            while piece := stream.read_some(most):
                 if text := decoder.decode(piece):
                     return text.encode()
             return decoder.decode(b"", final=True).encode()
@@ -58,7 +58,7 @@ def split(stream: Bytes, dialect: Dialect, size: int) -> Iterator[bytes | None]:
     skip, pending, syntax = dialect.skipped_lines, b"", dialect.syntax
     while not stream.ended or stream.ahead:
         pieces, wanted = [pending], max(size, len(pending))
-        while wanted > 0 and (piece := stream.some(wanted)):
+        while wanted > 0 and (piece := stream.read_some(wanted)):
             pieces.append(piece)
             wanted -= len(piece)
             if stream.is_idle():
@@ -70,7 +70,9 @@ def split(stream: Bytes, dialect: Dialect, size: int) -> Iterator[bytes | None]:
             skip, start = skip - 1, found.end()
         data = data[start:]
         is_last = stream.ended and not stream.ahead
-        end = 0 if skip else len(data) if is_last else syntax.last_row_end(data)
+        end = 0
+        if not skip:
+            end = len(data) if is_last else syntax.last_row_end(data)
         may_be_open = is_last and syntax.has_quotes(data)
         if may_be_open and (last := syntax.last_row_end(data + b"\n")) < len(data):
             row = data[last:][:40].decode(errors="replace")

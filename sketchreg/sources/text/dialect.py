@@ -22,11 +22,11 @@ _SNIFFED_CELLS = 100_000
 @dataclass(frozen=True)
 class Dialect:
     syntax: Syntax
-    is_quote_told: bool
+    is_quote_given: bool
     decimal: str
     is_decimal_sure: bool
     nulls: tuple[str, ...]
-    told_nulls: tuple[str, ...]  # Those that mean "missing" even in quoted text.
+    given_nulls: tuple[str, ...]  # Those that mean "missing" even in quoted text.
     skipped_lines: int  # Up to the first row of data.
     names: tuple[str, ...]
     header: bytes  # Its line, as written.
@@ -84,8 +84,8 @@ def sniff(label: str, head: bytes, is_whole: bool, options: FormatOptions) -> Di
     if first >= len(rows) and (header is None or is_whole):
         raise NoRows(f"{label} has no rows. Check the file, and any --skip-rows or --sep.")
     body = [row for row in rows[first:] if len(row.cells) == width and row.cells != header]
-    told_nulls = ("", *options.na)
-    nulls = (*numbers.NULLS, *options.na) if options.default_na else told_nulls
+    given_nulls = ("", *options.na)
+    nulls = (*numbers.NULLS, *options.na) if options.default_na else given_nulls
     cells = [cell.strip() for column in zip(*(row.cells for row in body)) for cell in column]
     decimal = options.decimal or find_decimal(label, cells, syntax.sep)
     sample = _Sample(label, body, cells, {*nulls}, decimal or ".")
@@ -110,11 +110,11 @@ def sniff(label: str, head: bytes, is_whole: bool, options: FormatOptions) -> Di
     start = rows[first].line if first < len(rows) else len(lines) - skipped
     return Dialect(
         syntax=syntax,
-        is_quote_told=options.quote is not None,
+        is_quote_given=options.quote is not None,
         decimal=decimal or ".",
         is_decimal_sure=decimal is not None,
         nulls=nulls,
-        told_nulls=told_nulls,
+        given_nulls=given_nulls,
         skipped_lines=skipped + start,
         names=tuple(fields),
         header=b"" if header is None else lines[skipped + rows[first - 1].line].strip(b"\r\n"),

@@ -127,24 +127,24 @@ def find_header(
     label: str, rows: list[Row], width: int, options: FormatOptions
 ) -> tuple[int, list[str] | None]:
     """The position of the first row of data, and the names above it."""
-    is_told = options.skip_rows is not None
+    has_skip_rows = options.skip_rows is not None
     if options.header is False:
-        return (0 if is_told else _first_row(label, rows, width)), None
+        return (0 if has_skip_rows else _first_row(label, rows, width)), None
     for i, row in enumerate(rows):
         cells, below = row.cells, rows[i + 1].cells if i + 1 < len(rows) else []
         is_above_data = any(map(looks_numeric, below)) and len(below) == width
         if cells[0].startswith("#"):  # A comment, unless numpy's savetxt wrote the names in it.
             is_own_cell = cells[0] == "#" and len(cells) != width
             cells = cells[1:] if is_own_cell else [cells[0].lstrip("# "), *cells[1:]]
-            if not (is_above_data or is_told):
+            if not (is_above_data or has_skip_rows):
                 continue
         if len(cells) == width - 1 > 1 and is_above_data and not any(map(looks_numeric, cells)):
             return i + 1, _padded_header(label, row._replace(cells=cells), rows[i + 1 :], options)
         if len(cells) == width:
             named, under = (sum(bool(cell.strip()) for cell in each) for each in (cells, below))
-            if is_told or is_above_data or named >= under:
+            if has_skip_rows or is_above_data or named >= under:
                 return i + 1, cells
-        elif is_told:
+        elif has_skip_rows:
             raise _width_mismatch(label, row._replace(cells=cells), width, options)
     return len(rows), None
 

@@ -61,7 +61,7 @@ class Parser:
             after = data[stop : stop + 20].lstrip(b"" if sep == b" " else b" ")[:1]
             if after not in b"\r\n" + sep + quote:
                 fault = "closes inside a later line. Remove it, double it, or pass --quote none"
-            elif not self.dialect.is_quote_told and self._holds_a_row(data, start):
+            elif not self.dialect.is_quote_given and self._holds_a_row(data, start):
                 fault = (
                     "takes in the rows below it. If it is a ditto mark or a stray, pass --quote "
                     "none. If the cell really holds those lines, pass --quote '\"'"
@@ -120,7 +120,7 @@ class Parser:
                 cells = numbers.as_text(cells)
                 columns[name] = labels[name] = numbers.tidy(cells, nulls)
                 if name in self.quoted:  # A quoted "NA" is text, such as Namibia's code.
-                    labels[name] = numbers.tidy(cells, self.dialect.told_nulls)
+                    labels[name] = numbers.tidy(cells, self.dialect.given_nulls)
         arrays = [self._numbers(name, columns[name], data) for name in self.numeric]
         arrays += [labels[name] for name in self.raw]
         return pa.RecordBatch.from_arrays(arrays, self.numeric + [name + RAW for name in self.raw])
