@@ -13,7 +13,7 @@ _DAY = 86400.0
 
 
 class Binder:
-    """Its methods raise ValueError, with words for the user."""
+    """Its methods raise ValueError with a message for the user."""
 
     def __init__(self, fields: Mapping[str, Field]) -> None:
         self.fields = fields  # By variable. The row number has none.
@@ -43,7 +43,8 @@ class Binder:
             raise ValueError("gives coalesce() both text and numbers")
         if node[0] == "text":
             return node
-        self.labels += [node[1]] * (node[1] not in self.labels)
+        if node[1] not in self.labels:
+            self.labels.append(node[1])
         return "labels", node[1]
 
     def number(self, node: Node) -> Node:
@@ -51,7 +52,8 @@ class Binder:
         if node[0] == "text" or (field and field.kind is Kind.TEXT and not field.reads_both):
             raise ValueError(f"uses the text {node[1]!r} as a number")
         if node[0] == "column":
-            self.numbers += [node[1]] * (node[1] not in self.numbers)
+            if node[1] not in self.numbers:
+                self.numbers.append(node[1])
             return node
         if node[0] == "isna":
             field = self._field(node[1])
@@ -77,13 +79,12 @@ class Binder:
         return node[0] == "compare" or (node[0] == "apply" and node[1] in (np.add, np.subtract))
 
     def _unit(self, node: Node) -> str | None:
-        """None for a plain number. Where dates meet times in seconds, they take their unit."""
+        """None for a plain number. A date combined with another kind of time is a timestamp."""
         if field := self._field(node):
             return field.unit or None
         if node[0] == "coalesce" or (node[0] == "apply" and self._is_additive(node)):
-            units = [
-                unit for part in node[1:] if isinstance(part, tuple) and (unit := self._unit(part))
-            ]
+            operands = (part for part in node[1:] if isinstance(part, tuple))
+            units = [unit for unit in map(self._unit, operands) if unit]
             if len(set(units)) > 1:
                 return times.INSTANT if {times.DATE, times.INSTANT} & set(units) else units[0]
             is_span = len(units) == 2 and node[1] is np.subtract and units[0] == times.INSTANT
@@ -91,12 +92,12 @@ class Binder:
         return None
 
     def _in_one_unit(self, parts: Node) -> list[Node]:
-        """A date that meets a timestamp or a duration is midnight UTC, in seconds."""
+        """Beside a timestamp or a duration, a date becomes midnight UTC, in seconds."""
         units = [self._unit(part) for part in parts]
         known = list(dict.fromkeys(filter(None, units)))
         if len(known) > 1 and not set(known) <= {times.DATE, times.INSTANT, times.DURATION}:
             raise ValueError(f"mixes times in {known[0]} and in {known[1]}")
-        unit = known[0] if len(known) == 1 else times.INSTANT if known else None
+        unit = times.INSTANT if len(known) > 1 else next(iter(known), None)
         bound = [self.number(_as_time(p[1], unit) if p[0] == "text" and unit else p) for p in parts]
         return [
             ("apply", np.multiply, part, ("number", _DAY)) if own == times.DATE != unit else part
@@ -104,7 +105,7 @@ class Binder:
         ]
 
     def _as_stored(self, node: Node, other: Node) -> tuple[Node, Node]:
-        """Lets a constant equal the narrow float that stands for it in the other side."""
+        """Round a constant as the other column is rounded, so that x == 0.1 holds in float32."""
         field = self._field(other[1] if other[0] == "coalesce" else other)
         if node[0] != "number" or field is None or not field.roundoff:
             return node, other

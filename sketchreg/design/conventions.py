@@ -20,7 +20,8 @@ def _leaf(name: str) -> str:
 def is_comparable(field: Field, target: Field) -> bool:
     """Whether a dataset may be meant to hold the target's observations, if perhaps wrongly.
 
-    One that is slightly short, or transposed, must be refused; a handful of settings must not.
+    One that is slightly short or transposed counts, so that it is refused with an explanation.
+    A small dataset of settings does not.
     """
     n = target.rows or 0
     return any(n / 2 <= size <= 2 * n for size in (field.shape or ())[:2])

@@ -19,6 +19,8 @@ from sketchreg.errors import DataError
 from sketchreg.sources.base import Column, Kind
 
 ROW = "_row"
+Codings = Sequence[Coding]
+Numbers = dict[Component, np.ndarray]  # The values of each numeric factor.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,15 +34,15 @@ class Dummies:
     def categories(self) -> list[int]:
         return [part for part in self.parts if isinstance(part, int)]
 
-    def _levels(self, i: int, codings: Sequence[Coding]) -> Sequence[str]:
+    def _levels(self, i: int, codings: Codings) -> Sequence[str]:
         coding = codings[i]
         has_base = i in self.full and coding.base is not None
         return [coding.base or "", *coding.coded] if has_base else coding.coded
 
-    def width(self, codings: Sequence[Coding]) -> int:
+    def width(self, codings: Codings) -> int:
         return math.prod(len(self._levels(i, codings)) for i in self.categories)
 
-    def names(self, codings: Sequence[Coding]) -> list[str]:
+    def names(self, codings: Codings) -> list[str]:
         choices = (
             [f"{codings[part].column}[{level}]" for level in self._levels(part, codings)]
             if isinstance(part, int)
@@ -50,10 +52,7 @@ class Dummies:
         return [":".join(parts) for parts in itertools.product(*choices)]
 
     def entries(
-        self,
-        codings: Sequence[Coding],
-        positions: Sequence[np.ndarray],
-        numbers: dict[Component, np.ndarray],
+        self, codings: Codings, positions: Sequence[np.ndarray], numbers: Numbers
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's one column, or -1 if it has none, and its value there."""
         n_rows = len(positions[0])
@@ -69,10 +68,7 @@ class Dummies:
 
 
 def dummy_matrix(
-    terms: Sequence[Dummies],
-    codings: Sequence[Coding],
-    positions: Sequence[np.ndarray],
-    numbers: dict[Component, np.ndarray],
+    terms: Sequence[Dummies], codings: Codings, positions: Sequence[np.ndarray], numbers: Numbers
 ) -> Any:
     from scipy.sparse import csr_array
 
@@ -81,9 +77,8 @@ def dummy_matrix(
     table, values = (np.column_stack(each) for each in zip(*found))
     present = table >= 0
     starts = np.concatenate([[0], np.cumsum(present.sum(axis=1))])
-    return csr_array(
-        (values[present], (table + edges[:-1])[present], starts), (len(table), edges[-1])
-    )
+    shape = len(table), edges[-1]
+    return csr_array((values[present], (table + edges[:-1])[present], starts), shape)
 
 
 @dataclass(eq=False)
@@ -111,21 +106,15 @@ class Derived:
     def reused_columns(self) -> set[str]:
         """The numeric columns that several terms are computed from. Those terms share one rounding
         error, which therefore cannot hide a dependence among them."""
-        uses = Counter(
-            name
-            for term in (*self.features, *(each.parts for each in self.dummies))
-            for name in {
-                v for f in term if isinstance(f, Component) for v in f.expression.variables
-            }
-        )
+        uses: Counter[str] = Counter()
+        for term in (*self.features, *(each.parts for each in self.dummies)):
+            factors = (part for part in term if isinstance(part, Component))
+            uses.update({name for factor in factors for name in factor.expression.variables})
         return {column.name for name, column in self.numbers.items() if uses[name] > 1}
 
     def _column(self, catalog: Catalog, name: str, option: str) -> Column:
-        found = (
-            []
-            if name.lstrip("-").isdecimal() and name not in catalog.by_name
-            else catalog.exact(name)
-        )
+        is_position = name.lstrip("-").isdecimal() and name not in catalog.by_name
+        found = None if is_position else catalog.exact(name)
         if not found or len(found) > 1:
             hint = suggestion(name, catalog.by_name)
             raise DataError(f"{catalog.label} has no column {name!r}, which {option} uses. {hint}")
@@ -161,10 +150,12 @@ class Derived:
             elif positions.setdefault(factor.name, len(positions)) == len(self.categorical):
                 column = self._column(catalog, factor.column or "", "--formula")
                 self.categorical.append(column._replace(name=factor.name))
-                self.fills |= {} if factor.fill is None else {factor.name: factor.fill}
+                if factor.fill is not None:
+                    self.fills[factor.name] = factor.fill
         # As in R, a category drops its base level only where the term without it is there too.
         present = {frozenset(term) for term in formula.terms}
-        present |= {frozenset()} if formula.intercept else set()
+        if formula.intercept:
+            present.add(frozenset())
         later = []
         for term, place in zip(formula.terms, formula.places or itertools.count()):
             levels = {text: positions[factors[text].name] for text in term if is_category[text]}
@@ -173,13 +164,11 @@ class Derived:
                 self.places.append(place)
                 continue
             later.append(place)
-            full = frozenset(
-                i for text, i in levels.items() if frozenset(term) - {text} not in present
-            )
-            self.dummies.append(
-                Dummies(tuple(levels.get(text, factors[text]) for text in term), full)
-            )
-            present |= {frozenset()} if len(term) == 1 else set()
+            full = frozenset(i for t, i in levels.items() if frozenset(term) - {t} not in present)
+            parts = tuple(levels.get(text, factors[text]) for text in term)
+            self.dummies.append(Dummies(parts, full))
+            if len(term) == 1:  # Its dummies span the intercept.
+                present.add(frozenset())
         self.places += later
         for text in targets:
             self.targets.append(Component.parse(text))
@@ -216,10 +205,9 @@ class Derived:
         found |= dict(zip(self.numbers, np.asarray(matrix, np.float64).T))
         for name, stored in zip(self.integers, integers):
             if (is_wide := np.abs(found[name]) >= LARGEST_EXACT).any():
-                pairs = zip(found[name].tolist(), stored.to_pylist(), is_wide.tolist())
-                found[name] = np.array(
-                    [_whole(*each[:2]) if each[2] else each[0] for each in pairs], object
-                )
+                rows = zip(found[name].tolist(), stored.to_pylist(), is_wide.tolist())
+                exact = [_whole(value, raw) if wide else value for value, raw, wide in rows]
+                found[name] = np.array(exact, object)
         return found
 
     def could_match(self, of_field: Bounds, rows: tuple[int, int] | None = None) -> bool:
@@ -227,26 +215,23 @@ class Derived:
 
         def bounds(name: str) -> tuple[Any, Any] | None:
             column = self.numbers.get(name) or self.texts.get(name)
-            return (
-                rows
-                if column is None
-                else of_field(column.field)
-                if column.position is None
-                else None
-            )
+            if column is None:
+                return rows
+            return of_field(column.field) if column.position is None else None
 
         return self.where is None or self.where.could_hold(bounds)
 
     def compute(
         self, values: Values, n_rows: int, is_target_optional: bool
-    ) -> tuple[dict[Component, np.ndarray], dict[str, np.ndarray]]:
+    ) -> tuple[Numbers, dict[str, np.ndarray]]:
         """Every numeric factor, and the rows that each of their variables lacks."""
         factors, absent = self.factors, dict[str, np.ndarray]()
         found = {factor: factor.expression(values, n_rows) for factor in dict.fromkeys(factors)}
-        for factor in factors[: len(factors) - len(self.targets) * is_target_optional]:
+        n_optional = len(self.targets) if is_target_optional else 0
+        for factor in factors[: len(factors) - n_optional]:
             for key in factor.expression.inputs:
                 lacks = is_missing(values[key])
-                if factor.expression.fills:  # A row that it makes whole lacks nothing.
+                if factor.expression.fills:  # A value that isna or coalesce handles is not missing.
                     lacks = lacks & np.isnan(found[factor])
                 name = key if isinstance(key, str) else key[1]
                 absent[name] = lacks | absent.get(name, False)

@@ -54,9 +54,8 @@ def as_numbers(value: Any) -> Any:
 def _exactly(function: Callable[..., Any], *operands: Any) -> Any:
     def one(*values: Any) -> Any:
         try:
-            return function(
-                *(int(v) if isinstance(v, float) and v.is_integer() else v for v in values)
-            )
+            exact = (int(v) if isinstance(v, float) and v.is_integer() else v for v in values)
+            return function(*exact)
         except (ArithmeticError, ValueError):
             return math.nan
 
@@ -122,9 +121,8 @@ def _compared(test: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
         return np.nan if first is None or second is None else float(test(first, second))
 
     if isinstance(left, Labels) and isinstance(right, Labels):
-        return np.array(
-            [of_texts(left.names[i], right.names[j]) for i, j in zip(left.codes, right.codes)]
-        )
+        pairs = zip(left.codes, right.codes)
+        return np.array([of_texts(left.names[i], right.names[j]) for i, j in pairs])
     if isinstance(left, Labels):
         return np.array([of_texts(name, right) for name in left.names])[left.codes]
     if isinstance(right, Labels):
@@ -147,7 +145,7 @@ def _span(node: Node, bounds: Bounds, test: Any, other: Node) -> tuple[Any, Any]
     is_plain = test in (operator.eq, operator.ne) and other[0] == "text" and other[1].isascii()
     if is_plain or span[0] == span[1]:
         return span
-    # Bounds are of the stored bytes. An e with its accent apart lies below f, and is read as é.
+    # Bounds are of the stored bytes: e plus a combining accent sorts below f, but is read as é.
     return span[0], re.sub(r"[^ -:].*", "\U0010ffff", span[1], flags=re.DOTALL)
 
 
@@ -170,7 +168,7 @@ def outcomes(node: Node, bounds: Bounds) -> tuple[bool, bool]:
     if isinstance(low, str) != isinstance(other_low, str):
         return True, True
     # A comparison's outcome depends only on which of <, == and > hold between the two sides.
-    orders = [(0, 1)] * (low < other_high) + [(1, 0)] * (high > other_low)
-    orders += [(0, 0)] * (low <= other_high and other_low <= high)
-    results = [parts[0](*order) for order in orders] or [True, False]
+    overlaps = low <= other_high and other_low <= high
+    orders = {(0, 1): low < other_high, (1, 0): high > other_low, (0, 0): overlaps}
+    results = [parts[0](*order) for order, possible in orders.items() if possible] or [True, False]
     return any(results), not all(results)

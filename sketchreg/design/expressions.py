@@ -14,15 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from sketchreg.design import evaluation
 from sketchreg.design.binding import Binder
-from sketchreg.design.evaluation import (
-    LARGEST_EXACT,
-    Bounds,
-    Values,
-    as_numbers,
-    evaluate,
-    outcomes,
-)
+from sketchreg.design.evaluation import LARGEST_EXACT, Bounds, Node, Values, as_numbers
 from sketchreg.errors import OptionError
 from sketchreg.sources.base import Field
 
@@ -118,16 +112,17 @@ class Expression:
     def _error(self, fault: str) -> OptionError:
         return OptionError(f"{self.option} {self.text[:80]!r} {fault}.")
 
-    def _convert(self, node: ast.AST, depth: int) -> tuple[Any, ...]:
+    def _convert(self, node: ast.AST, depth: int) -> Node:
         if depth > MOST_DEPTH:
             raise self._error(f"is nested more than {MOST_DEPTH} operations deep")
 
-        def inner(child: ast.AST) -> tuple[Any, ...]:
+        def inner(child: ast.AST) -> Node:
             return self._convert(child, depth + 1)
 
         if name := _dotted(node):
             name = self._aliases[name].strip("`") if name in self._aliases else name
-            self.variables += [name] * (name not in self.variables)
+            if name not in self.variables:
+                self.variables.append(name)
             return "column", name
         if isinstance(node, ast.Constant) and isinstance(node.value, str):
             return "text", unicodedata.normalize("NFC", node.value)
@@ -140,12 +135,9 @@ class Expression:
             return "not", inner(node.operand)
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
             sign, operand = -1 if isinstance(node.op, ast.USub) else 1, inner(node.operand)
-            is_number = operand[0] == "number"
-            return (
-                ("number", sign * operand[1])
-                if is_number
-                else ("apply", np.multiply, ("number", float(sign)), operand)
-            )
+            if operand[0] == "number":
+                return "number", sign * operand[1]
+            return "apply", np.multiply, ("number", float(sign)), operand
         if isinstance(node, ast.BinOp) and type(node.op) in _ARITHMETIC:
             self.needs_integers |= isinstance(node.op, ast.Mod | ast.FloorDiv)
             return "apply", _ARITHMETIC[type(node.op)], inner(node.left), inner(node.right)
@@ -174,7 +166,7 @@ class Expression:
         kind = type(getattr(node, "op", node)).__name__
         raise self._error(f"uses {kind}, which is not allowed. Join conditions by and, or and not")
 
-    def _compare(self, left: ast.AST, op: ast.AST, right: ast.AST, inner: Any) -> tuple[Any, ...]:
+    def _compare(self, left: ast.AST, op: ast.AST, right: ast.AST, inner: Any) -> Node:
         if isinstance(right, ast.Constant) and right.value is None:
             raise self._error("compares with None. Use isna(x) for missing, and x == x for present")
         if type(op) in _COMPARISONS:
@@ -182,11 +174,8 @@ class Expression:
         if not isinstance(op, ast.In | ast.NotIn):
             raise self._error("uses `is`, which is not allowed. Use ==")
         items = right.elts if isinstance(right, ast.List | ast.Tuple | ast.Set) else [right]
-        either = (
-            "or",
-            ("number", 0.0),
-            *(("compare", operator.eq, inner(left), inner(i)) for i in items),
-        )
+        tests = (("compare", operator.eq, inner(left), inner(item)) for item in items)
+        either = "or", ("number", 0.0), *tests
         return either if isinstance(op, ast.In) else ("not", either)
 
     def bind(self, fields: Mapping[str, Field]) -> Binder:
@@ -201,8 +190,8 @@ class Expression:
 
     def __call__(self, values: Values, n_rows: int) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return np.broadcast_to(as_numbers(evaluate(self.tree, values)), (n_rows,))
+            return np.broadcast_to(as_numbers(evaluation.evaluate(self.tree, values)), (n_rows,))
 
     def could_hold(self, bounds: Bounds) -> bool:
         """False if no row whose columns lie within `bounds` can meet this condition."""
-        return outcomes(self.tree, bounds)[0]
+        return evaluation.outcomes(self.tree, bounds)[0]

@@ -31,11 +31,8 @@ class Formula:
     places: tuple[int, ...] = ()  # Of each term, in the order that they were written.
 
     def describe(self) -> dict[str, Any]:
-        return {
-            "text": self.text,
-            "targets": list(self.targets),
-            "terms": list(map(list, self.terms)),
-        }
+        terms = list(map(list, self.terms))
+        return {"text": self.text, "targets": list(self.targets), "terms": terms}
 
 
 def parse_formula(text: str) -> Formula:
@@ -87,9 +84,7 @@ def _skeleton(text: str) -> tuple[str, dict[str, str]]:
         word, end = found[0], found.end()
         if word[-1] in "({":
             end = _closing(text, end)
-            word = _tidy(
-                text[found.start() + 1 : end - 1] if word == "{" else text[found.start() : end]
-            )
+            word = _tidy(text[found.end() : end - 1] if word == "{" else text[found.start() : end])
         elif word == "%in%":  # formulaic would add a main effect that R does not.
             raise OptionError("--formula has no %in%. Write x:g, or g/x for g + x:g.")
         else:
@@ -146,8 +141,8 @@ class Component:
     name: str
     expression: Expression
     is_marked: bool  # Written as C(column).
-    column: str | None  # If it is one column, or coalesce() of one and a constant...
-    fill: str | None = None  # ...whose label this is.
+    column: str | None  # Its column, if it is a bare column or coalesce(column, constant).
+    fill: str | None = None  # The label of that constant.
 
     @classmethod
     def parse(cls, text: str) -> "Component":
@@ -158,10 +153,8 @@ class Component:
         kind, *parts = expression.tree
         if kind == "column":
             return cls(parts[0], expression, bool(marked), parts[0])
-        if kind == "coalesce" and [p[0] for p in parts] in (
-            ["column", "text"],
-            ["column", "number"],
-        ):
+        operands = [part[0] for part in parts] if kind == "coalesce" else []
+        if operands in (["column", "text"], ["column", "number"]):
             fill = parts[1][1] if parts[1][0] == "text" else number_label(float(parts[1][1]))
             return cls(expression.text, expression, bool(marked), parts[0][1], fill)
         if marked:

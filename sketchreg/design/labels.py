@@ -56,13 +56,9 @@ class Labeller:
         return not (self.marks or self.fill or self.matcher)
 
     def _is_marked_number(self, label: str) -> bool:
-        """Such as -999.00, which is not how a program would print it."""
-        return (
-            bool(self.marks)
-            and self.reading == VALUE
-            and meaning(label) in self.marks
-            and "." in label
-        )
+        """Whether it is an --na value in another spelling, such as -999.00 for -999."""
+        has_value_marks = bool(self.marks) and self.reading == VALUE
+        return has_value_marks and meaning(label) in self.marks and "." in label
 
     def _finished(self, label: str | None, is_text: bool) -> str | None:
         if label is None:
@@ -89,9 +85,8 @@ class Labeller:
         is_uuid = getattr(array.type, "extension_name", "") == "arrow.uuid"
         array = array.storage if isinstance(array, pa.ExtensionArray) else array
         try:
-            encoded = (
-                array.cast(pa.float32()) if array.type == pa.float16() else array
-            ).dictionary_encode()
+            array = array.cast(pa.float32()) if array.type == pa.float16() else array
+            encoded = array.dictionary_encode()
         except pa.ArrowNotImplementedError:
             raise DataError(
                 f"A column of {array.type} cannot be a category or an id. Store it as text."
@@ -153,10 +148,8 @@ class Levels(Stateful):
         self.found: list[set[str]] = [set() for _ in names]
 
     def update(self, block: Block) -> None:
-        counts = slice(None) if block.weights is None else block.weights > 0
-        self._add(
-            {names[i] or "" for i in np.unique(codes[counts])} for names, codes in block.labels
-        )
+        used = slice(None) if block.weights is None else block.weights > 0
+        self._add({names[i] or "" for i in np.unique(codes[used])} for names, codes in block.labels)
 
     def merge(self, other: "Levels") -> None:
         self._add(other.found)
@@ -171,8 +164,6 @@ class Levels(Stateful):
                     f"{name!r} has over {self.most:,} levels, too many columns for --memory",
                     hint="If it is an identifier, leave it out, or see --absorb.",
                 )
-        if (
-            is_grown
-            and sum(len(level) for levels in self.found for level in levels) > self.most_bytes
-        ):
+        lengths = (len(level) for levels in self.found for level in levels)
+        if is_grown and sum(lengths) > self.most_bytes:
             raise TooLittleMemory("The categories' labels are too long for --memory")

@@ -31,9 +31,8 @@ class Rows:
         if raw:
             import pyarrow as pa
 
-            positions = pa.Array.from_buffers(
-                pa.int64(), len(at), [None, pa.py_buffer(at.astype(np.int64))]
-            )
+            buffers = [None, pa.py_buffer(at.astype(np.int64))]
+            positions = pa.Array.from_buffers(pa.int64(), len(at), buffers)
             raw = [array.take(positions) for array in raw]
         sparse = None if self.sparse is None else self.sparse[at]
         return Rows(self.rows[at], [matrix[at] for matrix in self.matrices], sparse, raw)
@@ -82,11 +81,8 @@ class Deriver:
         return matrices, sparse
 
     def _compute(self, found: Rows, values: Values, label: str, is_strict: bool) -> None:
-        derived, n_rows, is_optional = (
-            self.selection.derived,
-            len(found.rows),
-            self.spec.is_target_optional,
-        )
+        derived, is_optional = self.selection.derived, self.spec.is_target_optional
+        n_rows = len(found.rows)
         found.numbers, found.absent = derived.compute(values, n_rows, is_optional)
         lacking = np.any([np.zeros(n_rows, bool), *found.absent.values()], axis=0)
         for factor, column in found.numbers.items():

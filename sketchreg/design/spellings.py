@@ -42,7 +42,7 @@ def value_label(text: str, layouts: Collection[str] = (), has_comma: bool = Fals
 
 
 def meaning(label: str) -> str:
-    """What all the ways of reading one value have in common."""
+    """A canonical form shared by all spellings of a value, such as 1, 1.00 and true."""
     if _ANY_DECIMAL.fullmatch(number := label.replace(",", ".")):
         with contextlib.suppress(ValueError):
             return number_label(float(number)) or label
@@ -86,7 +86,7 @@ class Matcher:
         return number_label(round(float(key), 6)) or key if is_noisy else key
 
     def __call__(self, label: str) -> str:
-        """The label itself if it stands for none."""
+        """The matching level, or the label itself if there is none."""
         if label in self.levels:
             return label
         if self.by_value and self.former.get(label) in self.levels:
