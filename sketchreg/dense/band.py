@@ -1,4 +1,4 @@
-"""Standing in for many rows with the few that lie near the fit, and the gradient of the rest.
+"""Replaces many rows by the few that lie near the fit, plus the gradient of the rest.
 
 A row whose residual r is far from zero, for its length s, keeps its sign under a small step, so
 its loss is linear there. We hold every row with |r| / s under a threshold, a thinning sample of
@@ -11,9 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-Solver = Callable[
-    [np.ndarray, np.ndarray, float, np.ndarray, float], tuple[np.ndarray, np.ndarray] | None
-]
+_Solution = tuple[np.ndarray, np.ndarray]  # The coefficients, and a dual value for each row.
+Solver = Callable[[np.ndarray, np.ndarray, float, np.ndarray, float], _Solution | None]
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ class Thinning:
         return keys
 
     def chances(self, r: np.ndarray, lengths: np.ndarray, threshold: float) -> np.ndarray:
-        """Of a key below `threshold`."""
+        """Each row's probability of getting a key below `threshold`."""
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             near = np.fmin(threshold / self.distances(r, lengths), 1.0) ** self.power
         return np.clip(self._floor(lengths), near, 1.0)
@@ -75,7 +74,7 @@ def band_step(
     psi = tau - (r < 0)
     U /= chances[:, None]  # In place, and undone below: U may be most of the memory allowed.
     held = psi @ U
-    # Where the held rows cannot balance the gradient, a part of it still shows the way.
+    # Where the held rows cannot balance the gradient, a fraction of it gives a direction.
     for share in 0.5 ** np.arange(40):
         if found := solver(U, r / chances, tau, share * gradient - held, most_gain):
             break

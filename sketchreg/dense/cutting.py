@@ -1,4 +1,4 @@
-"""A model of a convex function from its tangent planes, and where to ask about it next."""
+"""A model of a convex function from its tangent planes, and where to evaluate it next."""
 
 import numpy as np
 
@@ -41,10 +41,8 @@ class CuttingPlanes:
             self.middle = self.best
         boxed_gap, binds = self._minimise_model()
         is_outward = np.abs(self.best - self.middle).max() > self.radius / 2
-        if (
-            binds
-            and (is_outward or boxed_gap < 0.01 * (self.value - self.lower) < self.value / 400)
-        ) or (binds and boxed_gap < 1e-7 * self.value):
+        box_limits_gap = boxed_gap < 0.01 * (self.value - self.lower) < self.value / 400
+        if binds and (is_outward or box_limits_gap or boxed_gap < 1e-7 * self.value):
             self.middle, self.radius = self.best, 4 * self.radius
             self._minimise_model()
 

@@ -71,9 +71,8 @@ def constant_step(n_steps: int, flattest: float, start_excess: float, final_exce
     the step. So no larger step can end nearer. The excesses are of the squared loss, as shares.
     Source: Yang, Chow, Re and Mahoney, JMLR 18 (2018), whose l2 step also follows from eps.
     """
-    return math.log(max(start_excess / final_excess, math.e)) / (
-        2 * max(flattest, 1e-300) * n_steps
-    )
+    log_reduction = math.log(max(start_excess / final_excess, math.e))
+    return log_reduction / (2 * max(flattest, 1e-300) * n_steps)
 
 
 def lewis_factor(V: np.ndarray) -> np.ndarray:
@@ -113,13 +112,13 @@ def descend_l1(
     """
     if not r.any():
         return start
-    d, z0 = max(V.shape[1], 1), start
+    d = max(V.shape[1], 1)
     probe = np.random.default_rng(0).choice(batches.slots, 50 * d + 200)
     V_probe, r_probe, w_probe = V[probe], r[probe], batches.weights[probe]
     base = 1 / (d * (1 + 2 * d / batches.size))
     results = []
     for trusts_median in [False] if is_constant else [False, True]:
-        z, total, rate = z0, np.zeros(len(z0)), 0.0
+        z, total, rate = start, np.zeros(len(start)), 0.0
         averaged = n_steps if is_constant else max(n_steps // 4, 1)
         for t, (rows, weights) in zip(range(n_steps), batches):
             if t % (n_steps if is_constant else max(n_steps // 200, 1)) == 0:
@@ -134,4 +133,4 @@ def descend_l1(
             total += z * (t >= n_steps - averaged)
         results.append(total / averaged)
     # The start competes too: no fixed schedule can land on an exact fit.
-    return min([*results, z0], key=lambda z: check_loss(r - V @ z, tau))
+    return min([*results, start], key=lambda z: check_loss(r - V @ z, tau))

@@ -33,12 +33,12 @@ class _Newton:
 
     def solve(self, q: np.ndarray, infeasibility: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Steps in the coefficients and in the dual."""
-        pull = (self.theta * q) @ self.U + infeasibility
-        step = solve_triangle(self.R, solve_triangle(self.R, pull, transposed=True))
+        rhs = (self.theta * q) @ self.U + infeasibility
+        step = solve_triangle(self.R, solve_triangle(self.R, rhs, transposed=True))
         return step, self.theta * (q - self.U @ step)
 
 
-def _reach(*pairs: tuple[np.ndarray, np.ndarray]) -> float:
+def _max_step(*pairs: tuple[np.ndarray, np.ndarray]) -> float:
     """The longest step, up to 1, that keeps each value + step * change positive."""
     worst = min(float((change / value).min()) for value, change in pairs)
     return 1.0 if worst > -0.9995 else -0.9995 / worst
@@ -77,7 +77,7 @@ def interior_point(
         loss = tau * above.sum() + (1 - tau) * below.sum()
         if np.linalg.norm(infeasibility) <= allowed:
             feasible = x * unit, y
-            # Outliers swell the loss, so the ordinary rows have their own say.
+            # Outliers inflate the loss, so also compare the gap with the median residual.
             if gap <= 1e-13 * loss and gap <= 1e-11 * n * np.median(above + below):
                 break
         if gap <= floor:
@@ -88,16 +88,18 @@ def interior_point(
         newton = _Newton(U, 1 / (above / down + below / up))
         _, dy = newton.solve(above - below, infeasibility)
         d_below, d_above = -below * (1 + dy / up), above * (dy / down - 1)
-        dual, primal = _reach((up, dy), (down, -dy)), _reach((below, d_below), (above, d_above))
-        hoped = (up + dual * dy) @ (below + primal * d_below)
-        hoped += (down - dual * dy) @ (above + primal * d_above)
-        mu = (hoped / gap) ** 3 * gap / (2 * n)
+        dual = _max_step((up, dy), (down, -dy))
+        primal = _max_step((below, d_below), (above, d_above))
+        affine_gap = (up + dual * dy) @ (below + primal * d_below)
+        affine_gap += (down - dual * dy) @ (above + primal * d_above)
+        mu = (affine_gap / gap) ** 3 * gap / (2 * n)
         if (share := min(dual, primal)) < 0.1:
             dy *= share  # The second-order term of a step that cannot be taken would swamp it.
         to_below, to_above = (mu - dy * d_below) / up - below, (mu + dy * d_above) / down - above
         dx, dy = newton.solve(to_below - to_above, infeasibility)
         d_below, d_above = to_below - below * dy / up, to_above + above * dy / down
-        dual, primal = _reach((up, dy), (down, -dy)), _reach((below, d_below), (above, d_above))
+        dual = _max_step((up, dy), (down, -dy))
+        primal = _max_step((below, d_below), (above, d_above))
         up, down = up + dual * dy, down - dual * dy
         x, below, above = x + primal * dx, below + primal * d_below, above + primal * d_above
     has_gained = check_loss(r - U @ x, tau) - c @ x <= check_loss(r, tau)

@@ -131,7 +131,7 @@ def _fit_near_rows(
     n, d = U.shape
     random, safe = np.random.default_rng(n), np.where(lengths > 0, lengths, np.inf)
     x, scale = np.zeros(d), typical_size(r / safe)
-    if n > 50_000:  # A rough start spares the band its first, slowest rounds.
+    if n > 50_000:  # Starting from a sample's fit skips the first rounds, which are slowest.
         chances = np.minimum(lengths * (max(2000, 60 * d) / lengths.sum()), 1.0)
         some = np.flatnonzero(random.random(n) < chances)
         found = interior_point(U[some] / chances[some, None], r[some] / chances[some], tau, x)

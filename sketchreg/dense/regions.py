@@ -114,9 +114,8 @@ def _level(values: np.ndarray, D: np.ndarray) -> float:
     """The common value of some gradient entries. Those of short columns are the least noisy."""
     if not len(values):
         return 0.0
-    return float(
-        np.average(values, weights=(np.maximum(D.min(), 1e-140) / np.maximum(D, 1e-140)) ** 2)
-    )
+    weights = (np.maximum(D.min(), 1e-140) / np.maximum(D, 1e-140)) ** 2
+    return float(np.average(values, weights=weights))
 
 
 def _explained(x: np.ndarray, g: np.ndarray, level: np.ndarray | float, nonneg: bool) -> np.ndarray:
@@ -124,7 +123,7 @@ def _explained(x: np.ndarray, g: np.ndarray, level: np.ndarray | float, nonneg: 
     return np.where(x != 0, -level * np.sign(x), np.clip(g, -level, np.inf if nonneg else level))
 
 
-def _across(normal: np.ndarray) -> np.ndarray:
+def _orthogonal_to(normal: np.ndarray) -> np.ndarray:
     """Directions within the support of `normal` that are at right angles to it."""
     pivot = int(np.argmax(np.abs(normal)))
     T = np.eye(len(normal))
@@ -159,7 +158,7 @@ class Box(Region):
             scales = _divisors(M[:, free]) / np.linalg.norm(rest)
             low, high = ((side - x)[free] * scales for side in (self.low, self.high))
             # A trace of ridge keeps dependent columns from cancelling at huge values.
-            ridge = 1e-6 * np.eye(len(low))[: len(low) * (M.shape[1] > len(M))]
+            ridge = 1e-6 * np.eye(len(low) if M.shape[1] > len(M) else 0, len(low))
             unit = np.vstack([M[:, free] / _divisors(M[:, free]), ridge])
             wanted = np.append(rest / np.linalg.norm(rest), np.zeros(len(ridge)))
             found = lsq_linear(unit, wanted, (low, high), "bvls", 1e-15, max_iter=30 * len(low))
@@ -206,7 +205,7 @@ class Simplex(Region):
         return _explained(x, g, level, True), abs(level * math.fsum([*x, -1.0]))
 
     def face(self, x: np.ndarray) -> np.ndarray:
-        return _across(np.sign(x))
+        return _orthogonal_to(np.sign(x))
 
     def keeps_face(self, x: np.ndarray, z: np.ndarray) -> bool:
         return _has_signs(x, z)
@@ -245,7 +244,7 @@ class L1Ball(Region):
         return bool(np.abs(x).sum() < (1 - 1e-9) * self.radius)
 
     def face(self, x: np.ndarray) -> np.ndarray:
-        return np.eye(len(x))[:, x != 0] if self._is_inside(x) else _across(np.sign(x))
+        return np.eye(len(x))[:, x != 0] if self._is_inside(x) else _orthogonal_to(np.sign(x))
 
     def keeps_face(self, x: np.ndarray, z: np.ndarray) -> bool:
         return _has_signs(x, z) and self._is_inside(x) == self._is_inside(z)
@@ -314,9 +313,9 @@ class L2Ball(Region):
         length = float(np.linalg.norm(x))
         if length < (1 - 1e-9) * self.radius or length == 0:
             return g * (self.radius == 0), 0.0
-        calm = x * (np.maximum(D.min(), 1e-140) / np.maximum(D, 1e-140)) ** 2 * (D > 0)
-        calm = calm if calm @ x > 0 else x
-        ridge = max(-float(calm @ g / (calm @ x)), 0.0)
+        weighted = x * (np.maximum(D.min(), 1e-140) / np.maximum(D, 1e-140)) ** 2 * (D > 0)
+        weighted = weighted if weighted @ x > 0 else x
+        ridge = max(-float(weighted @ g / (weighted @ x)), 0.0)
         room = abs(self.radius - length) + 2 * UNIT * length
         return -ridge * x, ridge * length * room
 
@@ -324,7 +323,7 @@ class L2Ball(Region):
         return bool(np.linalg.norm(x) < (1 - 1e-9) * self.radius)
 
     def face(self, x: np.ndarray) -> np.ndarray:
-        return np.eye(len(x)) if self._is_inside(x) else _across(x)
+        return np.eye(len(x)) if self._is_inside(x) else _orthogonal_to(x)
 
     def keeps_face(self, x: np.ndarray, z: np.ndarray) -> bool:
         return self._is_inside(x) and self._is_inside(z)

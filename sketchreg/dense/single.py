@@ -30,10 +30,10 @@ def solve_single(
                 continue
             if not noise * reduced.condition <= tolerance / 4:
                 return None
-            if _is_faithful(reduced, sketch, tolerance / 2):
+            if _is_orthonormal(reduced, sketch, tolerance / 2):
                 X, residual = _corrected(reduced, sketch)
                 scale = column_norms(reduced.norms[:, None] * _with_targets(X))
-                # A start that is rougher than the residual would cost many passes to make good.
+                # A start whose error exceeds the residual would take many passes to refine.
                 return (reduced, X) if (10 * noise * scale <= residual).all() else None
     return None
 
@@ -71,7 +71,7 @@ def _gradient(reduced: Reduced, sketch: np.ndarray, V: np.ndarray) -> tuple[np.n
     return reduced.whiten((r.T @ sketch).T[: reduced.terms.d].astype(np.float64)), r
 
 
-def _is_faithful(reduced: Reduced, sketch: np.ndarray, tolerance: float) -> bool:
+def _is_orthonormal(reduced: Reduced, sketch: np.ndarray, tolerance: float) -> bool:
     """Whether S A R^-1 is orthonormal to within `tolerance`, by power iteration on the defect.
 
     A worse direction survives every step, so it is missed only if the random start has under
