@@ -1,5 +1,6 @@
 """`sketchreg.generate`."""
 
+import contextlib
 import math
 import os
 import shutil
@@ -89,18 +90,14 @@ def generate(
     resources = make_resources({"memory": memory, "progress": progress})
     problem = _Problem(rows, cols, cond, noise, design, seed)
     run_bytes = 8 * (cols + 1) * problem.run_rows
-    needed = INTERPRETER_BYTES + 4 * run_bytes + is_parquet * (ARROW_BYTES + 4 * run_bytes)
-    least_group = run_bytes
+    needed, least_group = INTERPRETER_BYTES + 4 * run_bytes, run_bytes
     if is_parquet:  # Its footer grows with the number of row groups.
         least_group, writing = plan_writer(".parquet", size, cols + 1)
+        needed += ARROW_BYTES + 4 * run_bytes
         needed += writing - WRITER_BYTES + 3 * min(least_group, size, 8 * MIB)
     if needed > resources.memory:
         raise DataError(f"Generating these rows needs --memory {format_size(needed)}.")
     group_bytes = max(least_group, min(128 * MIB, (resources.memory - needed) // 3))
-    bar = Progress(progress, "Writing", rows)
-    try:
-        with blas_threads(1):
-            write_problem(path, problem.runs(bar), rows, problem.coef, group_bytes)
-    finally:
-        bar.close()
+    with contextlib.closing(Progress(progress, "Writing", rows)) as bar, blas_threads(1):
+        write_problem(path, problem.runs(bar), rows, problem.coef, group_bytes)
     return problem.coef

@@ -31,7 +31,13 @@ def open_inputs(
     stack: contextlib.ExitStack,
 ) -> Inputs:
     """`by_value` holds a target or weights that are given as arrays, by role."""
-    inputs = _open(data, by_value, options, notices, stack)
+    paths = list(data) if isinstance(data, list | tuple) else [data]
+    if not all(isinstance(path, str | os.PathLike) for path in paths):
+        inputs = _object_inputs(data, by_value, options.transpose, notices)
+    elif paths and not by_value:
+        inputs = Inputs(open_files([os.fspath(path) for path in paths], options, notices, stack))
+    else:
+        raise OptionError("Give one or more files, and name their target and weights columns.")
     for_text = ("sep", "decimal", "header", "skip_rows", "encoding", "quote")
     is_given = any(getattr(options, name) is not None for name in for_text)
     if is_given and all(s.format != "CSV" for s in inputs.shards):
@@ -43,27 +49,14 @@ def open_inputs(
     return inputs
 
 
-def _open(
-    data: Any,
-    by_value: Mapping[str, Any],
-    options: FormatOptions,
-    notices: Notices,
-    stack: contextlib.ExitStack,
+def _object_inputs(
+    data: Any, by_value: Mapping[str, Any], transpose: bool, notices: Notices
 ) -> Inputs:
-    paths = list(data) if isinstance(data, list | tuple) else [data]
-    if all(isinstance(path, str | os.PathLike) for path in paths):
-        if not paths or by_value:
-            raise OptionError("Give one or more files, and name their target and weights columns.")
-        return Inputs(open_files([os.fspath(path) for path in paths], options, notices, stack))
     if hasattr(data, "tocsr") or hasattr(data, "divisions"):  # They can pass for tables.
         data = as_array(data, "The data")
     for role, values in by_value.items():
-        if (
-            hasattr(data, "iloc")
-            and hasattr(values, "iloc")
-            and not hasattr(values, "divisions")
-            and not data.index.equals(values.index)
-        ):
+        is_pandas = hasattr(values, "iloc") and not hasattr(values, "divisions")
+        if is_pandas and hasattr(data, "iloc") and not data.index.equals(values.index):
             raise DataError(
                 f"The index of the {role} differs from the data's. Align them, or pass an array."
             )
@@ -72,20 +65,13 @@ def _open(
     is_frame = hasattr(data, "__arrow_c_stream__") and len(getattr(data, "shape", (0, 0))) == 2
     if is_frame or isinstance(data, Mapping):
         return _table_inputs(data, by_value, notices)
-    if options.transpose and not hasattr(data, "T"):
+    if transpose and not hasattr(data, "T"):
         raise OptionError("This matrix cannot be transposed in place. Pass its file's path.")
-    matrix = as_array(data.T if options.transpose else data, "The data")
+    matrix = as_array(data.T if transpose else data, "The data")
     arrays = {"A": AsColumn(matrix) if len(matrix.shape) == 1 else matrix}
     names = {role: ["b" if role == "target" else role] for role in by_value}
     arrays |= {names[role][0]: as_array(values, f"The {role}") for role, values in by_value.items()}
     return Inputs([ArrayShard(arrays)], names)
-
-
-def _is_in_memory(data: Any) -> bool:
-    """A mapping, or a frame of Arrow's, pandas' or Polars'. Any other stream may be lazy."""
-    return isinstance(data, Mapping) or any(
-        hasattr(data, n) for n in ("nbytes", "iloc", "n_chunks")
-    )
 
 
 def _table_inputs(data: Any, by_value: Mapping[str, Any], notices: Notices) -> Inputs:
@@ -94,27 +80,29 @@ def _table_inputs(data: Any, by_value: Mapping[str, Any], notices: Notices) -> I
     from sketchreg.sources.tables import TableShard
 
     inputs = Inputs([])
+    # The frames of Arrow, pandas and Polars. Any other stream may be lazy.
+    is_frame_in_memory = any(hasattr(data, name) for name in ("nbytes", "iloc", "n_chunks"))
     try:
-        if _is_in_memory(data):
+        if is_frame_in_memory or isinstance(data, Mapping):
             table = data if isinstance(data, pa.Table) else _to_table(data)
-            for name, column in _columns_beside(table.column_names, by_value, inputs).items():
+            for name, column in _extra_columns(table.column_names, by_value, inputs).items():
                 table = table.append_column(name, pa.array(column))
             inputs.shards.append(TableShard(table))
         else:
             from sketchreg.sources.lazy import LazyShard
 
             reader = pa.RecordBatchReader.from_stream(data)
-            beside = _columns_beside(reader.schema.names, by_value, inputs)
-            inputs.shards.append(LazyShard(reader, beside, notices))
+            extra = _extra_columns(reader.schema.names, by_value, inputs)
+            inputs.shards.append(LazyShard(reader, extra, notices))
     except (pa.ArrowException, TypeError, ValueError) as error:
         raise DataError(f"Cannot read the data as a table: {error}") from error
     return inputs
 
 
-def _columns_beside(
+def _extra_columns(
     taken: list[str], by_value: Mapping[str, Any], inputs: Inputs
 ) -> dict[str, np.ndarray]:
-    """The roles that were given as arrays, under new names, which `inputs` is told."""
+    """The roles that were given as arrays, under new names, which are recorded in `inputs`."""
     found: dict[str, np.ndarray] = {}
     for role, values in by_value.items():
         array = as_array(values, f"The {role}")[:]

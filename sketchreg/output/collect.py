@@ -47,7 +47,7 @@ def take(columns: Columns, rows: np.ndarray) -> Columns:
 
 
 def longest_bytes(values: Any) -> int:
-    """Of any one value, if they are text, and otherwise of the mean."""
+    """The size of the longest value if they are text, and otherwise the mean size."""
     if not isinstance(values, np.ndarray) and str(values.type).endswith(("string", "binary")):
         import pyarrow.compute as pc
 
@@ -88,9 +88,8 @@ class TopRows:
         self.threshold = -np.inf
 
     def _keys(self, columns: Columns) -> np.ndarray:
-        return (
-            np.abs(columns[self.key]) if self.key else np.zeros(len(next(iter(columns.values()))))
-        )
+        n_rows = len(next(iter(columns.values())))
+        return np.abs(columns[self.key]) if self.key else np.zeros(n_rows)
 
     def add(self, columns: Columns) -> None:
         chosen = np.flatnonzero(self._keys(columns) > self.threshold)

@@ -35,7 +35,7 @@ def write_fits(fits: Sequence[Fit], path: str, guard: CsvGuard) -> None:
     ending = extension(path, FIT_EXTENSIONS)
     with whole_file(path) as partial, open(partial, "wb") as file:
         if ending == ".npy":
-            shape = (len(fits), len(fits[0].coef))[len(fits) == 1 :]
+            shape = (len(fits), len(fits[0].coef)) if len(fits) > 1 else (len(fits[0].coef),)
             header = {"descr": "<f8", "fortran_order": False, "shape": shape}
             np.lib.format.write_array_header_1_0(file, header)
             file.writelines(fit.coef.astype("<f8").tobytes() for fit in fits)

@@ -42,18 +42,17 @@ def _coefficients(axes: Any, fits: Sequence[Fit]) -> None:
     strength = np.nan_to_num(np.abs(first.coef if first.t is None else first.t))[lead:]
     shown = lead + np.sort(np.argsort(-strength, kind="stable")[:_MOST_TERMS])
     for i, fit in enumerate(fits):
-        reach = None if fit.conf_high is None else np.nan_to_num((fit.conf_high - fit.coef)[shown])
+        error = None if fit.conf_high is None else np.nan_to_num((fit.conf_high - fit.coef)[shown])
         places = np.arange(len(shown)) + 0.6 * ((i + 0.5) / len(fits) - 0.5)
-        axes.errorbar(
-            fit.coef[shown], places, xerr=reach, fmt="o", ms=4, label=" " + _text(fit.fit)
-        )
+        label = " " + _text(fit.fit)
+        axes.errorbar(fit.coef[shown], places, xerr=error, fmt="o", ms=4, label=label)
     axes.axvline(0, color="grey", linewidth=0.8)
     axes.set_yticks(range(len(shown)), [_text(first.names[j]) for j in shown])
     axes.set_ylim(len(shown) - 0.5, -0.5)
-    title = "Coefficients" + ", with 95% intervals" * (first.conf_high is not None)
+    title = "Coefficients" if first.conf_high is None else "Coefficients, with 95% intervals"
     if len(shown) < len(strength):
         title += f"\n(the {len(shown)} strongest of {len(strength):,})"
-    axes.set(title=title, xlabel="estimate" + ", the intercept aside" * lead)
+    axes.set(title=title, xlabel="estimate, the intercept aside" if lead else "estimate")
     if len(fits) > 1:
         axes.legend(fontsize="small")
 
@@ -79,15 +78,13 @@ def plot_fits(
     bounded = {number: gap for number, gap in history.items() if 0 < gap < np.inf}
     right.set(title="Convergence", xlabel="pass", ylabel="bound on the gap")
     if bounded:
-        right.semilogy(list(bounded), list(bounded.values()), "o-")
+        gaps, eps = list(bounded.values()), fits[0].eps
+        right.semilogy(list(bounded), gaps, "o-")
         right.set_xlim(0.5, max(bounded) + 0.5)
-        right.set_ylim(
-            min(*bounded.values(), fits[0].eps or 1) / 30,
-            max(*bounded.values(), fits[0].eps or 0) * 30,
-        )
+        right.set_ylim(min(*gaps, eps or 1) / 30, max(*gaps, eps or 0) * 30)
         right.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        if fits[0].eps:
-            right.axhline(fits[0].eps, color="grey", linestyle="--", label="eps")
+        if eps:
+            right.axhline(eps, color="grey", linestyle="--", label="eps")
             right.legend()
     else:
         is_exact = fits[0].stop_reason == "exact-fit"
@@ -114,15 +111,8 @@ def plot_leverage(
     heights = np.full(len(rows), 0.03)  # The rest get a tick.
     heights[:named] = 0.86 - min(0.055, 0.8 / max(named, 1)) * np.arange(named)
     axes.vlines(scores[:_MOST_TICKS], 0, heights[:_MOST_TICKS], "C3", lw=0.7, transform=across)
+    style: dict[str, Any] = {"ha": "right", "va": "center", "color": "C3", "fontsize": "small"}
     for row, score, height in zip(rows[:named], scores, heights):
-        axes.annotate(
-            f"row {row} ",
-            (score, height),
-            xycoords=across,
-            ha="right",
-            va="center",
-            color="C3",
-            fontsize="small",
-        )
+        axes.annotate(f"row {row} ", (score, height), xycoords=across, **style)
     axes.legend(loc="upper right")
     _save(figure, path)

@@ -29,14 +29,11 @@ def check_output(path: str, inputs: Iterable[str] = ()) -> None:
         raise DataError(f"Cannot write {path}: the folder {folder} does not exist. Create it.")
     if os.path.isdir(path):
         raise DataError(f"Cannot write {path}: it is a folder. Name a file.")
-    if os.path.exists(path) and any(_is_same(path, other) for other in inputs):
+    existing = filter(os.path.exists, inputs)
+    if os.path.exists(path) and any(os.path.samefile(path, other) for other in existing):
         raise DataError(f"Will not write {path}: it is an input. Choose another name.")
     if not _is_special(path) and not os.access(folder, os.W_OK | os.X_OK):
         raise DataError(f"Cannot write {path}: no permission to write in {folder}.")
-
-
-def _is_same(path: str, other: str) -> bool:
-    return os.path.exists(other) and os.path.samefile(path, other)
 
 
 def _try_lock(descriptor: int) -> bool | None:

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 
-class _Patient(io.FileIO):
-    """Keeps a failure to itself. HDF5 does not recover from one, and crashes on its way out."""
+class _DeferredErrorFile(io.FileIO):
+    """Holds write errors until `check`. HDF5 cannot recover from one, and crashes at exit."""
 
     fault: OSError | None = None
 
@@ -37,11 +37,11 @@ def new_hdf5(path: str) -> Iterator[tuple[Any, Callable[[], None]]]:
     """The file, and a function that raises any failure so far. Long writers should call it."""
     import h5py
 
-    with _Patient(path, "w+") as raw:
+    with _DeferredErrorFile(path, "w+") as raw:
         try:
             with h5py.File(raw, "w", track_order=True, rdcc_nbytes=0) as file:
                 yield file, raw.check
         except Exception:
-            raw.check()  # It would be the cause.
+            raw.check()  # A failed write would be the real cause.
             raise
         raw.check()

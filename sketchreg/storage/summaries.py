@@ -8,7 +8,7 @@ import os
 import types
 import typing
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,16 +22,7 @@ from sketchreg.storage.roles import ROLES_KEY, is_summary
 SUMMARY_FORMAT_VERSION = 1
 EXACT = "exact"
 _DETAILS = ("roundoff", "widths", "labels", "former_labels", "na", "no_default_na", "written")
-_FAULTS = (
-    OSError,
-    RuntimeError,
-    KeyError,
-    ValueError,
-    TypeError,
-    AttributeError,
-    RecursionError,
-    OverflowError,
-)
+_FAULTS = (OSError, RuntimeError, KeyError, ValueError, TypeError, AttributeError, OverflowError)
 
 
 @dataclass(frozen=True)
@@ -78,13 +69,13 @@ class Header:
     dropped_by_column: dict[str, int]
     shards: list[ShardRecord]
     # The rest, and each shard's `content`, are stored apart. Release 0.1 wrote none of them.
-    roundoff: dict[str, float] = dataclasses.field(default_factory=dict)  # Of narrow floats.
-    widths: dict[str, int] = dataclasses.field(default_factory=dict)
-    labels: dict[str, str] = dataclasses.field(default_factory=dict)  # How levels were read.
-    former_labels: dict[str, dict[str, str]] = dataclasses.field(default_factory=dict)
-    na: list[str] = dataclasses.field(default_factory=list)
+    roundoff: dict[str, float] = field(default_factory=dict)  # Of narrow floats.
+    widths: dict[str, int] = field(default_factory=dict)
+    labels: dict[str, str] = field(default_factory=dict)  # How levels were read.
+    former_labels: dict[str, dict[str, str]] = field(default_factory=dict)
+    na: list[str] = field(default_factory=list)
     no_default_na: bool = False
-    written: list[str] = dataclasses.field(default_factory=list)  # The features, as given.
+    written: list[str] = field(default_factory=list)  # The features, as given.
 
     @property
     def width(self) -> int:
@@ -121,9 +112,8 @@ def write_summary(path: str, header: Header, matrices: dict[str, np.ndarray]) ->
             file.create_dataset(key, data=np.frombuffer(text, np.uint8), fletcher32=True)
         for key, matrix in matrices.items():
             step = max(1, min(len(matrix), (1 << 17) // header.width))
-            stored = file.create_dataset(
-                key, matrix.shape, "<f8", chunks=(step, header.width), fletcher32=True
-            )
+            chunks = step, header.width
+            stored = file.create_dataset(key, matrix.shape, "<f8", chunks=chunks, fletcher32=True)
             for start in range(0, len(matrix), step):
                 stored[start : start + step] = matrix[start : start + step]
 
@@ -142,9 +132,8 @@ def _opened(source: Any, label: str) -> Iterator[Any]:
                 )
             yield file
     except _FAULTS as error:
-        raise DataError(
-            f"{label} is a damaged summary ({error}). Copy or make it again."
-        ) from error
+        message = f"{label} is a damaged summary ({error}). Copy or make it again."
+        raise DataError(message) from error
 
 
 def read_header(source: Any, label: str) -> Header:
@@ -175,7 +164,7 @@ def _json_in(dataset: Any) -> Any:
 def _check_types(name: str, value: Any, wanted: Any) -> None:
     """Against the annotations, all the way down."""
     kind, inner = typing.get_origin(wanted) or wanted, typing.get_args(wanted)
-    allowed = inner if kind is types.UnionType else (int, float) if kind is float else (kind,)
+    allowed = {types.UnionType: inner, float: (int, float)}.get(kind, (kind,))
     if type(value) not in allowed:
         raise TypeError(f"its {name} is wrong")
     if kind in (list, dict):
@@ -189,10 +178,8 @@ def _soundness(header: Header) -> Iterator[tuple[str, bool]]:
     """Whether each part agrees with the others."""
     model, columns, is_empty = header.model, header.columns, not header.n_rows
     yield "sketch", header.sketch in (EXACT, *option_values.SKETCHES)
-    yield (
-        "sketch_rows",
-        header.sketch_rows is None if header.sketch == EXACT else (header.sketch_rows or 0) > 0,
-    )
+    rows = header.sketch_rows
+    yield "sketch_rows", rows is None if header.sketch == EXACT else (rows or 0) > 0
     yield "list of shards", bool(header.shards) and min(s.n_rows for s in header.shards) >= 0
     yield "n_rows", header.n_rows == sum(shard.n_rows for shard in header.shards)
     counts = header.n_dropped, header.n_filtered, *header.dropped_by_column.values()
@@ -201,18 +188,13 @@ def _soundness(header: Header) -> Iterator[tuple[str, bool]]:
     for name, values in (("shift", header.shift), ("list of sums", header.sums)):
         yield name, len(values) == len(columns) and all(map(math.isfinite, values))
     yield "list of columns", len(set(columns)) == len(columns)
-    yield (
-        "list of targets",
-        is_empty or (bool(model.targets) and columns[-len(model.targets) :] == model.targets),
-    )
+    ends_in_targets = bool(model.targets) and columns[-len(model.targets) :] == model.targets
+    yield "list of targets", is_empty or ends_in_targets
     yield "list of features", {*model.features} <= {*columns, *header.levels}
     yield "list of levels", all(0 < len(set(v)) == len(v) for v in header.levels.values())
     named = {f"{name}[{level}]" for name, levels in header.levels.items() for level in levels}
-    yield (
-        "list of levels",
-        bool(model.formula)
-        or {*columns} == {*model.features, *model.targets, *named} - {*header.levels},
-    )
+    expected = {*model.features, *model.targets, *named} - {*header.levels}
+    yield "list of levels", bool(model.formula) or {*columns} == expected
     yield "list of variables", all({"kind", "unit"} <= {*v} for v in model.variables.values())
     yield "roundoff", all(0 <= unit < 1 for unit in header.roundoff.values())
 

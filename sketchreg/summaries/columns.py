@@ -1,7 +1,7 @@
 """Chooses a model's columns from those that a summary holds."""
 
-import dataclasses
 import re
+from dataclasses import replace
 
 from sketchreg.core.messages import suggestion
 from sketchreg.core.notices import Notices
@@ -31,7 +31,7 @@ class _Table(Shard):
 
 
 def _completed(spec: ColumnSpec, header: Header, table: _Table) -> ColumnSpec:
-    """What the user left unsaid is as it was when the summary was made."""
+    """Fill in the options that the user left out from those that the summary was made with."""
     model = header.model
     for word in (*spec.targets, *spec.features, *spec.exclude):
         for name in [] if word in table.fields else word.split(","):
@@ -46,10 +46,10 @@ def _completed(spec: ColumnSpec, header: Header, table: _Table) -> ColumnSpec:
                 f"{table.label} was made with --formula {model.formula!r}. Choose among its terms "
                 "with another --formula."
             )
-        spec = dataclasses.replace(spec, formula=parse_formula(model.formula))
+        spec = replace(spec, formula=parse_formula(model.formula))
+    spec = replace(spec, weights=None, where=None)  # The summary has already applied them.
     if spec.formula:
-        levelled = header.model.categorical
-        return dataclasses.replace(spec, categorical=levelled, weights=None, where=None)
+        return replace(spec, categorical=model.categorical)
     targets = spec.targets or model.targets
     features = [word for word in spec.features if word != model.matrix]
     if len(features) < len(spec.features) or not features:
@@ -58,15 +58,7 @@ def _completed(spec: ColumnSpec, header: Header, table: _Table) -> ColumnSpec:
     intercept = header.intercept if spec.intercept is None else spec.intercept
     if intercept is None:
         intercept = model.matrix is None or spec.is_penalised
-    return dataclasses.replace(
-        spec,
-        targets=targets,
-        features=features,
-        categorical=(),
-        intercept=intercept,
-        weights=None,
-        where=None,
-    )
+    return replace(spec, targets=targets, features=features, categorical=(), intercept=intercept)
 
 
 def choose_design(
@@ -79,12 +71,12 @@ def choose_design(
     for name in (c.name for c in selection.categorical if c.name not in header.levels):
         raise DataError(f"{label} does not hold {name!r} as a category. Summarise it again.")
     base = {**header.base, **selection.base}
-    design = Design(dataclasses.replace(selection, matrix=header.model.matrix, base=base), spec)
+    design = Design(replace(selection, matrix=header.model.matrix, base=base), spec)
     if selection.categorical:
         levels = [set(header.levels[column.name]) for column in selection.categorical]
         design.set_levels(levels, 1 << 62, notices)
     terms, place = design.terms, {name: j for j, name in enumerate(header.columns, 1)}
-    at = [0] * terms.intercept
+    at = [0] if terms.intercept else []
     for name in (*terms.names[terms.intercept :], *terms.targets):
         # Shards that each lack one level of a pair leave out their interaction, which is zero.
         is_as_made = spec.formula and spec.formula.text == header.model.formula

@@ -1,7 +1,7 @@
 """Brings into line the levels of summaries that read their labels in different ways.
 
 Release 0.1 read the codes 250.0 and 250.00 as one number, and an HDF5 enum by its numbers. What it
-joined cannot be parted again, so the other summaries' levels are joined to match.
+joined cannot be split again, so the other summaries' levels are joined to match.
 """
 
 import dataclasses
@@ -17,9 +17,8 @@ def _matcher(name: str, header: Header, others: Sequence[Header]) -> Matcher | N
     own, former = header.labels.get(name), header.former_labels.get(name)
     older = {v for other in others if name not in other.labels for v in other.levels[name]}
     if own is not None and older:
-        return Matcher(
-            older, guess_reading(older) == VALUE and (own != TEXT or bool(former)), former
-        )
+        by_value = guess_reading(older) == VALUE and (own != TEXT or bool(former))
+        return Matcher(older, by_value, former)
     values = {v for other in others if other.labels.get(name) == VALUE for v in other.levels[name]}
     return Matcher(values, by_value=True) if own == WRITTEN and values else None
 
@@ -55,7 +54,7 @@ def _renamed(header: Header, name: str, new_names: dict[str, str], notices: Noti
 
 
 def united_readings(headers: Sequence[Header]) -> dict[str, str]:
-    """A column that some summary does not account for stays unaccounted for."""
+    """How each category's labels were read. It is left out unless every summary records it."""
     readings = {}
     for name in headers[0].levels:
         found = {header.labels.get(name) for header in headers}

@@ -43,21 +43,17 @@ def kind_of(header: Header) -> str:
 
 
 def _check_alike(first: Part, other: Part) -> None:
-    ours, theirs, names = first.header, other.header, (other.file.label, first.file.label)
+    ours, theirs, this, that = first.header, other.header, other.file.label, first.file.label
     fix = "Summarise every shard with the same options."
     if (ours.sketch, ours.sketch_rows) != (theirs.sketch, theirs.sketch_rows):
-        raise DataError(
-            f"{names[0]} is {kind_of(theirs)}, but {names[1]} is {kind_of(ours)}. {fix}"
-        )
+        raise DataError(f"{this} is {kind_of(theirs)}, but {that} is {kind_of(ours)}. {fix}")
     for option in ("formula", "where", "weights"):
         mine, yours = (getattr(each.model, option) for each in (ours, theirs))
         if mine != yours:
-            told = [f"--{option} {text!r}" if text else f"no --{option}" for text in (yours, mine)]
-            raise DataError(
-                f"{names[0]} was made with {told[0]}, but {names[1]} with {told[1]}. {fix}"
-            )
+            given = [f"--{option} {text!r}" if text else f"no --{option}" for text in (yours, mine)]
+            raise DataError(f"{this} was made with {given[0]}, but {that} with {given[1]}. {fix}")
     if (ours.base, ours.intercept) != (theirs.base, theirs.intercept):
-        raise DataError(f"{names[0]} and {names[1]} differ in --base or --intercept. {fix}")
+        raise DataError(f"{this} and {that} differ in --base or --intercept. {fix}")
     for what, mine, yours in (
         ("feature", ours.model.features, theirs.model.features),
         ("target", ours.model.targets, theirs.model.targets),
@@ -67,13 +63,13 @@ def _check_alike(first: Part, other: Part) -> None:
         for verb, odd in (("has", set(yours) - set(mine)), ("lacks", set(mine) - set(yours))):
             if odd:
                 raise DataError(
-                    f"{names[0]} has other columns than {names[1]}: it {verb} the {what} "
+                    f"{this} has other columns than {that}: it {verb} the {what} "
                     f"{listing(sorted(odd))}. {fix}"
                 )
     for name, variable in ours.model.variables.items():
         if theirs.model.variables.get(name) != variable:
             raise DataError(
-                f"{name!r} differs in its type or unit between {names[0]} and {names[1]}. Store "
+                f"{name!r} differs in its type or unit between {this} and {that}. Store "
                 "it the same way in every file."
             )
 
@@ -105,7 +101,7 @@ def distinct_parts(parts: Sequence[Part], skip_existing: bool, notices: Notices)
         for shard in shards:
             _check_independent(part, shard, owners, notices)
         for shard in shards:
-            keys = (shard.id,), (shard.stream, shard.seed), *_likenesses(shard)
+            keys = (shard.id,), (shard.stream, shard.seed), *_similarity_keys(shard)
             owners |= dict.fromkeys(keys, label)
         owners |= dict.fromkeys(map(_identity, part.header.shards), label)
         kept.append(part)
@@ -113,8 +109,8 @@ def distinct_parts(parts: Sequence[Part], skip_existing: bool, notices: Notices)
     return [Part(part.file, header) for part, header in zip(kept, headers)]
 
 
-def _likenesses(shard: ShardRecord) -> list[tuple[object, ...]]:
-    """What a file that was written again may still share with the first."""
+def _similarity_keys(shard: ShardRecord) -> list[tuple[object, ...]]:
+    """Keys that a rewritten copy of a file may still share with the original."""
     keys: list[tuple[object, ...]] = [(each,) for each in (shard.checksum, shard.content) if each]
     return [*keys, (shard.name, shard.n_rows, "rows")] if shard.id.startswith("file:") else keys
 
@@ -138,7 +134,7 @@ def _check_independent(
             f"{label} and {other} were sketched with the same random numbers, because their data "
             f"begin alike. Sketch {shard.name} again with a --shard-id."
         )
-    if key := next(filter(owners.__contains__, _likenesses(shard)), None):
+    if key := next(filter(owners.__contains__, _similarity_keys(shard)), None):
         alike = "the very rows" if len(key) == 1 else "the name and the number of rows"
         notices.warn(
             "repeated-file",
@@ -154,27 +150,25 @@ def united(parts: Sequence[Part]) -> Header:
     shift = dict(zip(lead.columns, lead.shift))
     sums: dict[str, float] = defaultdict(float)
     dropped: Counter[str] = Counter()
+    roundoff = defaultdict(list)  # A part's 0 is for outliers, which the whole has too.
     for header in headers:
         for name, total in zip(header.columns, header.sums):
             sums[name] += total
         dropped.update(header.dropped_by_column)
+        for name, unit in header.roundoff.items():
+            roundoff[name].append(unit)
     filled = [header for header in headers if header.n_rows] or headers
     first, targets = filled[0], filled[0].model.targets
     columns = [name for name in sums if name not in targets] + targets
-    roundoff: dict[str, list[float]] = {}  # A part's 0 is for outliers, which the whole has too.
-    for header in headers:
-        for name, unit in header.roundoff.items():
-            roundoff.setdefault(name, []).append(unit)
+    found = {name: {v for h in filled for v in h.levels[name]} for name in first.levels}
     return dataclasses.replace(
         first,
-        levels={
-            k: list(sorted_labels({v for h in filled for v in h.levels[k]})) for k in first.levels
-        },
+        levels={name: list(sorted_labels(labels)) for name, labels in found.items()},
         columns=columns,
         labels=levels.united_readings(filled),
         widths=first.widths if all(h.widths == first.widths for h in filled) else {},
         na=list(dict.fromkeys(mark for header in filled for mark in header.na)),
-        roundoff={name: max(units) * all(units) for name, units in roundoff.items()},
+        roundoff={name: max(units) if all(units) else 0.0 for name, units in roundoff.items()},
         shift=[shift.get(name, 0.0) for name in columns],
         sums=[sums[name] for name in columns],
         dropped_by_column=dict(dropped),
@@ -188,10 +182,8 @@ def united(parts: Sequence[Part]) -> Header:
 
 def describe(header: Header) -> dict[str, Any]:
     """The fields of a `Summary` that do not depend on the run."""
-    counts = ("n_rows", "n_dropped", "n_filtered", "dropped_by_column")
-    return {
-        name: getattr(header, name) for name in ("sketch", "sketch_rows", "levels", *counts)
-    } | {
+    copied = ("sketch", "sketch_rows", "levels", "n_rows", "n_dropped", "n_filtered")
+    return {name: getattr(header, name) for name in (*copied, "dropped_by_column")} | {
         "features": header.model.features,
         "targets": header.model.targets,
         "shards": [shard.name for shard in header.shards],
@@ -199,7 +191,7 @@ def describe(header: Header) -> dict[str, Any]:
 
 
 def header_bytes(parts: Sequence[Part]) -> int:
-    """Of the parts' headers as Python's objects, and of a merged one on its way out."""
+    """Memory for the parts' headers as Python objects, and for writing the merged header."""
     sizes = [
         1000 * len(part.header.shards) + sum(2 * len(name) + 300 for name in part.header.columns)
         for part in parts
@@ -209,7 +201,7 @@ def header_bytes(parts: Sequence[Part]) -> int:
 
 def merging_bytes(total: Header) -> int:
     square, sketch = 8 * total.width**2, 8 * total.width * (total.sketch_rows or 0)
-    return 4 * sketch + (QR_COPIES + 3) * square * ("factor" in total.shapes)
+    return 4 * sketch + ((QR_COPIES + 3) * square if "factor" in total.shapes else 0)
 
 
 def merged(parts: Sequence[Part], total: Header, plan: MemoryPlan) -> dict[str, np.ndarray]:
@@ -219,7 +211,7 @@ def merged(parts: Sequence[Part], total: Header, plan: MemoryPlan) -> dict[str, 
     qr, sketch = StreamingQR(total.width), np.zeros((total.sketch_rows or 0, total.width))
     for part in (part for part in parts if part.header.n_rows):
         header, at = part.header, [0, *(place[name] for name in part.header.columns)]
-        # By the difference of the shifts: going by way of zero would lose what they saved.
+        # Shift by the difference. Undoing one shift and applying the other would lose digits.
         change = np.array([0.0, *header.shift]) - np.array([0.0, *total.shift])[at]
         stored = read_matrices(open_file(str(part.file.path)), part.file.label, header)
         for key, matrix in stored.items():
