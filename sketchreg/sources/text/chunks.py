@@ -14,7 +14,7 @@ _WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def wide_encoding(head: bytes) -> str | None:
-    """That of UTF-16 or UTF-32 text. Other text has no zero byte, and is split before decoding."""
+    """The encoding, if it is UTF-16 or UTF-32. Others have no zero byte and are split as bytes."""
     if b"\0" not in head:
         return None
     import charset_normalizer
@@ -31,7 +31,7 @@ def as_utf8(stream: Bytes, encoding: str | None) -> Bytes:
 
     def read(most: int) -> bytes:
         try:
-            while piece := stream.some(most):
+            while piece := stream.read_some(most):
                 if text := decoder.decode(piece):
                     return text.encode()
             return decoder.decode(b"", final=True).encode()
@@ -53,12 +53,12 @@ def too_long(label: str) -> DataError:
     )
 
 
-def chunks(stream: Bytes, dialect: Dialect, size: int) -> Iterator[bytes | None]:
+def split(stream: Bytes, dialect: Dialect, size: int) -> Iterator[bytes | None]:
     """The rows after the header. None means that the writer has paused."""
     skip, pending, syntax = dialect.skipped_lines, b"", dialect.syntax
     while not stream.ended or stream.ahead:
         pieces, wanted = [pending], max(size, len(pending))
-        while wanted > 0 and (piece := stream.some(wanted)):
+        while wanted > 0 and (piece := stream.read_some(wanted)):
             pieces.append(piece)
             wanted -= len(piece)
             if stream.is_idle():
@@ -70,12 +70,11 @@ def chunks(stream: Bytes, dialect: Dialect, size: int) -> Iterator[bytes | None]
             skip, start = skip - 1, found.end()
         data = data[start:]
         is_last = stream.ended and not stream.ahead
-        end = 0 if skip else len(data) if is_last else syntax.last_row_end(data)
-        if (
-            is_last
-            and syntax.has_quotes(data)
-            and (last := syntax.last_row_end(data + b"\n")) < len(data)
-        ):
+        end = 0
+        if not skip:
+            end = len(data) if is_last else syntax.last_row_end(data)
+        may_be_open = is_last and syntax.has_quotes(data)
+        if may_be_open and (last := syntax.last_row_end(data + b"\n")) < len(data):
             row = data[last:][:40].decode(errors="replace")
             raise DataError(
                 f"{stream.label} has a quote that is never closed, in the row that starts "
