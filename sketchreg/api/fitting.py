@@ -87,12 +87,14 @@ def _settings(spec: Spec, run: FitRun) -> Settings:
 
 def _begin(data: Engine, spec: Spec, settings: Settings, methods: Sequence[Method]) -> None:
     """Run the passes that come before any solver's, if --max-passes leaves enough."""
-    least = min(method.least_passes for method in methods) + settings.error_passes
-    least += bool(spec.plot) + ("absorb" in spec.keys)
+    own = min(method.least_passes for method in methods)
+    least = own + settings.error_passes + bool(spec.plot) + ("absorb" in spec.keys)
     one_pass = least == 1 and any(method.takes_streams for method in methods)
     if settings.eps == 0 and settings.max_passes is None:
         one_pass = False  # The last digits take more.
     least += data.passes_to_begin(one_pass)
+    if spec.method == "auto":  # As in release 0.1, its choice may take a pass beyond the limit.
+        least = max(least - own + 1, own)
     if settings.max_passes is not None and settings.max_passes < least:
         raise OptionError(
             f"This job takes at least {least} passes, counting any to parse text, find levels, "
