@@ -89,7 +89,7 @@ def test_commands_have_library_twins_and_are_documented(name):
     if "options" in twin:
         twin |= typing.get_args(twin["options"].annotation)[0].__annotations__
     for parameter in cli.commands[name].params:
-        assert parameter.name in twin or parameter.name in ("format_", "quiet", "progress")
+        assert parameter.name in twin or parameter.name in ("format", "quiet", "progress")
         for flag in (flag for flag in parameter.opts if flag.startswith("--")):
             assert re.search(rf"{flag}\b", manual), f"{name} {flag} is not in the manual"
 

@@ -14,8 +14,6 @@ from sketchreg.core.terms import Terms
 from sketchreg.errors import TooLittleMemory
 from sketchreg.kernels.blas import linalg
 
-LABEL_COPIES = 6  # Of a group's label: in each thread, and in its fits and their warnings.
-
 
 def positions_by_code(codes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     order = np.argsort(codes, kind="stable")
@@ -60,6 +58,8 @@ class _Parts(Stateful):
 class GroupFactors(_Parts):
     """Finds the groups. Each has its own shift, so that no group's scale costs another digits."""
 
+    LABEL_COPIES = 6  # Of a group's label: in each thread, and in its fits and their warnings.
+
     def __init__(self, name: str, is_shifted: np.ndarray, room: int, group_bytes: int) -> None:
         """`room` is for the groups of every thread, and their fits. Each takes `group_bytes`."""
         linalg()
@@ -67,7 +67,7 @@ class GroupFactors(_Parts):
         self.room, self.nbytes, self.parts = room, room // 3, {}
 
     def _new(self, label: Label) -> GroupQR:
-        self.room -= self.group_bytes + LABEL_COPIES * sum(map(len, label))
+        self.room -= self.group_bytes + self.LABEL_COPIES * sum(map(len, label))
         if self.room < 0:
             raise TooLittleMemory(
                 f"{self.name!r} has over {len(self.parts):,} groups, too many for --memory",

@@ -52,9 +52,8 @@ class Smallest(Stateful):
         """`records` is called with the positions of the few keys that are small enough."""
         waiting = np.flatnonzero(keys < self.threshold)
         while len(waiting):
-            chosen = waiting[
-                : min(len(self.keys) - self.size, 1 + (1 << 18) // self.records.shape[1])
-            ]
+            most = 1 + (1 << 18) // self.records.shape[1]
+            chosen = waiting[: min(len(self.keys) - self.size, most)]
             end = self.size + len(chosen)
             self.keys[self.size : end] = keys[chosen]
             self.records[self.size : end] = records(chosen)
@@ -167,6 +166,5 @@ class PrioritySample(Stateful):
         rows, scores, weights = records[order, : self._LEADING].T
         chances = np.minimum(1.0, threshold * scores)
         values = records[order, self._LEADING :]
-        return RowSample(
-            rows.astype(int), chances, weights / chances, values, threshold == math.inf
-        )
+        is_everything = threshold == math.inf
+        return RowSample(rows.astype(int), chances, weights / chances, values, is_everything)

@@ -80,9 +80,8 @@ def scatter_block(
     rows, flat = np.repeat(np.arange(len(block)), np.diff(sparse.indptr)), total.reshape(-1)
     for starts, factor in zip(buckets.T.astype(np.int64) * width, block.weighted(factors, power).T):
         np.add.at(flat, starts[rows] + first + sparse.indices, factor[rows] * sparse.data)
-        np.add.at(
-            flat, (starts[:, None] + dense_columns).ravel(), (factor[:, None] * dense).ravel()
-        )
+        places = starts[:, None] + dense_columns
+        np.add.at(flat, places.ravel(), (factor[:, None] * dense).ravel())
 
 
 class SparseSign(Sketch):
@@ -119,9 +118,9 @@ class CountSketch(SparseSign):
 
 @functools.cache
 def _hadamard(order: int) -> np.ndarray:
-    return (
-        np.kron([[1, 1], [1, -1]], _hadamard(order // 2)) / math.sqrt(2) if order > 1 else np.eye(1)
-    )
+    if order <= 1:
+        return np.eye(1)
+    return np.kron([[1, 1], [1, -1]], _hadamard(order // 2)) / math.sqrt(2)
 
 
 def hadamard_transform(Z: np.ndarray) -> np.ndarray:

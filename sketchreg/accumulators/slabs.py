@@ -40,9 +40,8 @@ class SlabSign(SparseSign):
     def update(self, block: Block) -> None:
         rows, first = block.rows, block.rows[0] // self.run_rows
         runs = np.arange(first, rows[-1] // self.run_rows + 1)
-        places, flips = hash_rows(
-            self.random.branch("runs"), block.stream, runs, self.size, self.entries
-        )
+        random = self.random.branch("runs")
+        places, flips = hash_rows(random, block.stream, runs, self.size, self.entries)
         signs = (self.random.words(block.stream, rows, 1)[:, 0] & 1).view(np.int64) * 2.0 - 1.0
         span = int(rows[-1] - rows[0]) + 1
         is_thick = len(rows) * self.width >= len(runs) * self._LEAST_SLAB and span <= 2 * len(rows)

@@ -71,7 +71,12 @@ def generate(
     memory: int | str | None = None,
     progress: bool | None = False,
 ) -> np.ndarray:
-    """Stream a test problem b = A x + noise to an HDF5 or Parquet file. Returns x."""
+    """Stream a test problem b = A x + noise to an HDF5 or Parquet `file`. Returns x.
+
+    rows, cols, cond: the shape of A, and its condition number.
+    noise, design, seed: the scale of the noise, and how the rows are drawn.
+    memory, progress: as for `solve`.
+    """
     checks.whole("--rows", rows)
     checks.whole("--cols", cols)
     checks.whole("--seed", seed, 0)

@@ -16,10 +16,10 @@ from sketchreg.core import option_values
     """,
 )
 @click.argument("file", shell_complete=options.paths)
-@option(COMMON, "--rows", type=int, required=True, metavar="N", help="Observations.")
-@option(COMMON, "--cols", type=int, required=True, metavar="D", help="Features.")
-@option(COMMON, "--cond", type=float, help="The condition number of A. Default: 100.")
-@option(COMMON, "--noise", type=float, help="The scale of the noise in b. Default: 1.")
+@option(COMMON, "--rows N", "Observations.", int, required=True)
+@option(COMMON, "--cols D", "Features.", int, required=True)
+@option(COMMON, "--cond C", "The condition number of A. Default: 100.", float)
+@option(COMMON, "--noise S", "The scale of the noise in b. Default: 1.", float)
 @choice(COMMON, "--design", option_values.DESIGNS, "How the rows are drawn. Default: gaussian.")
 @options.seed
 @options.memory

@@ -16,13 +16,13 @@ from sketchreg.cli.options import METHOD, option
 @options.data
 @options.columns
 @options.output_format(("table", "json"), "What to print. Default: table.")
-@option(METHOD, "--eps", type=float, metavar="E", help="The accuracy to choose a method for.")
+@option(METHOD, "--eps E", "The accuracy to choose a method for.", float)
 @options.formats
 @options.memory
-def command(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
+def command(data: tuple[str, ...], format: str | None, **given: Any) -> None:
     """List what DATA holds, and what solve would pick. Reads little but metadata."""
     from sketchreg.api.info import info
     from sketchreg.output.tables import format_info
 
     described = info(list(data), **library_options(given))
-    show(json.dumps(described) if format_ == "json" else format_info(described))
+    show(json.dumps(described) if format == "json" else format_info(described))

@@ -20,8 +20,8 @@ _SUMMARY_ROWS = 10
 )
 @options.data
 @options.columns
-@option(COMMON, "--top", type=int, metavar="M", help="Only the M largest scores, largest first.")
-@option(COMMON, "--influence", is_flag=True, help="Add residual, studentized and cooks_distance.")
+@option(COMMON, "--top M", "Only the M largest scores, largest first.", int)
+@option(COMMON, "--influence", "Add residual, studentized and cooks_distance.")
 @choice(
     COMMON, "--rank-by", option_values.INFLUENCE, "What --top goes by, in size. Default: leverage."
 )
@@ -38,11 +38,11 @@ _SUMMARY_ROWS = 10
     option_values.LEVERAGE_METHODS,
     "Default: auto, exact unless --eps is given.",
 )
-@option(METHOD, "--eps", type=float, metavar="E", help="Allow every score a factor of 1 +/- E.")
+@option(METHOD, "--eps E", "Allow every score a factor of 1 +/- E.", float)
 @options.seed
 @options.resources
 @options.checkpoint
-def command(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
+def command(data: tuple[str, ...], format: str | None, **given: Any) -> None:
     """Give the leverage score of each row of DATA, or the top rows.
 
     Rows count from 0, and a row that was dropped has an empty score. A target is left out.
@@ -52,18 +52,14 @@ def command(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
 
     arguments = library_options(given)
     if "output" in arguments:
-        if format_:
+        if format:
             raise OptionError("-o picks the format by its extension. Drop --format.")
         result = leverage(list(data), **arguments)
         note(f"Wrote {result.method} scores to {arguments['output']}.")
-    elif (format_ or ("table" if sys.stdout.isatty() else "csv")) == "csv":
+    elif (format or ("table" if sys.stdout.isatty() else "csv")) == "csv":
         leverage(list(data), output=sys.stdout.buffer, **arguments)
     else:
-        if (
-            "top" not in arguments
-            and arguments.get("eps")
-            and not (given["influence"] or given["rank_by"])
-        ):
+        if given["eps"] and given["top"] is None and not (given["influence"] or given["rank_by"]):
             arguments.setdefault("method", "sketch")  # A summary's top rows need not be exact.
         arguments.setdefault("top", _SUMMARY_ROWS)
         show(format_leverage(leverage(list(data), **arguments)))

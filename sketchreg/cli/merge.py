@@ -16,7 +16,7 @@ from sketchreg.cli.options import COMMON, option
 )
 @click.argument("data", nargs=-1, required=True, metavar="FILE...", shell_complete=options.paths)
 @options.output("Where to store the result: .h5. It may be one of the inputs.", required=True)
-@option(COMMON, "--skip-existing", is_flag=True, help="Pass over a summary that is already in.")
+@option(COMMON, "--skip-existing", "Pass over a summary that is already in.")
 @options.memory
 @options.quiet
 def command(data: tuple[str, ...], **given: Any) -> None:

@@ -63,14 +63,25 @@ def command(name: str, examples: str) -> Callable[[Callable[..., None]], Command
     return click.command(name, cls=Command, epilog=examples)
 
 
-def option(section: str, *names: str, **settings: Any) -> Decorator:
-    if settings.get("metavar") in ("FILE", "FOLDER"):
-        settings["shell_complete"] = paths
-    return click.option(*names, cls=SectionOption, section=section, **settings)
+def option(section: str, usage: str, help: str, type: Any = None, **more: Any) -> Decorator:
+    """`usage` is as in "-y --target NAME". With no value it is a switch; "NAME..." may repeat."""
+    flags = [word for word in usage.split() if word.startswith("-")]
+    value = usage.split()[-1].removesuffix("...")
+    if "/" in value:
+        more["default"] = None
+    elif value in flags:
+        more["is_flag"] = True
+    else:
+        more |= {"metavar": value, "multiple": usage.endswith("..."), "type": type}
+    if value in ("FILE", "FOLDER"):
+        more["shell_complete"] = paths
+    return click.option(*flags, cls=SectionOption, section=section, help=help, **more)
 
 
-def choice(section: str, name: str, values: Sequence[str], help: str, **more: Any) -> Decorator:
-    return option(section, name, type=click.Choice(values), help=help, **more)
+def choice(section: str, usage: str, values: Sequence[str], help: str, **more: Any) -> Decorator:
+    """The help shows the values, unless `usage` names them."""
+    usage = usage if " " in usage else f"{usage} [{'|'.join(values)}]"
+    return option(section, usage, help, click.Choice(values), **more)
 
 
 def together(*decorators: Decorator) -> Decorator:
@@ -94,171 +105,113 @@ data = click.argument("data", nargs=-1, required=True, shell_complete=paths)
 columns = together(
     option(
         COMMON,
-        "-y",
-        "--target",
-        multiple=True,
-        metavar="NAME",
-        help="The response: a column, a dataset, or a column number (-1 is the last). "
+        "-y --target NAME...",
+        "The response: a column, a dataset, or a column number (-1 is the last). "
         "Default: found by name, such as y or b.",
     ),
     option(
         COMMON,
-        "-x",
-        "--features",
-        multiple=True,
-        metavar="NAMES",
-        help="Columns (comma list, globs) or a dataset. Default: every other numeric column.",
+        "-x --features NAMES...",
+        "Columns (comma list, globs) or a dataset. Default: every other numeric column.",
     ),
+    option(COMMON, "--formula TEXT", "The model, such as 'log(wage) ~ educ*sex + I(age**2)'."),
+    option(DATA, "--exclude NAMES...", "Columns to leave out."),
     option(
-        COMMON,
-        "--formula",
-        metavar="TEXT",
-        help="The model, such as 'log(wage) ~ educ*sex + I(age**2)'.",
-    ),
-    option(DATA, "--exclude", multiple=True, metavar="NAMES", help="Columns to leave out."),
-    option(
-        DATA,
-        "--intercept/--no-intercept",
-        default=None,
-        help="Default: a table gets one; a matrix is taken as it is.",
+        DATA, "--intercept/--no-intercept", "Default: a table gets one; a matrix is taken as it is."
     ),
     option(
         DATA,
-        "--categorical",
-        multiple=True,
-        metavar="NAMES",
-        help="Numeric columns to treat as levels. Text named in -x is so already.",
+        "--categorical NAMES...",
+        "Numeric columns to treat as levels. Text named in -x is so already.",
     ),
     option(
         DATA,
-        "--base",
-        multiple=True,
-        metavar="COLUMN=LEVEL",
-        help="The level that gets no term. Default: the first in sorted order.",
+        "--base COLUMN=LEVEL...",
+        "The level that gets no term. Default: the first in sorted order.",
     ),
-    option(DATA, "--weights", metavar="NAME", help="Non-negative weights on each row's loss."),
+    option(DATA, "--weights NAME", "Non-negative weights on each row's loss."),
 )
 
 formats = together(
-    option(
-        DATA, "--where", metavar="TEST", help="Use only rows that meet this, such as 'month >= 6'."
-    ),
-    option(
-        DATA,
-        "--transpose/--no-transpose",
-        default=None,
-        help="The matrix holds one observation in each column.",
-    ),
-    option(
-        TEXT, "--sep", metavar="CHAR", help="The separator, or tab or space. Default: detected."
-    ),
-    option(TEXT, "--decimal", metavar="MARK", help="A point or a comma. Default: detected."),
+    option(DATA, "--where TEST", "Use only rows that meet this, such as 'month >= 6'."),
+    option(DATA, "--transpose/--no-transpose", "The matrix holds one observation in each column."),
+    option(TEXT, "--sep CHAR", "The separator, or tab or space. Default: detected."),
+    option(TEXT, "--decimal MARK", "A point or a comma. Default: detected."),
     option(
         TEXT,
         "--header/--no-header",
-        default=None,
-        help="Whether a row of names comes first. Without one they are x0, x1, ...",
+        "Whether a row of names comes first. Without one they are x0, x1, ...",
     ),
-    option(
-        TEXT, "--skip-rows", type=int, metavar="N", help="Lines above the table. Default: detected."
-    ),
-    option(
-        TEXT,
-        "--na",
-        multiple=True,
-        metavar="TEXT",
-        help="Another mark of a missing value, in any format. Repeatable.",
-    ),
+    option(TEXT, "--skip-rows N", "Lines above the table. Default: detected.", int),
+    option(TEXT, "--na TEXT...", "Another mark of a missing value, in any format. Repeatable."),
     option(
         TEXT,
         "--no-default-na",
-        is_flag=True,
+        "Only empty cells and --na marks are missing, not NA, NULL and the like.",
         default=None,
-        help="Only empty cells and --na marks are missing, not NA, NULL and the like.",
     ),
-    option(TEXT, "--encoding", metavar="NAME", help="Such as shift-jis. Default: detected."),
-    option(TEXT, "--quote", metavar="CHAR", help='What encloses a cell, or none. Default: ".'),
+    option(TEXT, "--encoding NAME", "Such as shift-jis. Default: detected."),
+    option(TEXT, "--quote CHAR", 'What encloses a cell, or none. Default: ".'),
 )
 
-keep = option(
-    COMMON,
-    "--keep",
-    multiple=True,
-    metavar="NAMES",
-    help="Columns to copy through; _file is the source file.",
-)
+keep = option(COMMON, "--keep NAMES...", "Columns to copy through; _file is the source file.")
 
-verbatim = option(
-    COMMON, "--verbatim", is_flag=True, help="In CSV, leave alone text that looks like a formula."
-)
-plot = option(COMMON, "--plot", metavar="FILE", help="Draw the result: .png or .svg.")
+verbatim = option(COMMON, "--verbatim", "In CSV, leave alone text that looks like a formula.")
+plot = option(COMMON, "--plot FILE", "Draw the result: .png or .svg.")
 
 missing = together(
     choice(DATA, "--missing", option_values.MISSING, "A row with a null or NaN. Default: drop."),
-    option(
-        DATA,
-        "--max-dropped",
-        type=float,
-        metavar="FRACTION",
-        help="Fail if a larger share of the rows is dropped.",
-    ),
+    option(DATA, "--max-dropped FRACTION", "Fail if a larger share of the rows is dropped.", float),
 )
 
-sketch_rows = option(
-    METHOD, "--sketch-rows", type=int, metavar="K", help="Overrides the sketch's size."
-)
+sketch_rows = option(METHOD, "--sketch-rows K", "Overrides the sketch's size.", int)
 
 sketch = together(
     choice(
         METHOD,
-        "--sketch",
+        "--sketch KIND",
         option_values.SKETCHES,
         f"For l2: {', '.join(option_values.L2_SKETCHES)}. "
         f"For l1: {', '.join(option_values.L1_SKETCHES)}. "
         "The first of each is the default.",
-        metavar="KIND",
     ),
     sketch_rows,
 )
 
-seed = option(METHOD, "--seed", type=int, help="The same seed gives the same run. Default: 0.")
+seed = option(METHOD, "--seed N", "The same seed gives the same run. Default: 0.", int)
 
 memory = option(
     RESOURCES,
-    "--memory",
-    metavar="SIZE",
-    help="Cap on the whole process, such as 512M or 4G. Default: half the machine's, or three "
+    "--memory SIZE",
+    "Cap on the whole process, such as 512M or 4G. Default: half the machine's, or three "
     "quarters of the job's limit.",
 )
 
-quiet = option(RESOURCES, "-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
+quiet = option(RESOURCES, "-q --quiet", "Print only warnings and errors.")
 
 chatter = together(
-    option(RESOURCES, "--progress", is_flag=True, help="Report progress in plain lines, for logs."),
+    option(RESOURCES, "--progress", "Report progress in plain lines, for logs."),
     quiet,
 )
 
 resources = together(
     memory,
-    option(RESOURCES, "--threads", type=int, metavar="N", help="Default: the job's cores."),
-    option(RESOURCES, "--temp-dir", metavar="FOLDER", help="Where spooled data go."),
+    option(RESOURCES, "--threads N", "Default: the job's cores.", int),
+    option(RESOURCES, "--temp-dir FOLDER", "Where spooled data go."),
     option(
         RESOURCES,
-        "--scheduler",
-        metavar="ADDRESS",
-        help="Run the passes on Dask: tcp://HOST:PORT, a scheduler file, local, or none.",
+        "--scheduler ADDRESS",
+        "Run the passes on Dask: tcp://HOST:PORT, a scheduler file, local, or none.",
     ),
     chatter,
 )
 
-checkpoint = option(
-    RESOURCES, "--checkpoint", metavar="FILE", help="Save the work here; the same command resumes."
-)
+checkpoint = option(RESOURCES, "--checkpoint FILE", "Save the work here; the same command resumes.")
 
 
 def output(help: str, **more: Any) -> Decorator:
-    return option(COMMON, "-o", "--output", metavar="FILE", help=help, **more)
+    return option(COMMON, "-o --output FILE", help, **more)
 
 
 def output_format(values: Sequence[str], help: str) -> Decorator:
-    return option(COMMON, "--format", "format_", type=click.Choice(values), help=help)
+    return choice(COMMON, "--format", values, help)

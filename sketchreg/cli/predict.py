@@ -20,16 +20,16 @@ _SUMMARY_ROWS = 10
 )
 @click.argument("model", shell_complete=options.paths)
 @options.data
-@option(COMMON, "--metrics", is_flag=True, help="Print each fit's rmse, mae and r_squared instead.")
+@option(COMMON, "--metrics", "Print each fit's rmse, mae and r_squared instead.")
 @options.keep
-@option(COMMON, "--head", type=int, metavar="N", help="Only the first N rows' predictions.")
+@option(COMMON, "--head N", "Only the first N rows' predictions.", int)
 @options.output("Write the predictions: .parquet, .h5, .csv or .npy.")
 @options.output_format(("table", "csv", "json"), "Default: a table on a terminal, CSV in a pipe.")
 @options.verbatim
 @options.missing
 @options.formats
 @options.resources
-def command(model: str, data: tuple[str, ...], format_: str | None, **given: Any) -> None:
+def command(model: str, data: tuple[str, ...], format: str | None, **given: Any) -> None:
     """Apply the fits in MODEL, which solve wrote with -o, to each row of DATA.
 
     Columns are matched by name. A row with a missing value or an unseen level gets no prediction.
@@ -39,12 +39,12 @@ def command(model: str, data: tuple[str, ...], format_: str | None, **given: Any
     from sketchreg.output.tables import format_predictions
 
     arguments = library_options(given)
-    shown = format_ or ("table" if sys.stdout.isatty() else "csv")
+    shown = format or ("table" if sys.stdout.isatty() else "csv")
     if given["metrics"]:
         result = predict(model, list(data), **arguments)
         show(format_metrics(result.metrics, shown, csv_guard(given, result.warnings)), shown)
-    elif format_ == "json" or (format_ and "output" in arguments):
-        raise OptionError(f"Here --format {format_} is only for --metrics. Leave it out.")
+    elif format == "json" or (format and "output" in arguments):
+        raise OptionError(f"Here --format {format} is only for --metrics. Leave it out.")
     elif "output" in arguments:
         predict(model, list(data), **arguments)
         note(f"Wrote predictions to {arguments['output']}.")

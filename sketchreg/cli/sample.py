@@ -14,7 +14,7 @@ from sketchreg.core import option_values
     """,
 )
 @options.data
-@option(COMMON, "--rows", type=int, required=True, metavar="N", help="How many rows to draw.")
+@option(COMMON, "--rows N", "How many rows to draw.", int, required=True)
 @options.output("Where to write them: .parquet, .h5 or .csv.", required=True)
 @options.verbatim
 @options.columns

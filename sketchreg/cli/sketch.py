@@ -15,18 +15,17 @@ from sketchreg.core import option_values
 )
 @options.data
 @options.output("Where to store the summary: .h5.", required=True)
-@option(COMMON, "--shard-id", metavar="NAME", help="Tells this pipe or file from others like it.")
+@option(COMMON, "--shard-id NAME", "Tells this pipe or file from others like it.")
 @options.columns
 @options.missing
 @options.formats
 @choice(
     METHOD,
-    "--sketch",
+    "--sketch KIND",
     option_values.SKETCHES,
     f"Store a random sketch, not the exact factor: {', '.join(option_values.SKETCHES)}.",
-    metavar="KIND",
 )
-@option(METHOD, "--eps", type=float, help="The accuracy that sizes an l2 sketch. Default: 0.01.")
+@option(METHOD, "--eps E", "The accuracy that sizes an l2 sketch. Default: 0.01.", float)
 @options.sketch_rows
 @options.seed
 @options.resources

@@ -23,14 +23,13 @@ NOT_CONVERGED = 3
 @options.columns
 @option(
     COMMON,
-    "--eps",
-    type=float,
-    metavar="E",
-    help="Ask for a loss within 1 + E of the best; 0 asks for all that double precision allows. "
+    "--eps E",
+    "Ask for a loss within 1 + E of the best; 0 asks for all that double precision allows. "
     "Default: eight correct digits, or 0.01 for the approximate methods.",
+    float,
 )
 @choice(COMMON, "--loss", list(LOSSES), "What to minimise. Default: l2, the sum of squares.")
-@option(COMMON, "--quantile", metavar="LIST", help="Fit these quantiles, such as 0.1,0.5,0.9.")
+@option(COMMON, "--quantile LIST", "Fit these quantiles, such as 0.1,0.5,0.9.")
 @options.output("Also write the fit: .json, .jsonl, .csv or .npy.")
 @options.output_format(("table", "csv", "json"), "What to print. Default: table.")
 @options.verbatim
@@ -41,17 +40,16 @@ NOT_CONVERGED = 3
     option_values.WEIGHT_KINDS,
     "Affects only standard errors. Default: analytic.",
 )
-@option(DATA, "--by", multiple=True, metavar="NAMES", help="A fit for each group of these columns.")
-@option(DATA, "--absorb", metavar="NAME", help="A fixed effect for each value of this column.")
+@option(DATA, "--by NAMES...", "A fit for each group of these columns.")
+@option(DATA, "--absorb NAME", "A fixed effect for each value of this column.")
 @options.missing
 @options.formats
 @choice(
     METHOD,
-    "--method",
+    "--method NAME",
     METHOD_NAMES,
     "".join(f"For {loss}: {', '.join(row.name for row in methods_of(loss))}. " for loss in LOSSES)
     + "Quantiles take those of l1. Default: auto, the cheapest exact one.",
-    metavar="NAME",
 )
 @options.sketch
 @choice(METHOD, "--iteration", option_values.ITERATIONS, "For precondition. Default: cg.")
@@ -67,39 +65,30 @@ NOT_CONVERGED = 3
     option_values.STANDARD_ERRORS,
     "Standard errors. Default: classic where they cost no extra pass. Quantiles have kernel.",
 )
-@option(METHOD, "--cluster", metavar="NAME", help="Cluster-robust errors (CR1), by this column.")
-@option(METHOD, "--vcov", is_flag=True, help="Add the covariance matrix to the JSON.")
-@option(METHOD, "--max-passes", type=int, metavar="N", help="Stop early with the best so far.")
+@option(METHOD, "--cluster NAME", "Cluster-robust errors (CR1), by this column.")
+@option(METHOD, "--vcov", "Add the covariance matrix to the JSON.")
+@option(METHOD, "--max-passes N", "Stop early with the best so far.", int)
 @option(
     LIMITS,
-    "--ridge",
-    metavar="LIST",
-    help="Add L ||x||^2 / 2 to ||Ax - b||^2 / 2; a fit for each L, or auto to choose.",
+    "--ridge LIST",
+    "Add L ||x||^2 / 2 to ||Ax - b||^2 / 2; a fit for each L, or auto to choose.",
 )
-@option(
-    LIMITS, "--lasso", metavar="LIST", help="Add L ||x||_1 likewise. With --ridge, the elastic net."
-)
-@option(LIMITS, "--standardize", is_flag=True, help="Penalise as if columns had unit variance.")
-@option(LIMITS, "--nonneg", is_flag=True, help="No coefficient is negative.")
-@option(
-    LIMITS,
-    "--bound",
-    multiple=True,
-    metavar="NAME=LO:HI",
-    help="Either side may be empty. Repeatable.",
-)
-@option(LIMITS, "--l1-ball", type=float, metavar="R", help="||x||_1 is at most R.")
-@option(LIMITS, "--l2-ball", type=float, metavar="R", help="||x||_2 is at most R.")
-@option(LIMITS, "--simplex", is_flag=True, help="Coefficients are non-negative and sum to 1.")
+@option(LIMITS, "--lasso LIST", "Add L ||x||_1 likewise. With --ridge, the elastic net.")
+@option(LIMITS, "--standardize", "Penalise as if columns had unit variance.")
+@option(LIMITS, "--nonneg", "No coefficient is negative.")
+@option(LIMITS, "--bound NAME=LO:HI...", "Either side may be empty. Repeatable.")
+@option(LIMITS, "--l1-ball R", "||x||_1 is at most R.", float)
+@option(LIMITS, "--l2-ball R", "||x||_2 is at most R.", float)
+@option(LIMITS, "--simplex", "Coefficients are non-negative and sum to 1.")
 @choice(SGD, "--preconditioner", option_values.PRECONDITIONERS, "Default: full.")
-@option(SGD, "--batch-size", type=int, metavar="B", help="Rows in each step. Default: from --eps.")
-@option(SGD, "--steps", type=int, metavar="N", help="Default: from --eps.")
+@option(SGD, "--batch-size B", "Rows in each step. Default: from --eps.", int)
+@option(SGD, "--steps N", "Default: from --eps.", int)
 @choice(SGD, "--schedule", option_values.SCHEDULES, "Of the step size. Default: decaying.")
 @choice(SGD, "--start", option_values.STARTS, "Default: the sketch's solution.")
 @options.seed
 @options.resources
 @options.checkpoint
-def command(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
+def command(data: tuple[str, ...], format: str | None, **given: Any) -> None:
     """Fit a regression to DATA: files, folders, globs, or - for standard input.
 
     Exits with 3 if the fit is not certified to --eps; the best one is still written.
@@ -110,9 +99,9 @@ def command(data: tuple[str, ...], format_: str | None, **given: Any) -> None:
 
     result = solve(list(data), **library_options(given))
     fits = result if isinstance(result, tuple) else [result]
-    if format_ == "csv":
-        show_pieces(csv_pieces(fits, csv_guard(given, fits[0].warnings)), format_)
-    elif format_ == "json":
+    if format == "csv":
+        show_pieces(csv_pieces(fits, csv_guard(given, fits[0].warnings)), format)
+    elif format == "json":
         show_pieces(json_pieces(fits))
     else:
         show_pieces(("\n" if i else "") + format_table(fit) + "\n" for i, fit in enumerate(fits))

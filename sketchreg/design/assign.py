@@ -1,8 +1,8 @@
 """Gives each column its role: feature, category, target, weight, cluster, or copied through."""
 
-import dataclasses
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 
 from sketchreg.core.messages import count, listing, suggestion
 from sketchreg.core.notices import Notices
@@ -20,19 +20,14 @@ _FILE = Field("_file", Kind.TEXT, "string")
 
 
 def _with_roles(spec: ColumnSpec, roles: SampleRoles) -> ColumnSpec:
+    spec = replace(spec, weights=spec.weights or roles.weights)
     if spec.formula:
-        return dataclasses.replace(spec, weights=spec.weights or roles.weights)
+        return spec
     targets = spec.targets or roles.targets
     features = spec.features or [name for name in roles.features if name not in targets]
-    return dataclasses.replace(
-        spec,
-        targets=targets,
-        features=features,
-        base={name: level for name, level in roles.base.items() if name in features}
-        | {**spec.base},
-        weights=spec.weights or roles.weights,
-        intercept=roles.intercept if spec.intercept is None else spec.intercept,
-    )
+    base = {name: level for name, level in roles.base.items() if name in features} | {**spec.base}
+    intercept = roles.intercept if spec.intercept is None else spec.intercept
+    return replace(spec, targets=targets, features=features, base=base, intercept=intercept)
 
 
 def _role_columns(catalog: Catalog, role: str, words: Sequence[str]) -> tuple[Column, ...]:
@@ -66,9 +61,8 @@ def _catalog_for(shards: Sequence[Shard], expressions: Sequence[str]) -> Catalog
     label, fields = shards[0].label, united_fields(shards)
     names = (name for text in expressions for name in Component.parse(text).expression.variables)
     uses_matrix = not all(name == "_row" or find_field(name, fields) for name in names)
-    return Catalog(
-        label, fields, conventions.main_matrix(label, fields, [], [], []) if uses_matrix else None
-    )
+    main = conventions.main_matrix(label, fields, [], [], []) if uses_matrix else None
+    return Catalog(label, fields, main)
 
 
 def _select_by_formula(
@@ -84,7 +78,7 @@ def _select_by_formula(
     shared, is_absorbing = shared_roles(catalog, spec), "absorb" in spec.keys
     derived, levelled = shared.derived, catalog.find(spec.categorical, "--categorical")
     # A fixed effect stands in for the intercept, so categories are coded as if there were one.
-    coded = dataclasses.replace(formula, intercept=formula.intercept or is_absorbing)
+    coded = replace(formula, intercept=formula.intercept or is_absorbing)
     targets = formula.targets if spec.uses_target else ()
     derived.add_formula(catalog, coded, [column.name for column in levelled], targets)
     _check_bases(spec, derived.categorical)
@@ -144,9 +138,8 @@ def select(shards: Sequence[Shard], spec: ColumnSpec, notices: Notices) -> Selec
         features = catalog.find(spec.features, "-x", [*free, *levelled])
     else:
         features = _default_features(catalog, free, taken, targets)
-        _note_unused(
-            catalog, {*features, *taken, *shared.keep}, bool(features or levelled), notices
-        )
+        used = {*features, *taken, *shared.keep}
+        _note_unused(catalog, used, bool(features or levelled), notices)
     named = [c for c in features if _is_named(c, spec.features)] + levelled
     if both := [column.name for column in targets if column in named]:
         raise OptionError(f"{listing(both)} is both the target and a feature. Give it one role.")
@@ -214,9 +207,8 @@ def _default_features(
     # something else, such as settings.
     group = targets[0].field.rpartition("/")[0]
     beside = [column for column in free if column.field.rpartition("/")[0] == group] or free
-    return [
-        c for c in beside if conventions.is_comparable(catalog.fields[c.field], target)
-    ] or beside
+    comparable = [c for c in beside if conventions.is_comparable(catalog.fields[c.field], target)]
+    return comparable or beside
 
 
 def _note_unused(catalog: Catalog, used: set[Column], has_features: bool, notices: Notices) -> None:

@@ -165,9 +165,8 @@ class Design:
                 self._note_inexact(batch, census)
             with np.errstate(all="ignore"):
                 sums = [np.dot(np.ones(len(matrix)), matrix) for matrix in matrices]
-                absent = (
-                    self.screen.absences(matrices, found.sparse, sums, at) | found.absent | absent
-                )
+                lacking = self.screen.absences(matrices, found.sparse, sums, at)
+                absent = lacking | found.absent | absent
             if (complete := self.screen.complete_rows(absent, at, census)) is not None:
                 matrices = [
                     _take(m, complete, scratch, f"kept {i}") for i, m in enumerate(matrices)

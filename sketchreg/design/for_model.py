@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 from collections.abc import Sequence
+from functools import partial
 
 from sketchreg.core.messages import count, suggestion
 from sketchreg.core.notices import Notices
@@ -60,12 +61,9 @@ def _as_fitted(shards: Sequence[Shard], model: Model) -> dict[str, Field]:
     numeric = used - model.categories.keys()
     for shard, name in itertools.product(shards if model.labels_read is None else (), numeric):
         shard.read_as_stored(name, model.units.get(name, ""))
-    return {
-        name: dataclasses.replace(field, kind=Kind.NUMBER)
-        if field.reads_both and name in numeric
-        else field
-        for name, field in united_fields(shards).items()
-    }
+    fields = united_fields(shards)
+    both = (name for name in numeric if name in fields and fields[name].reads_both)
+    return fields | {name: dataclasses.replace(fields[name], kind=Kind.NUMBER) for name in both}
 
 
 def _matching(
@@ -144,11 +142,8 @@ def _formula_columns(
     formula = Formula(*model.formula)
     try:
         variables = {text: Component.parse(text).expression.variables for text in formula.targets}
-        targets = [
-            text
-            for text, names in variables.items()
-            if all(_holds_numbers(catalog, name) for name in names)
-        ]
+        holds_numbers = partial(_holds_numbers, catalog)
+        targets = [text for text, names in variables.items() if all(map(holds_numbers, names))]
         derived.add_formula(catalog, formula, model.levelled, targets)
     except OptionError as error:
         raise DataError(f"The model cannot be applied: {error}") from None

@@ -28,9 +28,8 @@ def read_keys(
     for role, columns in roles.items():
         for column in columns:
             if role not in LABELLED_ROLES:
-                found.by_role[role], found.absent[column.name] = labellers[column].keys(
-                    next(stored)
-                )
+                keys, absent = labellers[column].keys(next(stored))
+                found.by_role[role], found.absent[column.name] = keys, absent
                 continue
             names, codes = labellers[column].distinct(next(stored))
             found.absent[column.name] = np.array([name is None for name in names])[codes]

@@ -26,6 +26,9 @@ class Origin:
     offset: int
 
 
+Place = tuple[str, np.ndarray]  # A file, and the number in it of each row of a block.
+
+
 class Screen:
     def __init__(self, selection: Selection, spec: ColumnSpec) -> None:
         self.selection, self.spec = selection, spec
@@ -36,11 +39,7 @@ class Screen:
         ]
 
     def absences(
-        self,
-        matrices: list[np.ndarray],
-        sparse: Any,
-        sums: list[np.ndarray],
-        at: tuple[str, np.ndarray],
+        self, matrices: list[np.ndarray], sparse: Any, sums: list[np.ndarray], at: Place
     ) -> dict[str, np.ndarray]:
         """The rows that each column lacks. `at` is the shard's label and the rows' numbers.
 
@@ -64,7 +63,7 @@ class Screen:
                 absent[name] = np.isnan(values)
         return absent
 
-    def check_factor(self, name: str, values: np.ndarray, at: tuple[str, np.ndarray]) -> None:
+    def check_factor(self, name: str, values: np.ndarray, at: Place) -> None:
         """A formula's factor must be a number wherever its variables are."""
         if len(bad := np.flatnonzero(~(np.abs(values) < LARGEST))):
             raise DataError(
@@ -73,7 +72,7 @@ class Screen:
             )
 
     def complete_rows(
-        self, absent: dict[str, np.ndarray], at: tuple[str, np.ndarray], census: Census
+        self, absent: dict[str, np.ndarray], at: Place, census: Census
     ) -> np.ndarray | None:
         """None if all are."""
         incomplete = np.any([*absent.values()], axis=0)
@@ -85,13 +84,11 @@ class Screen:
         census.count_dropped(int(incomplete.sum()), {k: int(v.sum()) for k, v in absent.items()})
         return np.flatnonzero(~incomplete)
 
-    def _refuse_any(
-        self, bad: np.ndarray, values: np.ndarray, name: str, at: tuple[str, np.ndarray]
-    ) -> None:
+    def _refuse_any(self, bad: np.ndarray, values: np.ndarray, name: str, at: Place) -> None:
         if bad.any():
             self._refuse(int(np.argmax(bad)), values[np.argmax(bad)], name, at)
 
-    def _refuse(self, row: int, value: float, name: str, at: tuple[str, np.ndarray]) -> NoReturn:
+    def _refuse(self, row: int, value: float, name: str, at: Place) -> NoReturn:
         if np.isnan(value):
             fault = "the value is missing. Fill it in, or use --missing drop"
         elif np.isinf(value):
@@ -117,11 +114,8 @@ class Screen:
         """Find the float32 and float16 columns that were rounded. Small whole numbers were not."""
         roundoff = self.selection.roundoff
         for rows in (matrix[:16], matrix):  # The first few rows settle most columns.
-            unsure = [
-                j
-                for j, column in enumerate(columns)
-                if column.name in roundoff and column.name not in census.inexact
-            ]
+            watched = roundoff.keys() - census.inexact
+            unsure = [j for j, column in enumerate(columns) if column.name in watched]
             if not unsure:
                 return
             values = rows if len(unsure) == len(columns) else rows[:, unsure]
@@ -132,10 +126,8 @@ class Screen:
 
     def review(self, census: Census, label: str, notices: Notices) -> None:
         """Say what the first pass found, and refuse data that it leaves unusable."""
-        total, most = (
-            census.n_rows + census.n_weightless + census.n_dropped,
-            self.spec.max_dropped,
-        )
+        total = census.n_rows + census.n_weightless + census.n_dropped
+        most = self.spec.max_dropped
         if census.n_filtered:
             notices.note(f"--where left out {count(census.n_filtered, 'row')}.")
         if not total and census.n_filtered:
@@ -150,7 +142,8 @@ class Screen:
             )
         worst = sorted(census.dropped_by_column.items(), key=lambda item: -item[1])
         counts = ", ".join(f"{n:,} in {name!r}" for name, n in worst[:8])
-        counts += f", and some in {count(len(worst) - 8, 'more column')}" * (len(worst) > 8)
+        if len(worst) > 8:
+            counts += f", and some in {count(len(worst) - 8, 'more column')}"
         dropped = f"{census.n_dropped:,} of {count(total, 'row')} had missing values: {counts}"
         if not census.n_rows:
             cause = "Every weight is zero." if census.n_weightless else f"{dropped}. See --exclude."

@@ -44,9 +44,8 @@ class Checkpoint:
         run = json.loads(json.dumps({"options": options, "data": data}, default=_plain))
         self.journal = Journal(path, run, temp_dir)
         if self.journal.is_foreign:
-            notices.warn(
-                "fresh-start", f"{path} is from another version of sketchreg; starting afresh."
-            )
+            text = f"{path} is from another version of sketchreg; starting afresh."
+            notices.warn("fresh-start", text)
         elif self.journal.found is not None:
             self._check_same(self.journal.found, run)
         self._due = time.monotonic() + SAVE_SECONDS
@@ -62,11 +61,9 @@ class Checkpoint:
         before, after = ([each[1:] for each in run["data"]] for run in (was, now))
         if before != after:
             labels = [label for label, *rest in now["data"] if rest not in before]
-            what = (
-                f"{listing(labels, 3)} is new or has changed"
-                if labels
-                else "the list of files differs"
-            )
+            what = "the list of files differs"
+            if labels:
+                what = f"{listing(labels, 3)} is new or has changed"
             raise DataError(f"{self.path} is from a run on other data: {what}. {fix}")
 
     def restore(self, key: str, make: Callable[[], Any], total: Tally, number: int) -> bool:

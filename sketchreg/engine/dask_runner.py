@@ -9,16 +9,15 @@ from functools import partial
 from operator import getitem
 from typing import Any
 
-from sketchreg.core.block import Block
 from sketchreg.core.census import Census
 from sketchreg.core.notices import Notices
 from sketchreg.core.passes import T
 from sketchreg.core.sizes import MIB, format_size
 from sketchreg.engine import tasks
 from sketchreg.engine.connection import Connection
-from sketchreg.engine.job import Advance, Job, Tally
+from sketchreg.engine.job import Advance, Job, Maker, Parts, Tally, Work
 from sketchreg.engine.memory import QUEUED_BYTES, MemoryPlan
-from sketchreg.engine.partitions import Partition, Worker, cut_tasks
+from sketchreg.engine.partitions import Worker, cut_tasks
 from sketchreg.errors import OptionError
 from sketchreg.sources.base import PARTITION_BYTES, Reading, Scan, Shard
 
@@ -72,13 +71,7 @@ class DaskRunner:
         return contextlib.closing(Worker())
 
     def fold(
-        self,
-        job: Job,
-        make: Callable[[], Any],
-        state: int,
-        parts: Sequence[Partition],
-        total: Tally,
-        advance: Advance,
+        self, job: Job, make: Maker, state: int, parts: Parts, total: Tally, advance: Advance
     ) -> None:
         with self.connection.talking():
             threads, shared = self.connection.threads(), self.connection.share((job, make))
@@ -86,11 +79,10 @@ class DaskRunner:
             size, fan_in = (threads, 2) if state > _LARGE_BYTES else (_ROUND * threads, _FAN_IN)
             if getattr(make(), "spills", False):  # It grows with the rows, so only we may hold it.
                 least_rows, size = 1, 1
-            cut = list(
-                filter(None, map(total.position.rest_of, cut_tasks(parts, threads, least_rows)))
-            )
+            every_task = cut_tasks(parts, threads, least_rows)
+            cut = list(filter(None, map(total.position.rest_of, every_task)))
 
-            def merged(some: Sequence[Sequence[Partition]]) -> Any:
+            def merged(some: Sequence[Parts]) -> Any:
                 level = [self._submit(tasks.fold, shared, task, advance) for task in some]
                 while len(level) > 1:
                     groups = (level[i : i + fan_in] for i in range(0, len(level), fan_in))
@@ -114,16 +106,11 @@ class DaskRunner:
         return pickle.loads(sent)
 
     def map(
-        self,
-        job: Job,
-        work: Callable[[Block], T],
-        out_bytes: int,
-        parts: Sequence[Partition],
-        advance: Advance,
+        self, job: Job, work: Work[T], out_bytes: int, parts: Parts, advance: Advance
     ) -> Generator[T | Census, None, None]:
         submit = self.connection.submit
 
-        def begin(task: Sequence[Partition]) -> tuple[Any, Any]:
+        def begin(task: Parts) -> tuple[Any, Any]:
             pieces = self._submit(tasks.map_, shared, task, advance)
             return pieces, submit(tasks.first_of, pieces)
 
@@ -139,7 +126,7 @@ class DaskRunner:
                     yield from map(pickle.loads, piece)
 
     def _submit(
-        self, function: Callable[..., Any], shared: Any, task: Sequence[Partition], advance: Advance
+        self, function: Callable[..., Any], shared: Any, task: Parts, advance: Advance
     ) -> Any:
         shards = [self.shards[i] for i in dict.fromkeys(part.shard for part in task)]
         future = self.connection.submit(function, shared, tasks.pack(task, shards))

@@ -84,16 +84,14 @@ class Engine:
         if not self.partitions:
             raise NoRows(f"No row of {self.label} meets --where.")
         self.n_total = sum(scan.n_rows for _, scan in scans)
-        self.n_stored = (
-            self.n_total if self.is_once else sum(p.stop - p.start for p in self.partitions)
-        )
+        wanted_rows = sum(part.stop - part.start for part in self.partitions)
+        self.n_stored = self.n_total if self.is_once else wanted_rows
         self.row_bytes = max(self.projection.row_bytes, *(scan.row_bytes for _, scan in scans))
         self.row_bytes += 16 * len(self.design.derived.features)
         self.row_values = self.row_bytes / 8
         if not self.passes:  # A stream's copy keeps the stream's bound on each batch.
-            self.kept_bytes = measure_raw_bytes(
-                [s for s, _ in scans], self.partitions, self.projection
-            )
+            shards = [shard for shard, _ in scans]
+            self.kept_bytes = measure_raw_bytes(shards, self.partitions, self.projection)
             if any(not column.field for column in self.design.selection.keep):
                 self.kept_bytes += 8 + max(len(shard.label) for shard in self.shards)
         self._describe_rows()
@@ -146,9 +144,8 @@ class Engine:
 
     def _find_levels(self, names: list[str]) -> None:
         most = self._most_levels()
-        found = self.fold(
-            partial(Levels, names, most, self.memory.room() // 4), "finding levels"
-        ).found
+        make = partial(Levels, names, most, self.memory.room() // 4)
+        found = self.fold(make, "finding levels").found
         self.design.set_levels(found, 2 * most, self.notices)
 
     def _copy_streams(self) -> None:
@@ -255,9 +252,8 @@ class Engine:
     def _choose_shift(self, reading: Reading) -> None:
         parts = spread_out(self.partitions)
         with self._runner.worker() as worker:
-            self.design.choose_shift(
-                (part.origin, worker.batches(part, reading, _SHIFT_ROWS)) for part in parts
-            )
+            heads = ((part.origin, worker.batches(part, reading, _SHIFT_ROWS)) for part in parts)
+            self.design.choose_shift(heads)
 
     def _check_unchanged(self) -> None:
         for shard in self.shards:

@@ -14,6 +14,9 @@ from sketchreg.design.screening import Origin
 from sketchreg.engine.partitions import Partition, Worker
 from sketchreg.sources.base import Batch, Reading
 
+Parts = Sequence[Partition]
+Maker = Callable[[], Any]  # Of an empty accumulator.
+Work = Callable[[Block], T]
 Advance = Callable[[int], None]  # Told of each batch's rows. It may raise, to end the work.
 
 
@@ -24,7 +27,7 @@ class Position(NamedTuple):
     row: int = 0
     n_read: int = 0
 
-    def rest_of(self, parts: Sequence[Partition]) -> list[Partition]:
+    def rest_of(self, parts: Parts) -> list[Partition]:
         return [
             dataclasses.replace(part, resume=self.row) if part.shard == self.shard else part
             for part in parts
@@ -61,9 +64,7 @@ class Job:
     def new_tally(self, make: Callable[[], Any]) -> Tally:
         return Tally(Census.empty(self.design.terms), make())
 
-    def fold(
-        self, tally: Tally, parts: Sequence[Partition], worker: Worker, advance: Advance
-    ) -> Tally:
+    def fold(self, tally: Tally, parts: Parts, worker: Worker, advance: Advance) -> Tally:
         accumulator, census = tally.accumulator, None if self.is_clean else tally.census
         for batch, origin, position in self._batches(parts, worker, tally.position.n_read):
             with tally.changing():
@@ -74,11 +75,7 @@ class Job:
         return tally
 
     def map(
-        self,
-        work: Callable[[Block], T],
-        parts: Sequence[Partition],
-        worker: Worker,
-        advance: Advance,
+        self, work: Work[T], parts: Parts, worker: Worker, advance: Advance
     ) -> Iterator[T | Census]:
         """Each block's result, and last their census."""
         census = Census.empty(self.design.terms)
@@ -90,7 +87,7 @@ class Job:
         yield census
 
     def _batches(
-        self, parts: Sequence[Partition], worker: Worker, n_read: int
+        self, parts: Parts, worker: Worker, n_read: int
     ) -> Iterator[tuple[Batch | None, Origin, Position]]:
         """Each with the position after it. None marks the end of a partition."""
         for part in parts:

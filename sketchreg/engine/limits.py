@@ -41,9 +41,8 @@ def default_threads() -> int:
     affinity = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
     limits = [affinity or os.cpu_count() or 1, _slurm("CPUS_PER_TASK")]
     for folder in _cgroup_folders("cpu"):
-        quota = _numbers(folder / "cpu.max") or _numbers(
-            folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us"
-        )
+        version_1 = folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us"
+        quota = _numbers(folder / "cpu.max") or _numbers(*version_1)
         if len(quota) == 2:
             limits.append(math.ceil(quota[0] / quota[1]))
     return min(filter(None, limits))

@@ -9,13 +9,12 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from sketchreg.core.block import Block
 from sketchreg.core.census import Census
 from sketchreg.core.passes import T
 from sketchreg.core.sizes import MIB
-from sketchreg.engine.job import Advance, Job, Tally
+from sketchreg.engine.job import Advance, Job, Maker, Parts, Tally, Work
 from sketchreg.engine.memory import QUEUED_BYTES, MemoryPlan, tasks_ahead
-from sketchreg.engine.partitions import Partition, Worker, cut_tasks
+from sketchreg.engine.partitions import Worker, cut_tasks
 from sketchreg.engine.threads import Cancelled, in_order
 from sketchreg.kernels.blas import blas_threads
 from sketchreg.sources.base import PARTITION_BYTES, Reading, Scan
@@ -37,9 +36,8 @@ class ThreadRunner:
     def lay_out(
         self, n_parts: int, is_once: bool, state: int, queued: int = 0, out_bytes: int = 0
     ) -> Reading:
-        self.workers, reading = self.plan.lay_out(
-            state, 1 if is_once else n_parts, queued, out_bytes
-        )
+        most_workers = 1 if is_once else n_parts
+        self.workers, reading = self.plan.lay_out(state, most_workers, queued, out_bytes)
         if is_once:
             spare = (self.plan.room() - self.plan.held - state - queued) // _PARSER_BYTES
             reading = dataclasses.replace(reading, threads=max(1, min(reading.threads, 1 + spare)))
@@ -53,13 +51,7 @@ class ThreadRunner:
             return [scan.spooled(file, threads, advance) for scan in scans]
 
     def fold(
-        self,
-        job: Job,
-        make: Callable[[], Any],
-        state: int,
-        parts: Sequence[Partition],
-        total: Tally,
-        advance: Advance,
+        self, job: Job, make: Maker, state: int, parts: Parts, total: Tally, advance: Advance
     ) -> None:
         if self.workers == 1:
             total.accumulator = make() if total.accumulator is None else total.accumulator
@@ -67,7 +59,7 @@ class ThreadRunner:
                 job.fold(total, total.position.rest_of(parts), worker, advance)
             return
 
-        def run(task: Sequence[Partition], advance: Advance) -> Iterator[Tally]:
+        def run(task: Parts, advance: Advance) -> Iterator[Tally]:
             with self.worker() as worker:
                 tally = job.fold(job.new_tally(make), task, worker, advance)
             yield tally
@@ -79,14 +71,9 @@ class ThreadRunner:
                 total.merge(tally)
 
     def map(
-        self,
-        job: Job,
-        work: Callable[[Block], T],
-        out_bytes: int,
-        parts: Sequence[Partition],
-        advance: Advance,
+        self, job: Job, work: Work[T], out_bytes: int, parts: Parts, advance: Advance
     ) -> Generator[T | Census, None, None]:
-        def run(task: Sequence[Partition], advance: Advance) -> Iterator[T | Census]:
+        def run(task: Parts, advance: Advance) -> Iterator[T | Census]:
             with self.worker() as worker:
                 yield from job.map(work, task, worker, advance)
 
@@ -99,7 +86,7 @@ class ThreadRunner:
             depth = min(depth, 2)
         yield from self._run(job, run, self._tasks(parts, 0), advance, self.workers, depth)
 
-    def _tasks(self, parts: Sequence[Partition], state: int) -> list[Sequence[Partition]]:
+    def _tasks(self, parts: Parts, state: int) -> list[Parts]:
         least_rows = max(32 * state, PARTITION_BYTES // 4) // self.plan.row_bytes
         return cut_tasks(parts, self.workers, least_rows)
 
@@ -111,8 +98,8 @@ class ThreadRunner:
     def _run(
         self,
         job: Job,
-        run: Callable[[Sequence[Partition], Advance], Iterator[T]],
-        tasks: list[Sequence[Partition]],
+        run: Callable[[Parts, Advance], Iterator[T]],
+        tasks: list[Parts],
         advance: Advance,
         ahead: int,
         depth: int,
@@ -126,9 +113,7 @@ class ThreadRunner:
 
         work = partial(run, advance=go_on)  # type: ignore[call-arg]
         with blas_threads(job.reading.threads):
-            yield from in_order(
-                work, tasks, workers=self.workers, ahead=ahead, depth=depth, stop=stop
-            )
+            yield from in_order(work, tasks, self.workers, ahead, depth, stop)
 
     @contextlib.contextmanager
     def worker(self) -> Iterator[Worker]:

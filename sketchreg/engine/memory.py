@@ -80,9 +80,8 @@ class MemoryPlan:
 
     def most_reading_bytes(self) -> int:
         """What a pass takes for its workers when memory is no object."""
-        return self.resources.threads * (
-            self._worker_bytes(self.best_rows, False) + 2 * QUEUED_BYTES
-        )
+        each = self._worker_bytes(self.best_rows, False) + 2 * QUEUED_BYTES
+        return self.resources.threads * each
 
     def room(self) -> int:
         return self.resources.memory - self.fixed - self._reader_bytes()
@@ -118,16 +117,14 @@ class MemoryPlan:
         """
         free = self.resources.memory - self.fixed - self.held
         threads, folder = self.resources.threads, self.resources.temp_dir
+        most_rows = min(self.best_rows, BLOCK_BYTES // 2 // max(out_bytes, 1))
         for spool in (False, True):
             for workers in range(min(threads, n_partitions), 0, -1):
                 copies = accumulators_alive(workers, state)
-                rows = max(
-                    min(self.best_rows, BLOCK_BYTES // 2 // max(out_bytes, 1)), self.least_rows
-                )
+                rows = max(most_rows, self.least_rows)
                 while rows >= self.least_rows:
-                    each = (
-                        self._worker_bytes(rows, spool) + queued + RESULT_COPIES * rows * out_bytes
-                    )
+                    each = self._worker_bytes(rows, spool) + queued
+                    each += RESULT_COPIES * rows * out_bytes
                     self.spare = free - workers * each - copies * state
                     if self.spare >= 0:
                         return workers, Reading(rows, spool, threads // workers, folder)

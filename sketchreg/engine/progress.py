@@ -42,10 +42,8 @@ class Progress:
         speed = max(self.done - self.skipped, 1) / max(self.shown - self.started, 1e-9)
         rows, left = f"{self.done:,}", ""
         if self.total:
-            rows, left = (
-                f"{rows} of {self.total:,}",
-                f", {(self.total - self.done) / speed:,.0f} s left",
-            )
+            rows += f" of {self.total:,}"
+            left = f", {(self.total - self.done) / speed:,.0f} s left"
         print(f"{self.label}: {rows} rows, {speed:,.0f} rows/s{left}", file=sys.stderr, flush=True)
 
     def close(self) -> None:

@@ -1,14 +1,13 @@
 """What the engine asks of the place where its passes run: threads, or a cluster."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, Protocol
+from typing import Protocol
 
-from sketchreg.core.block import Block
 from sketchreg.core.census import Census
 from sketchreg.core.passes import T
-from sketchreg.engine.job import Advance, Job, Tally
-from sketchreg.engine.partitions import Partition, Worker
+from sketchreg.engine.job import Advance, Job, Maker, Parts, Tally, Work
+from sketchreg.engine.partitions import Worker
 from sketchreg.sources.base import Reading, Scan
 
 
@@ -27,23 +26,12 @@ class Runner(Protocol):
         """One in this process, for a look at the first rows."""
 
     def fold(
-        self,
-        job: Job,
-        make: Callable[[], Any],
-        state: int,
-        parts: Sequence[Partition],
-        total: Tally,
-        advance: Advance,
+        self, job: Job, make: Maker, state: int, parts: Parts, total: Tally, advance: Advance
     ) -> None:
         """Bring `total` from its position to the end of `parts`, in order."""
 
     def map(
-        self,
-        job: Job,
-        work: Callable[[Block], T],
-        out_bytes: int,
-        parts: Sequence[Partition],
-        advance: Advance,
+        self, job: Job, work: Work[T], out_bytes: int, parts: Parts, advance: Advance
     ) -> Generator[T | Census, None, None]:
         """What `Job.map` gives, in order. A row's results take `out_bytes`."""
 

@@ -19,7 +19,6 @@ class Cancelled(Exception):
 def in_order(
     work: Callable[[Task], Iterator[Result]],
     tasks: Iterable[Task],
-    *,
     workers: int,
     ahead: int,
     depth: int,

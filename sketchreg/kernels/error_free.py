@@ -35,14 +35,3 @@ def exact_sums(M: np.ndarray) -> Pair:
         sums[j] = total = math.fsum(column)
         lost[j] = math.fsum([*column, -total])
     return sums, lost
-
-
-def sum_rows(M: np.ndarray) -> Pair:
-    """The sum of M's rows to about 30 digits, in pairs."""
-    lost = np.zeros(M.shape[1:])
-    while len(M) > 1:
-        half = len(M) // 2
-        sums, errors = two_sum(M[:half], M[half : 2 * half])
-        lost += errors.sum(axis=0)
-        M = np.concatenate([sums, M[2 * half :]])
-    return two_sum(M[0], lost)

@@ -32,9 +32,8 @@ def _routine(name: str) -> Callable[..., None] | None:
         table = (linalg().cython_lapack if name == "dtpqrt" else linalg().cython_blas).__pyx_capi__
         api, capsule = ctypes.pythonapi, table[name]
         get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
-        get_address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-            ("PyCapsule_GetPointer", api)
-        )
+        prototype = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+        get_address = prototype(("PyCapsule_GetPointer", api))
         signature = get_name(capsule)
     except (AttributeError, KeyError, ValueError):
         return None

@@ -168,15 +168,10 @@ def format_predictions(result: Prediction) -> str:
 def format_leverage(result: Leverage) -> str:
     """A summary, and the rows that `result` holds."""
     accuracy = "exact" if result.method == "exact" else f"each within 1 +/- {result.eps:g}"
-    return "\n".join(
-        [
-            f"Leverage of {count(result.n_rows, 'row')} ({result.n_dropped:,} dropped): {accuracy}",
-            f"The scores sum to the rank, {result.rank:,}; "
-            f"their mean is {result.rank / result.n_rows:.3g}. The largest:",
-            "",
-            *_lines(result.columns),
-        ]
-    )
+    title = f"Leverage of {count(result.n_rows, 'row')} ({result.n_dropped:,} dropped): {accuracy}"
+    rank, mean = result.rank, result.rank / result.n_rows
+    facts = f"The scores sum to the rank, {rank:,}; their mean is {mean:.3g}. The largest:"
+    return "\n".join([title, facts, "", *_lines(result.columns)])
 
 
 def _counted(names: list[str]) -> str:

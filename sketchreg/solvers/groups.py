@@ -14,14 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg.accumulators.groups import (
-    LABEL_COPIES,
-    ByGroup,
-    ClustersByGroup,
-    GroupFactors,
-    GroupPass,
-    GroupQR,
-)
+from sketchreg.accumulators.groups import ByGroup, ClustersByGroup, GroupFactors, GroupPass, GroupQR
 from sketchreg.core.block import Label
 from sketchreg.core.census import Census
 from sketchreg.core.messages import count, listing
@@ -101,7 +94,7 @@ def for_each_group(
     working = factoring.PEAK_COPIES * square
     each = 3 * (1500 + 4 * square) + result_bytes  # With its triangles in three accumulators.
     if counted := data.key_counts.get("by"):
-        needed = counted.levels * (each + LABEL_COPIES * counted.label_bytes)
+        needed = counted.levels * (each + GroupFactors.LABEL_COPIES * counted.label_bytes)
         data.memory.reserve("The groups", held=working, state=needed)
     make = partial(GroupFactors, name, data.terms.is_shifted, data.memory.room() - working, each)
     factors = data.fold(make, "QR by group").parts

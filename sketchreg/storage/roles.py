@@ -5,7 +5,7 @@ import dataclasses
 import json
 from dataclasses import dataclass
 
-from sketchreg.core import option_values
+from sketchreg.core.option_values import COLLINEAR, STORED_LOSSES
 from sketchreg.errors import DataError
 
 ROLES_KEY = "sketchreg"  # In Parquet's key-value metadata, or an attribute of HDF5's root group.
@@ -53,17 +53,12 @@ def read_roles(text: str | bytes | None, label: str) -> SampleRoles | None:
             )
         del record["kind"]
         roles = SampleRoles(**record)
-        if not all(
-            isinstance(n, str)
-            for n in [*roles.features, *roles.targets, roles.weights, *roles.base.values()]
-        ):
+        names = [*roles.features, *roles.targets, roles.weights, *roles.base.values()]
+        if not all(isinstance(name, str) for name in names):
             raise TypeError("column names must be text")
         if not all(0 <= unit < 1 for unit in roles.roundoff.values()):
             raise ValueError("roundoff must be a fraction")
-        if (
-            roles.loss not in option_values.STORED_LOSSES
-            or roles.collinear not in option_values.COLLINEAR
-        ):
+        if roles.loss not in STORED_LOSSES or roles.collinear not in COLLINEAR:
             raise ValueError("unknown choice")
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise DataError(

@@ -37,9 +37,8 @@ def _sketch_rows(data: Engine, kind: str, settings: Settings) -> int:
     d = 1 + len(selection.features) + len(selection.sparse)
     d += _ASSUMED_LEVELS * len(data.design.dummies)
     is_l2, eps = kind in option_values.L2_SKETCHES, settings.eps or APPROXIMATE_EPS
-    size = settings.sketch_rows or (
-        safe_rows(kind, d, eps) if is_l2 else usual_sketch_rows(kind, d)
-    )
+    usual = safe_rows(kind, d, eps) if is_l2 else usual_sketch_rows(kind, d)
+    size = settings.sketch_rows or usual
     if size < (least := 2 * data.terms.d + 2):
         raise OptionError(
             f"A sketch of {count(size, 'row')} is too small for {count(data.terms.d, 'column')}. "
@@ -165,17 +164,8 @@ def _shard_records(data: Engine, sums: dict[str, list[int]], seed: int) -> list[
         shard, key = shards[number], f"{stream:016x}"
         if key in sums:  # A shard that gave no row cannot be counted twice.
             checksum, content, n_rows = sums[key]
-            records.append(
-                ShardRecord(
-                    shard.label,
-                    _identity(shard),
-                    f"{checksum:016x}",
-                    key,
-                    int(seed),
-                    n_rows,
-                    f"{content:016x}",
-                )
-            )
+            digests = f"{checksum:016x}", key, int(seed), n_rows, f"{content:016x}"
+            records.append(ShardRecord(shard.label, _identity(shard), *digests))
     return records
 
 

@@ -69,9 +69,7 @@ class StoredPasses:
         header, terms, at = self.header, self.terms, np.array(self._at)
         if self.is_dry_run:
             self.memory.require("The summary", merging.merging_bytes(header))
-            self.memory.set_aside(
-                sum(8 * n_rows * terms.width for n_rows, _ in header.shapes.values())
-            )
+            self.memory.set_aside(8 * terms.width * sum(rows for rows, _ in header.shapes.values()))
             return
         # Position -1 stands for a column of zeros.
         shift, sums = (np.array([0.0, *each, 0.0])[at] for each in (header.shift, header.sums))
@@ -110,16 +108,12 @@ class StoredPasses:
 
     def describe(self) -> dict[str, Any]:
         """The design, as `solve` on the data would have stored it."""
-        model = self.header.model
-        fixed = {"weights": model.weights, "where": model.where, "transpose": model.transpose}
-        header = self.header
+        header, model = self.header, self.header.model
         labels = {c.name: header.labels.get(c.name) for c in self.design.selection.categorical}
-        read: dict[str, Any] = {
-            "labels": labels if all(labels.values()) else None,
-            "widths": header.widths,
-        }
-        read |= {"na": header.na, "no_default_na": header.no_default_na}
-        return self.design.describe() | fixed | read
+        fixed = {"weights": model.weights, "where": model.where, "transpose": model.transpose}
+        read = {"widths": header.widths, "na": header.na, "no_default_na": header.no_default_na}
+        known = labels if all(labels.values()) else None
+        return self.design.describe() | fixed | read | {"labels": known}
 
     def fold(self, make: Callable[[], A], label: str) -> A:
         if self.is_dry_run:

@@ -76,9 +76,8 @@ def make_scorer(data: Passes, method: str, eps: float | None, seed: int, top: in
         if eps and method != "exact":
             data.notices.note(f"Scoring exactly: no sketch within eps {eps:g} is cheaper here.")
         factoring.reserve_factor(data)
-        reduced = factoring.accurate_factor(
-            data, factoring.gram_factor(data), GRAM_DIGITS, settings
-        )
+        first = factoring.gram_factor(data)
+        reduced = factoring.accurate_factor(data, first, GRAM_DIGITS, settings)
         warn_dependent(data, reduced)
         scorer = _scorer(data, reduced.whitener(), True, reduced.rank, "exact")
         return scorer.screening(reduced, top) if top else scorer

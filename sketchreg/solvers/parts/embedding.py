@@ -121,25 +121,23 @@ def reserve_sketch(data: Passes, plan: SketchPlan, what: str = "", later: int = 
 
 def embed(data: Passes, plan: SketchPlan, settings: Settings) -> Embedding:
     """Sketch and factor. Rank that the sketch lacks is checked on the data, in one more pass."""
+
+    def may_reread() -> bool:
+        return data.has_rows and settings.allows_pass(data)
+
     may_recentre = True
     while True:
         embedding = _attempt(data, plan, settings.seed)
-        may_recentre = may_recentre and data.has_rows and settings.allows_pass(data)
-        if (
-            may_recentre
-            and plan.size
-            and factoring.is_off_centre(embedding.reduced.factor.R, data.terms)
-        ):
+        may_recentre = may_recentre and bool(plan.size) and may_reread()
+        if may_recentre and factoring.is_off_centre(embedding.reduced.factor.R, data.terms):
             factoring.centre_on_means(data)
             may_recentre = False
             del embedding
             continue
         if plan.size is None or not len(embedding.reduced.dropped):
             return embedding
-        is_true = (
-            data.has_rows and settings.allows_pass(data) and _is_truly_deficient(data, embedding)
-        )
-        if is_true or not (data.has_rows and settings.allows_pass(data)):
+        is_true = may_reread() and _is_truly_deficient(data, embedding)
+        if is_true or not may_reread():
             embedding.confirmed = is_true
             return embedding
         data.notices.note(f"The {plan.kind} sketch lost rank that the data have; taking another.")
@@ -184,7 +182,5 @@ def _is_truly_deficient(data: Passes, embedding: Embedding) -> bool:
     """Whether A sends the sketch's null directions to zero. True ones give 2e-15, false 0.9."""
     reduced = embedding.reduced
     V = reduced.null_space()
-    lengths = np.sqrt(
-        data.fold(partial(Lengths, V, embedding.plan.power), "checking the rank").squares
-    )
-    return bool((lengths <= 1e-12 * (reduced.rank_scales @ np.abs(V))).all())
+    squares = data.fold(partial(Lengths, V, embedding.plan.power), "checking the rank").squares
+    return bool((np.sqrt(squares) <= 1e-12 * (reduced.rank_scales @ np.abs(V))).all())

@@ -15,12 +15,7 @@ from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.dense.reduced import Reduced
 from sketchreg.kernels import routines
-from sketchreg.solvers.parts.embedding import (
-    Embedding,
-    embed,
-    plan_sketch,
-    reserve_sketch,
-)
+from sketchreg.solvers.parts.embedding import Embedding, embed, plan_sketch, reserve_sketch
 from sketchreg.solvers.settings import Settings
 
 _PROJECTION = 32  # Scores within about 25% are plenty for sampling.
@@ -52,9 +47,8 @@ def importance(data: Passes, reduced: Reduced, X: np.ndarray | None, seed: int) 
         residual = np.vstack([-X, np.eye(t)])
         # The residual of an exact fit is rounding, and must not steer the sample.
         size = np.maximum(column_norms(reduced.factor.R @ residual), 1e4 * UNIT * reduced.norms[d:])
-        projection = np.hstack(
-            [projection, residual / (np.where(size > 0, size, 1) * math.sqrt(t))]
-        )
+        scale = np.where(size > 0, size, 1) * math.sqrt(t)
+        projection = np.hstack([projection, residual / scale])
     return Importance(projection, 0.01 / data.census.n_rows)
 
 

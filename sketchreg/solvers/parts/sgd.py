@@ -89,9 +89,8 @@ class Coordinates:
         if self.region is None:
             return self.origin + self.T @ z
         near = self.latest if quick else None
-        self.latest = regions.minimise(
-            self.region, self.W, self.W @ self.origin + z, self.intercept, near
-        )
+        goal = self.W @ self.origin + z
+        self.latest = regions.minimise(self.region, self.W, goal, self.intercept, near)
         return self.latest
 
     def project(self, z: np.ndarray) -> np.ndarray:

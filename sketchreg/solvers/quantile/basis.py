@@ -72,9 +72,7 @@ class WhitenedBasis:
         return np.concatenate([-x, np.arange(len(self.terms.targets)) == target])
 
     def residual_maps(self, iterates: Sequence[Iterate]) -> np.ndarray:
-        return np.column_stack(
-            [self.residual_map(each.x, each.quantile.target) for each in iterates]
-        )
+        return np.column_stack([self.residual_map(it.x, it.quantile.target) for it in iterates])
 
     def for_each_target(self, x: np.ndarray) -> np.ndarray:
         return np.repeat(x[:, None], len(self.terms.targets), axis=1)
@@ -92,10 +90,8 @@ class WhitenedBasis:
 
     def precise_noise(self, x: np.ndarray) -> float:
         """The same for precise products, which keep 78 bits of the unshifted values."""
-        size = (
-            self.reduced.user_norms[: len(x)] @ np.abs(x)
-            + self.reduced.norms[0] * np.abs(self.terms.shift[len(x) :]).max()
-        )
+        size = self.reduced.user_norms[: len(x)] @ np.abs(x)
+        size += self.reduced.norms[0] * np.abs(self.terms.shift[len(x) :]).max()
         return 2.0**-70 * math.sqrt(self.n) * float(size)
 
     def printing_error(self, iterate: Iterate) -> float:
@@ -106,9 +102,8 @@ class WhitenedBasis:
 
     def is_swamped(self, iterate: Iterate) -> bool:
         """Whether the rounding of some huge fitted values swamps the ordinary rows."""
-        return (
-            self.noise(iterate.x) > 1e-4 * self.weight * self.small_targets[iterate.quantile.target]
-        )
+        ordinary = self.small_targets[iterate.quantile.target]
+        return self.noise(iterate.x) > 1e-4 * self.weight * ordinary
 
     def is_exact_fit(self, iterate: Iterate) -> bool:
         if iterate.loss is None or self.is_swamped(iterate):
@@ -150,9 +145,9 @@ def relative_gap(
     if iterate.loss is None or not basis.is_sound:
         return None
     rounding = 2 * basis.noise(iterate.x) + basis.printing_error(iterate)
-    excess = 1.01 * (
-        iterate.excess + (basis.precise_noise(iterate.x) if iterate.is_precise else rounding)
-    )
+    if iterate.is_precise:
+        rounding = basis.precise_noise(iterate.x)
+    excess = 1.01 * (iterate.excess + rounding)
     least = iterate.loss + iterate.far_loss * with_far_rows - excess
     return max(excess / least, UNIT) if least > 0 else None
 

@@ -44,9 +44,8 @@ class _CuttingSearch:
         self.new_model = partial(CuttingPlanes, basis.rank, steepness=steepness, random=random)
         self.model, self.cap = self.new_model(radius=radius), max(start.cap, FAR * radius)
         self.least_excess, self.idle_rounds = math.inf, 0
-        self.maps = np.column_stack(
-            [basis.whitener, basis.residual_map(self.origin, quantile.target)]
-        )
+        residual_map = basis.residual_map(self.origin, quantile.target)
+        self.maps = np.column_stack([basis.whitener, residual_map])
 
     def advance(self, cuts: Cuts, eps: float) -> None:
         iterate, model, basis = self.iterate, self.model, self.basis
@@ -64,13 +63,12 @@ class _CuttingSearch:
         self.idle_rounds = 0 if has_gained else self.idle_rounds + 1
         self.least_excess = min(iterate.excess, self.least_excess)
         gap = relative_gap(basis, iterate, with_far_rows=False)
+        floor = min(1e-11, eps or 1) * iterate.loss + 2e-13 * iterate.loss
         if basis.is_exact_fit(iterate):
             iterate.stop = Stop.EXACT_FIT
         elif gap is not None and gap <= eps:
             iterate.stop = Stop.REACHED
-        elif iterate.excess <= min(
-            1e-11, eps or 1
-        ) * iterate.loss + 2e-13 * iterate.loss + basis.noise(iterate.x):
+        elif iterate.excess <= floor + basis.noise(iterate.x):
             iterate.stop = Stop.FLOOR
         elif self.idle_rounds >= _IDLE_ROUNDS or iterate.iterations >= 100 + 10 * basis.rank:
             iterate.stop = Stop.STALLED
@@ -87,17 +85,14 @@ def solve_cutting_plane(
     """
     d, eps = data.terms.d, settings.tolerance
     data.memory.set_aside(_SOLVER_BYTES + len(quantiles) * 100 * max(600, 60 * d) * (d + 1))
-    fitting = (data.memory.room() - first.fixed_bytes(data, len(quantiles))) // (
-        3 * first.solving_bytes(data)
-    )
+    room = data.memory.room() - first.fixed_bytes(data, len(quantiles))
+    fitting = room // (3 * first.solving_bytes(data))
     size = min(data.n_stored, max(min(fitting, max(20_000, 1000 * d)), 30 * d))
     first.reserve_rows(data, size, len(quantiles), f"A start for {count(d, 'column')}")
     basis, held = first.pilot_pass(data, size, settings)
     pilot = PilotSample(basis, held)
     starts = first.starting_fits(basis, held, quantiles)
-    searches = [
-        _CuttingSearch(basis, pilot, start, len(held.rows), settings.seed) for start in starts
-    ]
+    searches = [_CuttingSearch(basis, pilot, s, len(held.rows), settings.seed) for s in starts]
     iterates = [search.iterate for search in searches]
     del held
     while active := [search for search in searches if search.iterate.stop is None]:

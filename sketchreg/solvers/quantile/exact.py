@@ -90,34 +90,22 @@ class _BandSearch:
     def spec(self, capacity: int) -> BandSpec:
         basis, pilot = self.basis, self.pilot
         is_roomy = capacity >= 0.1 * (basis.n * basis.rank) ** (2 / 3)
-        self.thinning = Thinning(
-            capacity, basis.n, pilot.mean_length, max(basis.rank, 1), 2 if is_roomy else 1
-        )
+        power = 2 if is_roomy else 1
+        self.thinning = Thinning(capacity, basis.n, pilot.mean_length, max(basis.rank, 1), power)
         threshold = math.inf if capacity >= basis.n else self._likely_threshold()
         is_precise, keys = self.iterate.is_precise, self.thinning.keys
         to_map = basis.printed_map if is_precise else basis.residual_map
-        origin, *maps = (
-            to_map(x, self.quantile.target) for x in (self.origin, self.centre, self.candidate)
-        )
-        return BandSpec(
-            np.column_stack(maps),
-            is_precise,
-            Winsoriser(origin, self.cap),
-            self.quantile.tau,
-            self.dither,
-            keys,
-            capacity,
-            threshold,
-        )
+        points, tau = (self.origin, self.centre, self.candidate), self.quantile.tau
+        origin, *maps = (to_map(x, self.quantile.target) for x in points)
+        both, winsoriser = np.column_stack(maps), Winsoriser(origin, self.cap)
+        return BandSpec(both, is_precise, winsoriser, tau, self.dither, keys, capacity, threshold)
 
     def _likely_threshold(self) -> float:
         """A key that a little over the capacity fall below. It spares copying all the others."""
         pilot, thinning = self.pilot, self.thinning
         jitter = np.random.default_rng(0).random(len(pilot.lengths)) - 0.5
-        r = (
-            pilot.residuals(self.centre, self.quantile.target)
-            + self.dither * pilot.lengths * jitter
-        )
+        r = pilot.residuals(self.centre, self.quantile.target)
+        r += self.dither * pilot.lengths * jitter
         distances = np.sort(thinning.distances(r, pilot.lengths))
         low, high = 0, len(distances) - 1
         while high - low > 1 + low // 50:

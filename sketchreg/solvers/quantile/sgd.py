@@ -46,7 +46,7 @@ def solve_sgd(
     basis, X, score, l1_basis = _precondition(data, settings, budget)
     setup.announce_budget(data, budget)
     starts = [
-        setup.first_point(basis.reduced, X[:, a.target], a.target, settings) for a in quantiles
+        setup.first_point(basis.reduced, X[:, q.target], q.target, settings) for q in quantiles
     ]
     fits: list[list[tuple[np.ndarray, float]]] = []
     while len(fits) < budget.rounds and (not fits or settings.allows_pass(data)):
@@ -63,9 +63,7 @@ def solve_sgd(
             del times
         sample = _DrawnRows(basis, held, l1_basis, settings, region)
         del held
-        fits.append(
-            [sample.fit(quantile, x, budget, random) for quantile, x in zip(quantiles, starts)]
-        )
+        fits.append([sample.fit(q, x, budget, random) for q, x in zip(quantiles, starts)])
         del sample
 
     iterates = []

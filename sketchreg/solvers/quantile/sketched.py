@@ -87,10 +87,7 @@ def solve_sketch(
     if any(each.tau != 0.5 for each in quantiles):
         text += " A sketch has random signs, so it sees only the median, whatever the quantile."
     data.notices.warn("rough-answer", f"{text} Use --method sample or exact for more.")
-    iterates = [
-        Iterate(quantile, conditioning.X[:, quantile.target], stop=conditioning.stop)
-        for quantile in quantiles
-    ]
+    iterates = [Iterate(q, conditioning.X[:, q.target], stop=conditioning.stop) for q in quantiles]
     return conditioning.basis, iterates, None
 
 
@@ -143,12 +140,9 @@ def solve_sample(
     data.notices.note(f"Solving on a sample of {count(len(held.rows), 'row')}.")
     U, iterates = basis.project(held, basis.whitener), []
     for quantile in quantiles:
-        x = basis.robust_start(
-            conditioning.X[:, quantile.target], quantile.target, partial(basis.project, held)
-        )
-        step = fit_rows(
-            U, basis.project(held, basis.residual_map(x, quantile.target)), quantile.tau
-        )[0]
+        target = quantile.target
+        x = basis.robust_start(conditioning.X[:, target], target, partial(basis.project, held))
+        step = fit_rows(U, basis.project(held, basis.residual_map(x, target)), quantile.tau)[0]
         iterates.append(Iterate(quantile, basis.moved(x, step), stop=conditioning.stop))
     del U
     if region is not None:
@@ -170,14 +164,10 @@ def _constrain(basis: WhitenedBasis, held: RowSample, iterate: Iterate, region: 
     norms = np.where(reduced.norms[:d] > 0, reduced.norms[:d], 1.0)
     T = np.zeros((terms.width, d))
     T[:d] = inverse(np.linalg.qr(np.vstack([M, 1e-4 * np.diag(norms)])).R) * math.sqrt(basis.n)
-    r, rules = (
-        basis.project(held, basis.residual_map(x, iterate.quantile.target)),
-        region.inequalities(d - first),
-    )
+    r = basis.project(held, basis.residual_map(x, iterate.quantile.target))
+    rules, tau = region.inequalities(d - first), iterate.quantile.tau
     assert rules is not None
-    step = constrained_fit(
-        basis.project(held, T), r, iterate.quantile.tau, T[first:d], x[first:], rules
-    )
+    step = constrained_fit(basis.project(held, T), r, tau, T[first:d], x[first:], rules)
     if step is None:
         iterate.stop = Stop.STALLED
     else:  # The solver's answer is feasible only to its tolerance.

@@ -70,10 +70,8 @@ class PilotSample:
         terms = self.basis.terms
         x = np.zeros(terms.d)
         if terms.intercept:
-            b = (
-                self.held.values[:, terms.d - 1 + quantile.target]
-                - terms.shift[terms.d + quantile.target]
-            )
+            column = terms.d + quantile.target  # The held values have no column of ones.
+            b = self.held.values[:, column - 1] - terms.shift[column]
             x[0] = np.quantile(b, quantile.tau, weights=self.held.weights, method="inverted_cdf")
         return x
 
@@ -126,9 +124,8 @@ def starting_fits(
     lengths = column_norms(basis.project(few, basis.whitener).T)
     starts = []
     for quantile in quantiles:
-        x = basis.robust_start(
-            least_squares[:, quantile.target], quantile.target, partial(basis.project, few)
-        )
+        target = quantile.target
+        x = basis.robust_start(least_squares[:, target], target, partial(basis.project, few))
         # A start that is far off gives residuals that have lost their digits.
         for _ in range(3):
             r = basis.project(held, basis.residual_map(x, quantile.target))

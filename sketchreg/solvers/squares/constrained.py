@@ -48,9 +48,8 @@ def _solve_small(reduced: Reduced, region: Region) -> np.ndarray:
     if type(region) is Region and reduced.rank == reduced.terms.d:
         return reduced.solve()
     M = reduced.wide()
-    return np.column_stack(
-        [regions.minimise(region, M, c, reduced.terms.intercept) for c in reduced.C.T]
-    )
+    intercept = reduced.terms.intercept
+    return np.column_stack([regions.minimise(region, M, c, intercept) for c in reduced.C.T])
 
 
 def restrict(free: Solution, restriction: Restriction) -> Solution:
@@ -86,10 +85,8 @@ def _solve_one(
         return _certified(plain, restriction)
     M, spare = plain.wide()[first:, first:] / scales, settings.residual_freedom(data, first)
     ridges = best_ridges(M, plain.C[first:], plain.rho, spare)
-    joined, *others = (
-        _certified(plain, dataclasses.replace(restriction, ridge=ridge))
-        for ridge in np.unique(ridges)
-    )
+    distinct = (dataclasses.replace(restriction, ridge=ridge) for ridge in np.unique(ridges))
+    joined, *others = (_certified(plain, each) for each in distinct)
     for other, ridge in zip(others, np.unique(ridges)[1:]):
         for name in ("X", "residual", "error", "squares_error", "penalty"):
             if isinstance(values := getattr(joined, name), np.ndarray):
@@ -108,9 +105,8 @@ def _certified(plain: Reduced, restriction: Restriction) -> Solution:
     misfit = M @ X - reduced.C
     lengths = np.hypot(column_norms(misfit), reduced.rho)
     rounding, solution.squares_error = bound_rounding(reduced, X, lengths)
-    unexplained, slacks = np.transpose(
-        [optimality.distance(reduced, region, x, g) for x, g in zip(X.T, misfit.T @ M)]
-    )
+    distances = [optimality.distance(reduced, region, x, g) for x, g in zip(X.T, misfit.T @ M)]
+    unexplained, slacks = np.transpose(distances)
     distance = stretch(reduced) * (unexplained + 1e-300) + rounding
     solution.error = np.sqrt(distance**2 + 2 * slacks)
     solution.residual = column_norms(plain.factor.R @ np.vstack([-X, np.eye(X.shape[1])]))

@@ -63,9 +63,8 @@ def move_to(
         [(each.whole_distortion, each.condition, each.user_condition) for each in metrics]
     )
     # Rounding in the step itself counts by its parts, which may cancel.
-    slip = distortion * length + 2 * reduced.factor.rounding * (
-        reduced.norms[: terms.d] @ np.abs(step)
-    )
+    step_size = reduced.norms[: terms.d] @ np.abs(step)
+    slip = distortion * length + 2 * reduced.factor.rounding * step_size
     slip += 4 * UNIT * (reduced.user_norms[: terms.d] @ (np.abs(user_step) + np.abs(sums.low)))
     squares = sums.squares - 2 * np.sum(gradient * step, axis=0) + length**2
     solution.residual = np.sqrt(np.maximum(squares, 0))

@@ -48,9 +48,8 @@ def solve_sgd(data: Passes, settings: Settings, region: Region | None = None) ->
         solution.residual = solution.error = None
         if not (is_whole and embedding.confirmed and settings.allows_pass(data)):
             is_planned = is_whole and embedding.confirmed and settings.is_standard_sgd
-            return dataclasses.replace(
-                solution, stop=Stop.PLANNED if is_planned else Stop.MAX_PASSES
-            )
+            stop = Stop.PLANNED if is_planned else Stop.MAX_PASSES
+            return dataclasses.replace(solution, stop=stop)
         _bound(data, embedding, solution, region)
         solution.announce(data)
         if solution.meets(eps, data.census.n_rows).all():
@@ -80,9 +79,8 @@ def _descend(
         coordinates = Coordinates.choose(reduced, settings.preconditioner, region)
         flattest = 1.0
         if settings.preconditioner not in (None, "full") and reduced.rank:
-            flattest = float(
-                np.linalg.svd(reduced.wide() @ coordinates.T, compute_uv=False)[-1] ** 2
-            )
+            singular = np.linalg.svd(reduced.wide() @ coordinates.T, compute_uv=False)
+            flattest = float(singular[-1] ** 2)
         z, step = coordinates.start_at(x), None
         if is_constant:
             far = np.linalg.norm(reduced.wide() @ (coordinates.origin - sketched))
