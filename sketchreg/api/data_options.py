@@ -58,19 +58,14 @@ class ResumableOptions(DataOptions, total=False):
 def format_options(options: ReadOptions, temp_dir: str | None) -> FormatOptions:
     sep, decimal = options.get("sep"), options.get("decimal")
     sep = {"tab": "\t", r"\t": "\t", "space": " "}.get(sep or "", sep)
-    if sep is not None and (
-        len(sep) != 1 or not sep.isascii() or sep in '"\r\n\0' or sep.isalnum()
-    ):
+    is_mark = sep is not None and len(sep) == 1 and sep.isascii() and not sep.isalnum()
+    if sep is not None and (not is_mark or sep in '"\r\n\0'):
         raise OptionError(f"--sep {sep!r} is not one punctuation character, `tab` or `space`.")
     checks.one_of("--decimal", decimal, (".", ","))
     checks.whole("--skip-rows", options.get("skip_rows"), 0)
     quote, encoding = options.get("quote"), options.get("encoding")
-    if quote not in (None, "none") and (
-        not isinstance(quote, str)
-        or len(quote) != 1
-        or quote not in string.punctuation
-        or quote in (sep or ",;|")
-    ):
+    marks = [mark for mark in string.punctuation if mark not in (sep or ",;|")]
+    if quote not in (None, "none", *marks):
         raise OptionError(
             f"--quote {quote!r} is not `none`, or punctuation other than the separator."
         )
@@ -101,11 +96,8 @@ def _parse_base(base: Any) -> dict[str, str]:
 
 def column_spec(options: DataOptions, has_target: bool, own: ColumnSpec) -> ColumnSpec:
     """Adds to `own`, which has the fields that the command itself sets."""
-    missing, formula, where = (
-        options.get("missing", "drop"),
-        options.get("formula"),
-        options.get("where"),
-    )
+    missing = options.get("missing", "drop")
+    formula, where = options.get("formula"), options.get("where")
     checks.one_of("--missing", missing, option_values.MISSING)
     checks.between("--max-dropped", options.get("max_dropped"), 0, 1)
     replaced = [options.get(name) for name in ("features", "exclude", "intercept")]

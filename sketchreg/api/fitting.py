@@ -50,12 +50,8 @@ def fit(spec: Spec, run: FitRun) -> Fitted:
     solving = replace(solving, default_eps=method.default_eps, promised_eps=eps)
 
     solver = pkgutil.resolve_name(method.solver)
-    design = run.data.describe() | {"n_absorbed": data.terms.n_absorbed}
-    design = {
-        "transpose": spec.transpose,
-        "standardize": settings.restrictions.standardize,
-        **design,
-    }
+    asked = {"transpose": spec.transpose, "standardize": settings.restrictions.standardize}
+    design = {**asked, **run.data.describe(), "n_absorbed": data.terms.n_absorbed}
     loss = QUANTILE if settings.quantile else LOSSES[spec.loss_name]
     report = Report(loss, method.name, solving, list(data.terms.names), design)
 

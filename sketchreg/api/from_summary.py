@@ -38,15 +38,9 @@ def start(spec: Spec, opened: Opened) -> tuple[Spec, Run[StoredPasses]]:
 
 def _check_as_made(header: Header, label: str, spec: Spec, opened: Opened) -> None:
     asked = {**opened.options, **spec.by_option()}
-    made_with = {
-        "where": header.model.where,
-        "weights": header.model.weights,
-        "sketch": header.sketch,
-        "sketch_rows": header.sketch_rows,
-        "na": None,
-        "no_default_na": False,
-    }
-    for name, value in made_with.items():
+    sketched = {"sketch": header.sketch, "sketch_rows": header.sketch_rows}
+    made_with = {"where": header.model.where, "weights": header.model.weights, **sketched}
+    for name, value in {**made_with, "na": None, "no_default_na": False}.items():
         if asked.get(name) not in (None, value):
             raise OptionError(
                 f"--{name.replace('_', '-')} was fixed when {label} was made. Give it to "

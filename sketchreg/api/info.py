@@ -49,10 +49,8 @@ def info(
             method, reason = _dry_run(DryRun(passes, opened.resources.memory), Settings(eps))
         except DataError as error:
             return described | {"problem": str(error)}
-    plan = {
-        "n_rows": None if passes.is_once else passes.n_total,
-        "targets": list(passes.terms.targets),
-    }
+    n_rows = None if passes.is_once else passes.n_total
+    plan = {"n_rows": n_rows, "targets": list(passes.terms.targets)}
     plan |= selection.describe() | {"intercept": selection.intercept}
     return described | {"solve": plan | {"method": method, "reason": reason}}
 
@@ -75,13 +73,8 @@ def _dry_run(data: Engine, settings: Settings) -> tuple[str, str]:
 
 def _describe(shards: list[Shard]) -> dict[str, Any]:
     files = [
-        {
-            "path": shard.label,
-            "format": shard.format,
-            "bytes": shard.size,
-            "n_rows": shard.n_rows,
-            "storage": shard.storage,
-        }
+        {"path": shard.label, "format": shard.format, "bytes": shard.size}
+        | {"n_rows": shard.n_rows, "storage": shard.storage}
         for shard in shards
     ]
     fields = [

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import IO, Any, Unpack
 
 import numpy as np
@@ -119,18 +120,13 @@ def leverage(
         row_name, *names = list(ours.values())[: 5 if influence else 2]
         out.describe(run, len(names))
 
-        def score(
-            run: Run[Engine],
-        ) -> tuple[Scorer | Influence, _ScoreCounts, dict[str, np.ndarray]]:
+        def score(run: Run[Engine]) -> tuple[Scorer | Influence, _ScoreCounts, Columns]:
             run.data.begin()
             if picture:
                 run.data.memory.set_aside(plots.PLOT_BYTES)
             out.reserve(run)
-            scorer = (
-                make_influence(run.data)
-                if influence
-                else make_scorer(run.data, method, eps, seed, top)
-            )
+            leverage_alone = partial(make_scorer, method=method, eps=eps, seed=seed, top=top)
+            scorer = make_influence(run.data) if influence else leverage_alone(run.data)
             seen = _ScoreCounts(row_name, names[0], bool(picture))
             work = _ScoreLines(scorer, row_name, names)
             with contextlib.closing(run.data.map(work, "scoring")) as lines:

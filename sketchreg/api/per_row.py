@@ -109,9 +109,8 @@ class RowOutput:
             held = best.value()
             lines = [held]
         if self.output is not None:
-            with row_writer(
-                self.output, values, CsvGuard(run.notices, self.verbatim), None, self.group_bytes
-            ) as write:
+            guard = CsvGuard(run.notices, self.verbatim)
+            with row_writer(self.output, values, guard, None, self.group_bytes) as write:
                 for columns in lines:
                     write(columns)
         elif self.holds_all:

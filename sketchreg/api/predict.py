@@ -85,6 +85,7 @@ class _Errors:
             yield columns
 
     def value(self) -> list[dict[str, Any]]:
+        sums = zip(self.labels, self.n, self.absolute, self.squared, self.spread)
         return [
             {
                 "fit": label,
@@ -93,9 +94,7 @@ class _Errors:
                 "mae": float(absolute / n),
                 "r_squared": float(1 - squared / spread) if spread > 0 else None,
             }
-            for label, n, absolute, squared, spread in zip(
-                self.labels, self.n, self.absolute, self.squared, self.spread
-            )
+            for label, n, absolute, squared, spread in sums
             if n
         ]
 
@@ -104,9 +103,8 @@ def _load(model: Any) -> Model:
     if isinstance(model, str | os.PathLike):
         return read_model(os.fspath(model))
     fits = model if isinstance(model, list | tuple) else [model]
-    return parse_model(
-        (fit.to_dict() if isinstance(fit, Fit) else fit for fit in fits), "The model"
-    )
+    objects = (fit.to_dict() if isinstance(fit, Fit) else fit for fit in fits)
+    return parse_model(objects, "The model")
 
 
 def _plan_lines(run: Run[Engine], model: Model) -> tuple[_PredictionLines, list[str]]:
@@ -132,17 +130,17 @@ def _plan_lines(run: Run[Engine], model: Model) -> tuple[_PredictionLines, list[
             by_group.setdefault(group, []).append(i)
         if any([model.outputs[i] for i in fits] != labels for fits in by_group.values()):
             raise DataError("The model's groups have different fits. Apply them one at a time.")
-        run.notices.note(
-            f"Each row gets the fit for its {','.join(model.by)!r}, or none if there is none."
-        )
+        by = ",".join(model.by)
+        run.notices.note(f"Each row gets the fit for its {by!r}, or none if there is none.")
     scored = {i: terms.targets.index(t) for i, t in enumerate(targets) if t in terms.targets}
     suffixes = [f"[{label}]" if len(labels) > 1 else "" for label in labels]
     names = [f"prediction{s}" for s in suffixes] + [f"residual{suffixes[i]}" for i in scored]
     slopes = np.reshape([model.slopes[name] for name in terms.names], (terms.d, len(model.labels)))
     row_name, *names = (unique_name(name, taken) for name in ("row", *names))
-    return _PredictionLines(
+    work = _PredictionLines(
         slopes, model.intercepts, scored, row_name, names, len(labels), by_group
-    ), labels
+    )
+    return work, labels
 
 
 def predict(
@@ -173,14 +171,9 @@ def predict(
     out = RowOutput(output, head, keeps=bool(kept), holds_all=not metrics, verbatim=verbatim)
     if isinstance(out.output, str) and isinstance(model, str | os.PathLike):
         check_output(out.output, [os.fspath(model)])
-    reading: ResumableOptions = {
-        "transpose": stored.transpose,
-        "no_default_na": stored.no_default_na,
-    }
-    roles, choose = (
-        ColumnSpec(keep=kept, is_target_optional=True),
-        partial(select_for_model, stored),
-    )
+    reading = ResumableOptions(transpose=stored.transpose, no_default_na=stored.no_default_na)
+    roles = ColumnSpec(keep=kept, is_target_optional=True)
+    choose = partial(select_for_model, stored)
     with (
         open_data(data, None, {**reading, **options, "na": marks}, roles) as opened,
         start_run(opened, [out.output], writes_arrow=out.uses_arrow, choose=choose) as run,

@@ -42,10 +42,6 @@ def make_resources(options: Mapping[str, Any]) -> Resources:
         raise DataError(f"{source} {os.fspath(folder)} is not a folder. Create it first.")
     scheduler = _setting(options, "scheduler")[0]
     scheduler = os.fspath(scheduler) if isinstance(scheduler, os.PathLike) else scheduler
-    return Resources(
-        memory,
-        threads or limits.default_threads(),
-        None if folder is None else os.path.abspath(folder),
-        options.get("progress", False),
-        None if scheduler == "none" else scheduler,
-    )
+    threads, progress = threads or limits.default_threads(), options.get("progress", False)
+    folder = None if folder is None else os.path.abspath(folder)
+    return Resources(memory, threads, folder, progress, None if scheduler == "none" else scheduler)

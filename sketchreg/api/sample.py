@@ -68,9 +68,8 @@ def sample(
             run.data.begin()
             n_rows, width = min(rows, run.data.n_stored), run.data.terms.width
             # The rows as columns, as a table, and as the text of their labels.
-            run.data.memory.set_aside(
-                WRITER_BYTES + n_rows * (16 * width + 2 * run.data.label_bytes())
-            )
+            row_bytes = 16 * width + 2 * run.data.label_bytes()
+            run.data.memory.set_aside(WRITER_BYTES + n_rows * row_bytes)
             return (sampling.draw if loss == "l2" else sketched.draw)(run.data, rows, settings)[1]
 
         drawn, selection, d = within_memory(run, draw), run.selection, run.data.terms.d
@@ -116,24 +115,17 @@ def _columns(run: Run[Engine], values: np.ndarray) -> Columns:
     columns: Columns = {column.name: values[:, j].copy() for j, column in enumerate(numeric)}
     start = len(numeric)
     for coding in run.data.design.codings:
-        positions = values[:, start : start + len(coding.coded)] @ np.arange(
-            1, len(coding.coded) + 1
-        )
         labels = [coding.base, *coding.coded]
+        positions = values[:, start : start + len(coding.coded)] @ np.arange(1, len(labels))
         columns[coding.column] = pa.array(labels, pa.string()).take(to_arrow(positions.astype(int)))
         start += len(coding.coded)
-    return columns | {
-        c.name: values[:, start + j].copy() for j, c in enumerate(run.selection.targets)
-    }
+    for j, target in enumerate(run.selection.targets, start):
+        columns[target.name] = values[:, j].copy()
+    return columns
 
 
 def _bases(run: Run[Engine], columns: Columns) -> dict[str, str]:
     """Those that the sample has rows of."""
-    codings = (
-        coding
-        for coding in run.data.design.codings
-        if coding.base is not None and coding.column in columns
-    )
-    return {
-        c.column: c.base or "" for c in codings if c.base in columns[c.column].unique().to_pylist()
-    }
+    bases = {c.column: c.base for c in run.data.design.codings if c.base is not None}
+    levels = {name: columns[name].unique().to_pylist() for name in bases if name in columns}
+    return {name: bases[name] for name in levels if bases[name] in levels[name]}

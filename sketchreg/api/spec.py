@@ -116,9 +116,7 @@ def _why_not(spec: Spec) -> str:
             return f"{option} cannot go with {loss}. {fix}"
     for one, other in itertools.combinations(given, 2):
         if not _taking(rows, one, other):
-            uses = (
-                f"{each} is for --method {_names(_taking(rows, each))}" for each in (one, other)
-            )
+            uses = [f"{o} is for --method {_names(_taking(rows, o))}" for o in (one, other)]
             return f"{one} cannot go with {other}: {', and '.join(uses)}."
     row = named[0] if named else next(row for row in rows if row.auto is Auto.ALWAYS)
     option = row.lacks(given)[0]
@@ -201,15 +199,13 @@ def parse_bounds(bound: Bounds) -> tuple[tuple[str, float, float], ...]:
                 low, high = (float(side) if side.strip() else None for side in span.split(":"))
             else:
                 name, (low, high) = item
-            sides = (
-                float(-math.inf if low is None else low),
-                float(math.inf if high is None else high),
-            )
-            if not name or any(map(math.isnan, sides)):
+            lowest = -math.inf if low is None else float(low)
+            highest = math.inf if high is None else float(high)
+            if not name or math.isnan(lowest) or math.isnan(highest):
                 raise ValueError(item)
         except (TypeError, ValueError):
             raise OptionError(
                 f"--bound {item!r} is not NAME=LO:HI. Either side may be empty, as in price=:0."
             ) from None
-        parsed.append((name, *sides))
+        parsed.append((name, lowest, highest))
     return tuple(parsed)

@@ -4,7 +4,7 @@ from typing import Any
 from sketchreg.cli import options
 from sketchreg.cli.console import library_options, note, show
 from sketchreg.cli.options import COMMON, METHOD, choice, option
-from sketchreg.core import option_values
+from sketchreg.core.option_values import INFLUENCE, LEVERAGE_METHODS
 from sketchreg.errors import OptionError
 
 _SUMMARY_ROWS = 10
@@ -22,9 +22,7 @@ _SUMMARY_ROWS = 10
 @options.columns
 @option(COMMON, "--top M", "Only the M largest scores, largest first.", int)
 @option(COMMON, "--influence", "Add residual, studentized and cooks_distance.")
-@choice(
-    COMMON, "--rank-by", option_values.INFLUENCE, "What --top goes by, in size. Default: leverage."
-)
+@choice(COMMON, "--rank-by", INFLUENCE, "What --top goes by, in size. Default: leverage.")
 @options.keep
 @options.plot
 @options.output("Write the scores: .parquet, .h5, .csv or .npy.")
@@ -32,12 +30,7 @@ _SUMMARY_ROWS = 10
 @options.verbatim
 @options.missing
 @options.formats
-@choice(
-    METHOD,
-    "--method",
-    option_values.LEVERAGE_METHODS,
-    "Default: auto, exact unless --eps is given.",
-)
+@choice(METHOD, "--method", LEVERAGE_METHODS, "Default: auto, exact unless --eps is given.")
 @option(METHOD, "--eps E", "Allow every score a factor of 1 +/- E.", float)
 @options.seed
 @options.resources

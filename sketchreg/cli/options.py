@@ -116,19 +116,9 @@ columns = together(
     ),
     option(COMMON, "--formula TEXT", "The model, such as 'log(wage) ~ educ*sex + I(age**2)'."),
     option(DATA, "--exclude NAMES...", "Columns to leave out."),
-    option(
-        DATA, "--intercept/--no-intercept", "Default: a table gets one; a matrix is taken as it is."
-    ),
-    option(
-        DATA,
-        "--categorical NAMES...",
-        "Numeric columns to treat as levels. Text named in -x is so already.",
-    ),
-    option(
-        DATA,
-        "--base COLUMN=LEVEL...",
-        "The level that gets no term. Default: the first in sorted order.",
-    ),
+    option(DATA, "--intercept/--no-intercept", "Default: a table gets one, and a matrix does not."),
+    option(DATA, "--categorical NAMES...", "Numeric columns to treat as levels, as text in -x is."),
+    option(DATA, "--base COLUMN=LEVEL...", "The level with no term. Default: the first, sorted."),
     option(DATA, "--weights NAME", "Non-negative weights on each row's loss."),
 )
 
@@ -137,11 +127,7 @@ formats = together(
     option(DATA, "--transpose/--no-transpose", "The matrix holds one observation in each column."),
     option(TEXT, "--sep CHAR", "The separator, or tab or space. Default: detected."),
     option(TEXT, "--decimal MARK", "A point or a comma. Default: detected."),
-    option(
-        TEXT,
-        "--header/--no-header",
-        "Whether a row of names comes first. Without one they are x0, x1, ...",
-    ),
+    option(TEXT, "--header/--no-header", "Whether names come first. If not, they are x0, x1, ..."),
     option(TEXT, "--skip-rows N", "Lines above the table. Default: detected.", int),
     option(TEXT, "--na TEXT...", "Another mark of a missing value, in any format. Repeatable."),
     option(

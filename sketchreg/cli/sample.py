@@ -3,7 +3,7 @@ from typing import Any
 from sketchreg.cli import options
 from sketchreg.cli.console import library_options
 from sketchreg.cli.options import COMMON, METHOD, choice, option
-from sketchreg.core import option_values
+from sketchreg.core.option_values import STORED_LOSSES
 
 
 @options.command(
@@ -20,12 +20,7 @@ from sketchreg.core import option_values
 @options.columns
 @options.missing
 @options.formats
-@choice(
-    METHOD,
-    "--loss",
-    option_values.STORED_LOSSES,
-    "The loss that the sample preserves. Default: l2.",
-)
+@choice(METHOD, "--loss", STORED_LOSSES, "The loss that the sample preserves. Default: l2.")
 @options.sketch
 @options.seed
 @options.resources

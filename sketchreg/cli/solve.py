@@ -34,12 +34,7 @@ NOT_CONVERGED = 3
 @options.output_format(("table", "csv", "json"), "What to print. Default: table.")
 @options.verbatim
 @options.plot
-@choice(
-    DATA,
-    "--weight-kind",
-    option_values.WEIGHT_KINDS,
-    "Affects only standard errors. Default: analytic.",
-)
+@choice(DATA, "--weight-kind", option_values.WEIGHT_KINDS, "For the errors. Default: analytic.")
 @option(DATA, "--by NAMES...", "A fit for each group of these columns.")
 @option(DATA, "--absorb NAME", "A fixed effect for each value of this column.")
 @options.missing

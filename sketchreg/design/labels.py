@@ -43,13 +43,10 @@ class Labeller:
         if fill is not None and reading == VALUE:
             is_boolean = fields[0].type == "boolean" or str(fields[0].stored_type) == "bool"
             fill = {"0": "False", "1": "True"}.get(fill, fill) if is_boolean else value_label(fill)
-        return cls(
-            reading,
-            tuple(sorted({spelling.layout for spelling in spellings} - {""})),
-            any(spelling.decimal == "," for spelling in spellings),
-            frozenset([*marks.texts, *(marks.labels() if reading == VALUE else ())]),
-            fill,
-        )
+        layouts = tuple(sorted({spelling.layout for spelling in spellings} - {""}))
+        has_comma = any(spelling.decimal == "," for spelling in spellings)
+        missing = frozenset([*marks.texts, *(marks.labels() if reading == VALUE else ())])
+        return cls(reading, layouts, has_comma, missing, fill)
 
     @property
     def is_plain(self) -> bool:

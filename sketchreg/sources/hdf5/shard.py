@@ -138,7 +138,7 @@ class Hdf5Shard(Shard):
             file = _open(path, label, False)
             notices.warn(
                 "no-file-lock",
-                f"{path} is on a file system without locks, so it is read unlocked. "
+                f"{label} is on a file system without locks, so it is read unlocked. "
                 "Make sure that nothing is writing to it.",
             )
         try:
@@ -147,7 +147,7 @@ class Hdf5Shard(Shard):
                 self.fields, self.places = contents.fields, contents.places
                 self.roles = file.attrs.get(ROLES_KEY)
         except (OSError, RuntimeError, KeyError) as error:
-            raise DataError(f"{path} is damaged ({error}). Copy or write it again.") from error
+            raise DataError(f"{label} is damaged ({error}). Copy or write it again.") from error
 
     def read_as_stored(self, name: str, unit: str) -> None:
         place = self.places.get(name)
