@@ -42,8 +42,12 @@ def split_rows(data: bytes, syntax: Syntax) -> Iterator[Row]:
         cuts = [0, *(field.start() + 1 for field in syntax.quoted_fields(data)), len(data)]
         pieces = (data[i:j].decode("latin-1") for i, j in itertools.pairwise(cuts))
         lines = io.StringIO(_QUOTED.join(pieces), newline="")
-    rule = csv.QUOTE_MINIMAL if syntax.quote else csv.QUOTE_NONE
-    reader = csv.reader(lines, delimiter=syntax.sep, quotechar=syntax.quote or None, quoting=rule)
+    reader = csv.reader(
+        lines,
+        delimiter=syntax.sep,
+        quotechar=syntax.quote or None,
+        quoting=csv.QUOTE_MINIMAL if syntax.quote else csv.QUOTE_NONE,
+    )
     before = 0
     for marked in reader:
         cells = [cell if cell.isascii() else _decoded(cell) for cell in marked]

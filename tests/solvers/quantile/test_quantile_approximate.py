@@ -124,3 +124,15 @@ def test_a_sketch_with_empty_rows_and_one_huge_one(seed):
     highs = -linprog(-r, A_eq=U.T, b_eq=np.zeros(3), bounds=(-1, 1)).eqlin.marginals
     for x in (fit_rows(U, r, 0.5)[0], interior_point(U, r, 0.5, np.zeros(3))[0]):
         assert np.abs(r - U @ x).sum() <= np.abs(r - U @ highs).sum() * (1 + 1e-6)
+
+
+def test_the_first_release_took_two_passes_as_a_limit_under_constraints():
+    rng = np.random.default_rng(0)
+    table = {"x": rng.standard_normal(500), "c": rng.choice(list("abc"), 500)}
+    table["y"] = 2 * table["x"] + rng.standard_normal(500)
+    asked = {"features": "x,c", "loss": "l1", "nonneg": True}
+    limited = sketchreg.solve(table, max_passes=2, **asked)
+    assert limited.converged and limited.passes <= 3
+    assert limited.coef == pytest.approx(sketchreg.solve(table, **asked).coef)
+    with pytest.raises(sketchreg.OptionError, match="at least 2 passes"):
+        sketchreg.solve(table, max_passes=1, **asked)
