@@ -163,3 +163,9 @@ def rows_of(table, part):
 def slow(*values):
     """A case that runs only under `-m slow`, because quicker ones beside it take the same paths."""
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def quick_only(cases, *quick):
+    """All the cases, with those that are not named marked as slow."""
+    assert set(quick) <= set(cases)
+    return [case if case in quick else slow(case) for case in cases]

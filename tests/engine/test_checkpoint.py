@@ -63,7 +63,7 @@ def killed(saves, data, path, after=14, **options):
         sketchreg.solve(data, **MODEL, checkpoint=path, threads=2, **options)
 
 
-@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("threads", [slow(1), 2])
 @pytest.mark.parametrize(
     "options",
     [
@@ -118,9 +118,9 @@ def test_text_files_resume_with_their_row_numbers(saves, tmp_path):
 
 
 def test_sums_that_spilled_to_disk_are_saved(saves, data, tmp_path, monkeypatch):
-    scores = inference.ClusterScores
+    meat = inference.ClusterMeat
     monkeypatch.setattr(
-        inference, "ClusterScores", lambda t, d, _, folder: scores(t, d, 64, folder)
+        inference, "ClusterMeat", lambda scores, d, t, _, folder: meat(scores, d, t, 64, folder)
     )
     options = MODEL | {"cluster": "seller", "threads": 2}
     whole = sketchreg.solve(data, **options)

@@ -14,7 +14,7 @@ from sketchreg import DataError, OptionError
 from sketchreg.engine import connection, tasks
 from sketchreg.engine import dask_runner as cluster
 from sketchreg.engine.connection import Connection
-from tests.helpers import rows_of, shop, simple, warned, write_csv, write_hdf5, write_parquet
+from tests.helpers import rows_of, shop, simple, slow, warned, write_csv, write_hdf5, write_parquet
 
 pytestmark = pytest.mark.xdist_group("cluster")
 MODEL = {"target": "price", "features": "size,age,time,town"}
@@ -62,7 +62,8 @@ def data(tmp_path, small_blocks, monkeypatch):
     [
         {"se": "hc3"},
         {"method": "qr", "cluster": "seller", "weights": "w"},
-        {"method": "precondition", "sketch": "srht", "sketch_rows": 2000, "eps": 0},
+        {"method": "precondition", "sketch_rows": 2000, "eps": 1e-4},
+        slow({"method": "precondition", "sketch": "srht", "sketch_rows": 2000, "eps": 0}),
         {"method": "sketch", "eps": 0.1},
         {"method": "sample", "eps": 0.1},
         {"method": "sgd", "eps": 0.1},

@@ -48,7 +48,7 @@ def large(tmp_path_factory):
 @pytest.mark.parametrize(
     "options",
     [
-        "solve --eps 0",
+        slow("solve --eps 0"),
         slow("solve --method qr --intercept"),
         "solve --method precondition --eps 1e-8",
         slow("solve --sketch srht --eps 1e-3"),

@@ -9,7 +9,17 @@ from numpy.testing import assert_allclose
 
 import sketchreg
 from sketchreg.core.option_values import L2_SKETCHES
-from tests.helpers import FAMILIES, lstsq, problem, simple, slow, true_gap, warned, with_ones
+from tests.helpers import (
+    FAMILIES,
+    lstsq,
+    problem,
+    quick_only,
+    simple,
+    slow,
+    true_gap,
+    warned,
+    with_ones,
+)
 
 EXACT = [{"method": method} for method in ("auto", "gram", "qr", "precondition")]
 EXACT += [{"iteration": "gradient"}, {"sketch": "countsketch"}, {"sketch": "srht"}]
@@ -32,7 +42,7 @@ def check_exact_methods(family, first_seed):
                 assert cond >= 1e8 and eps <= 1e-12, (seed, options)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", quick_only(FAMILIES, "heavy-tails", "sorted"))
 def test_exact_methods_deliver_eps_and_never_understate_the_gap(family):
     check_exact_methods(family, 0)
 

@@ -11,8 +11,8 @@ from tests import exact
 from tests.helpers import columns, problem, simple, slow, true_gap, warned, with_ones, write_csv
 from tests.solvers.hard_problems import trial
 
-QUICK = [(start, 400) for start in (0, 400, 800)]
-LONG = [slow(start, 5000) for start in range(10_000, 110_000, 5000)]
+QUICK = [(0, 400)]
+LONG = [slow(400, 800), *(slow(start, 5000) for start in range(10_000, 110_000, 5000))]
 
 
 @pytest.mark.parametrize(("start", "n_problems"), QUICK + LONG)
@@ -175,6 +175,7 @@ def test_a_constrained_median_ignores_how_far_an_outlier_lies(region, fill):
     assert_allclose(fit.coef, [5, 0.5 if "bound" in region else 1, 2, 3], atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_long_line_search_is_no_stall():
     rng = np.random.default_rng(0)
     g, t = rng.integers(0, 3, 120_000), rng.integers(0, 3, 120_000)

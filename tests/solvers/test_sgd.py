@@ -7,7 +7,7 @@ import pytest
 import sketchreg
 from sketchreg.core.option_values import L1_SKETCHES
 from sketchreg.solvers.parts import sgd as setup
-from tests.helpers import columns, lstsq, problem, run_measured, slow, warned, with_ones
+from tests.helpers import columns, lstsq, problem, quick_only, run_measured, slow, warned, with_ones
 from tests.quantile_helpers import FAMILIES, best_loss, highs, loss, quantile_problem
 from tests.restricted_helpers import (
     CONSTRAINTS,
@@ -71,7 +71,7 @@ def test_meets_eps_on_more_rows(norm, name, eps):
     assert met >= 19
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", quick_only(FAMILIES, "outliers", "sorted", "mostly-zeros"))
 def test_quantiles_of_awkward_data(family):
     A, b = quantile_problem(family)
     for fit in sketchreg.solve(columns(A, b), quantile=[0.1, 0.5, 0.95], method="sgd"):

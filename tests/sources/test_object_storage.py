@@ -11,7 +11,16 @@ from sketchreg import DataError
 from sketchreg.solvers.parts import factoring
 from sketchreg.sources import remote
 from sketchreg.sources.hdf5 import rows as hdf5_rows
-from tests.helpers import columns, lstsq, rows_of, simple, write_csv, write_hdf5, write_parquet
+from tests.helpers import (
+    columns,
+    lstsq,
+    rows_of,
+    simple,
+    slow,
+    write_csv,
+    write_hdf5,
+    write_parquet,
+)
 
 pytestmark = pytest.mark.xdist_group("s3")
 A, b = simple(30_000)
@@ -87,7 +96,7 @@ WRITERS = {
 }
 
 
-@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("name", [slow(name) if ".csv." in name else name for name in WRITERS])
 def test_formats(upload, tmp_path, name, small_blocks):
     small_blocks(3000)
     path = WRITERS[name](tmp_path / name)

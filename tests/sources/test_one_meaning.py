@@ -205,7 +205,7 @@ def test_levels(stored, name):
         assert fit.design["categories"][name]["levels"] == LEVELS[name], storage
 
 
-@pytest.mark.parametrize("seed", [*range(8), *map(slow, range(8, 160))])
+@pytest.mark.parametrize("seed", [*range(4), *map(slow, range(4, 160))])
 def test_any_filter_and_role(stored, seed):
     draw = random.Random(seed)
     tests = draw.choices(list(TESTS), k=2)
@@ -258,10 +258,12 @@ def test_any_filter_and_role(stored, seed):
             )
 
 
+@pytest.mark.parametrize("in_folders", [False, slow(True)], ids=["files", "folders"])
 @pytest.mark.parametrize("test", TESTS)
-def test_each_filter_keeps_the_same_rows(stored, test):
+def test_each_filter_keeps_the_same_rows(stored, test, in_folders):
+    stored = {name: path for name, path in stored.items() if path.is_dir() == in_folders}
     for storage, path in holders(stored, test).items():
         found = sketchreg.leverage(path, features="y", where=test, na="-999")
         assert found.n_rows == TESTS[test].fillna(False).sum(), storage
-        if not storage.startswith("by-"):
+        if not in_folders:
             assert_array_equal(~np.isnan(found.leverage), TESTS[test].fillna(False), storage)

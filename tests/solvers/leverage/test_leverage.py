@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sketchreg
-from tests.helpers import FAMILIES, columns, hat_values, problem, simple, with_ones
+from tests.helpers import FAMILIES, columns, hat_values, problem, simple, slow, with_ones
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -55,7 +55,7 @@ def test_scores_that_outgrow_memory_must_be_written():
         sketchreg.leverage(np.broadcast_to(1.0, (10**9, 2)), memory="1G")
 
 
-@pytest.mark.parametrize("scale", [1e-11, 1, 1e14, 1e60])
+@pytest.mark.parametrize("scale", [1e-11, slow(1), slow(1e14), 1e60])
 @pytest.mark.parametrize("cond", [1, 300])
 def test_top_rows_that_single_precision_cannot_tell_apart(scale, cond):
     rng = np.random.default_rng(0)

@@ -107,7 +107,7 @@ def test_cutting_planes_never_understate_the_gap(family, monkeypatch):
     assert fits.converged
 
 
-@pytest.mark.parametrize("family", ["student", "cauchy-predictors"])
+@pytest.mark.parametrize("family", [slow("student"), "cauchy-predictors"])
 def test_cutting_planes_certify_twenty_columns_within_thirty_passes(family):
     data = columns(*quantile_problem(family, 100_000, 19))
     fit = sketchreg.solve(data, loss="l1", method="cutting-plane")
