@@ -43,7 +43,8 @@ def test_an_option_that_no_row_lists_is_refused():
 
 def test_the_manuals_loss_takes_one_file_and_one_row(monkeypatch, tmp_path):
     page = (ROOT / "docs" / "architecture.md").read_text()
-    source, row = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    [source] = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    [row] = re.findall(r"^Method\(.*", page, re.MULTILINE)
     module = types.ModuleType("sketchreg.solvers.fourth")
     exec(source, vars(module))
     monkeypatch.setitem(sys.modules, module.__name__, module)

@@ -117,11 +117,13 @@ def test_text_files_resume_with_their_row_numbers(saves, tmp_path):
     assert options["output"].read_bytes() == whole
 
 
+class SpillingMeat(inference.ClusterMeat):
+    def __init__(self, scores, d, t, capacity, folder):
+        super().__init__(scores, d, t, 64, folder)
+
+
 def test_sums_that_spilled_to_disk_are_saved(saves, data, tmp_path, monkeypatch):
-    meat = inference.ClusterMeat
-    monkeypatch.setattr(
-        inference, "ClusterMeat", lambda scores, d, t, _, folder: meat(scores, d, t, 64, folder)
-    )
+    monkeypatch.setattr(inference, "ClusterMeat", SpillingMeat)
     options = MODEL | {"cluster": "seller", "threads": 2}
     whole = sketchreg.solve(data, **options)
     saves.update(range(2, 200, 3))
