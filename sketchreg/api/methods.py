@@ -112,7 +112,6 @@ CLASHES = [
 
 # What to suggest for an option that no method of the loss takes.
 INSTEAD = {
-    **dict.fromkeys(PENALTIES, "Constrain the coefficients with --l1-ball or --l2-ball instead."),
     "--by": "Choose one group at a time with --where.",
     "--absorb": "Use --categorical, for up to a few hundred levels.",
 }

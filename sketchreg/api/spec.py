@@ -12,6 +12,7 @@ from sketchreg.api.methods import (
     INSTEAD,
     LOSSES,
     METHOD_NAMES,
+    PENALTIES,
     Auto,
     Method,
     methods_of,
@@ -113,6 +114,8 @@ def _why_not(spec: Spec) -> str:
     for option in given:
         if not _taking(rows, option):
             fix = _use_value(rows, option) or INSTEAD.get(option, "Leave one of them out.")
+            if option in PENALTIES and _taking(rows, "--l1-ball"):
+                fix = "Constrain the coefficients with --l1-ball or --l2-ball instead."
             return f"{option} cannot go with {loss}. {fix}"
     for one, other in itertools.combinations(given, 2):
         if not _taking(rows, one, other):

@@ -61,5 +61,11 @@ def test_the_manuals_loss_takes_one_file_and_one_row(monkeypatch, tmp_path):
     assert fit.converged and sketchreg.format_table(fit).startswith("Least fourth powers for y")
     predicted = sketchreg.predict(tmp_path / "fit.json", columns(A)).prediction
     np.testing.assert_allclose(predicted, with_ones(A) @ fit.coef)
-    with pytest.raises(OptionError, match="--ridge cannot go with --loss l4"):
+    scaled = sketchreg.solve(columns(A * [1e8, 1, 1, 1], b), loss="l4")
+    np.testing.assert_allclose(scaled.coef * [1, 1e8, 1, 1, 1], fit.coef, atol=1e-6)
+    twice = sketchreg.solve(columns(A[:, [0, 1, 2, 3, 0]], b), loss="l4")
+    np.testing.assert_allclose(twice.coef, [*fit.coef, np.nan], atol=1e-6)
+    exact = sketchreg.solve(columns(A, A.sum(axis=1)), loss="l4")
+    assert (exact.stop_reason, exact.passes) == ("exact-fit", 1)
+    with pytest.raises(OptionError, match="--ridge cannot go with --loss l4. Leave one"):
         sketchreg.solve(columns(A, b), loss="l4", ridge=1)
