@@ -29,11 +29,9 @@ class TooLittleMemory(DataError):
         self.cause, self.needed, self.hint = cause, needed, hint
 
     def __str__(self) -> str:
-        fix = (
-            "Raise --memory."
-            if self.needed is None
-            else f"It needs --memory {format_size(self.needed)}."
-        )
+        fix = "Raise --memory."
+        if self.needed is not None:
+            fix = f"It needs --memory {format_size(self.needed)}."
         return f"{self.cause}. {fix} {self.hint}".rstrip()
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from sketchreg.accumulators.qr import CentredQR
 from sketchreg.core.block import Block, Label
+from sketchreg.core.census import least_keyed
 from sketchreg.core.randomness import scrambled
 from sketchreg.core.state import Stateful
 from sketchreg.core.terms import Terms
@@ -29,8 +30,12 @@ def _rows_by_group(block: Block) -> Iterator[tuple[Label, np.ndarray]]:
 
 
 class GroupQR(CentredQR):
-    STATE = (*CentredQR.STATE, "n_rows")
-    n_rows = 0
+    STATE = (*CentredQR.STATE, "n_rows", "probe_rows")
+    N_PROBE_ROWS = 15  # As in `Census`: random rows of A, each after its sort key.
+    n_rows, probe_rows = 0, np.empty((0, 0))
+
+    def add_probe_rows(self, keyed_rows: np.ndarray) -> None:
+        self.probe_rows = least_keyed(self.probe_rows, keyed_rows, self.N_PROBE_ROWS)
 
 
 class _Parts(Stateful):
@@ -81,11 +86,20 @@ class GroupFactors(_Parts):
             group = self.part(label)
             group.add(Z[rows], None if w is None else w[rows])
             group.n_rows += len(rows)
+            if block.terms.has_narrow_floats:
+                keys = scrambled((block.offset + block.start + rows).astype(np.uint64))
+                drawn = np.argsort(keys)[: group.N_PROBE_ROWS]
+                roots = 1.0 if w is None else np.sqrt(w[rows[drawn], None])
+                A = Z[rows[drawn], : block.terms.d] * roots
+                group.add_probe_rows(np.column_stack([keys[drawn], A]))
+        for code in () if w is None else np.unique(block.keys["by"][w == 0]):
+            self.part(block.key_labels["by"][code])  # So that a group with no weight is reported.
 
     def merge(self, other: "GroupFactors") -> None:
         for label, theirs in other.parts.items():
             self.part(label).merge(theirs)
             self.parts[label].n_rows += theirs.n_rows
+            self.parts[label].add_probe_rows(theirs.probe_rows)
 
 
 class GroupPass(NamedTuple):

@@ -80,11 +80,11 @@ class CentredQR(Stateful):
     it changes only R's first row, that of the intercept.
     """
 
-    STATE: ClassVar[tuple[str, ...]] = ("qr", "shift", "weight")
+    STATE: ClassVar[tuple[str, ...]] = ("qr", "mean", "shift", "weight")
 
     def __init__(self, is_shifted: np.ndarray) -> None:
         self.is_shifted, self.qr = is_shifted, StreamingQR(len(is_shifted))
-        self.shift, self.weight = np.zeros(len(is_shifted)), 0.0
+        self.mean, self.shift, self.weight = *np.zeros((2, len(is_shifted))), 0.0
 
     @property
     def nbytes(self) -> int:
@@ -107,17 +107,18 @@ class CentredQR(Stateful):
 
     def _mean_with(self, mean: np.ndarray, weight: float) -> np.ndarray:
         total = self.weight + weight
-        return (self.weight / total * self.shift + weight / total * mean) * self.is_shifted
+        return self.weight / total * self.mean + weight / total * mean
 
-    def _move_to(self, shift: np.ndarray) -> None:
+    def _move_to(self, mean: np.ndarray) -> None:
+        shift = mean * self.is_shifted
         for R in self.qr.factors:
             if R is not None:
                 R[0] += R[0, 0] * (self.shift - shift)
-        self.shift = shift
+        self.mean, self.shift = mean, shift
 
     def merge(self, other: "CentredQR") -> None:
         if other.weight:
-            mean = self._mean_with(other.shift, other.weight)
+            mean = self._mean_with(other.mean, other.weight)
             self._move_to(mean)
             other._move_to(mean)
             self.weight += other.weight

@@ -112,11 +112,8 @@ def solve_spec(
     ending = output and extension(output, FIT_EXTENSIONS)
     if spec.plot:
         plots.check_plot(spec.plot)
-    roles = ColumnSpec(
-        keys=spec.keys,
-        is_penalised=spec.settings.restrictions.is_penalised,
-        has_frequencies=spec.settings.has_frequencies,
-    )
+    penalised, frequencies = spec.settings.restrictions.is_penalised, spec.settings.has_frequencies
+    roles = ColumnSpec(keys=spec.keys, is_penalised=penalised, has_frequencies=frequencies)
     with open_data(data, target, options, roles) as opened, contextlib.ExitStack() as stack:
         spec, run = _start(spec, opened, output, stack)
         _check_on_data(spec, run, output if ending == ".json" else None)

@@ -84,9 +84,7 @@ class Census(Stateful):
         self.weight = total
 
     def add_probe_rows(self, keyed_rows: np.ndarray) -> None:
-        if len(keyed_rows):
-            rows = np.vstack([self.probe_rows, keyed_rows]) if len(self.probe_rows) else keyed_rows
-            self.probe_rows = rows[np.argsort(rows[:, 0], kind="stable")[:N_PROBE_ROWS]]
+        self.probe_rows = least_keyed(self.probe_rows, keyed_rows, N_PROBE_ROWS)
 
     def merge(self, other: "Census") -> None:
         self.add_probe_rows(other.probe_rows)
@@ -108,6 +106,12 @@ class Census(Stateful):
         for name, dropped in by_column.items():
             if dropped:
                 self.dropped_by_column[name] = self.dropped_by_column.get(name, 0) + dropped
+
+
+def least_keyed(old: np.ndarray, new: np.ndarray, n: int) -> np.ndarray:
+    """The n rows of the two matrices whose first entries are smallest."""
+    rows = np.vstack([old, new]) if len(old) and len(new) else max(old, new, key=len)
+    return rows[np.argsort(rows[:, 0], kind="stable")[:n]] if len(new) else old
 
 
 def _offer_probe_rows(block: Block, w: np.ndarray, census: Census) -> None:

@@ -24,7 +24,8 @@ class Terms:
     absorbed_norms: np.ndarray | float = 0.0  # Of what that took out of each column.
     # The relative rounding of each term as it was stored, where that is coarser than float64's.
     roundoff: np.ndarray | float = 0.0
-    probe_rows: list[np.ndarray] = field(default_factory=list)  # A few rows of A, unshifted, if so.
+    has_narrow_floats: bool = False  # Known before `roundoff`, which takes a pass.
+    probe_rows: list[np.ndarray] = field(default_factory=list)  # Some unshifted rows of A, if so.
     written: tuple[int, ...] = ()  # The terms in the order that the user gave, if that differs.
     is_nested: bool = False  # Whether each of those levels lies within one cluster.
     # The last intercepts converted. A fit asks several times, which adds up over many groups.

@@ -71,6 +71,9 @@ class Reduced:
             full = linalg().qr(full[:, order], mode="r", overwrite_a=True)[0]
         self.R, self.C = full[:r, :r], full[:r, d:]
         self._dropped_part = full[:r, r:d]
+        if r < d:  # What rounding leaves of a constant column is no direction to move in.
+            varying = self._dropped_part[int(self.terms.intercept) :]
+            varying *= column_norms(varying) > NULL_TOLERANCE * self.rank_scales[self.dropped]
         self.rho = column_norms(full[r:, d:])
         self.inverse = inverse(self.R)
 

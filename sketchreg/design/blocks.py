@@ -1,10 +1,10 @@
 """Turns batches into blocks."""
 
-import dataclasses
 import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,14 +50,14 @@ class Design:
             names.insert(0, unique_name("intercept", names))
         targets = tuple(column.name for column in selection.targets)
         shift, roundoff = np.zeros(len(names) + len(targets)), np.zeros(len(names))
-        terms = Terms(
-            tuple(names), targets, selection.intercept, shift, n_sparse, roundoff=roundoff
-        )
+        terms = Terms(tuple(names), targets, selection.intercept, shift, n_sparse)
         if codings:
             shift[terms.is_shifted] = self.terms.shift[self.terms.is_shifted]
         places = [place for place, _ in self._origins()]
         order = sorted(range(len(places)), key=places.__getitem__)
-        self.terms = dataclasses.replace(terms, written=() if order == sorted(order) else (*order,))
+        written = () if order == sorted(order) else tuple(order)
+        narrow = bool(self._narrow or selection.inherited)
+        self.terms = replace(terms, roundoff=roundoff, has_narrow_floats=narrow, written=written)
 
     def _origins(self) -> list[tuple[int, list[str]]]:
         """For each term: its place as the user wrote it, and the numeric columns that it is a

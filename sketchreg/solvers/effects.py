@@ -62,7 +62,7 @@ def absorb(data: Passes, name: str) -> Passes:
     """One pass for the means of each level of the column `name`. Gives the rows less those."""
     width, memory = data.terms.width, data.memory
     memory.widen_rows(16 * width)  # The rows become dense, and their sums take twice the bytes.
-    if counted := data.key_counts.get("absorb"):
+    if counted := data.key_counts.get("absorb"):  # A dry run, which only plans the memory.
         memory.reserve(name, state=counted.levels * LevelSums.level_bytes(width))
         memory.set_aside(8 * counted.levels * (width + 2))
         return _dense(View(data))
@@ -76,12 +76,9 @@ def absorb(data: Passes, name: str) -> Passes:
     means, weights = (sums[:, 1:] / sums[:, :1]).astype(np.float64), sums[:, 0].astype(np.float64)
     memory.set_aside(8 * len(levels) * (width + 2))
     data.notices.note(f"{name!r} has {len(levels):,} levels.")
-    terms = replace(
-        data.terms,
-        n_absorbed=len(levels),
-        absorbed_norms=np.sqrt(np.einsum("i,ij,ij->j", weights, means, means)),
-        is_nested=bool((clusters[:, 0] == clusters[:, 1]).all()),
-    )
+    norms = np.sqrt(np.einsum("i,ij,ij->j", weights, means, means))
+    is_nested = bool((clusters[:, 0] == clusters[:, 1]).all())
+    terms = replace(data.terms, n_absorbed=len(levels), absorbed_norms=norms, is_nested=is_nested)
     return _dense(View(data, SubtractMeans(levels, means, weights), terms=terms))
 
 

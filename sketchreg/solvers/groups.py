@@ -57,10 +57,12 @@ class GroupView(View):
         self.n_before, self.n_replayed = data.passes, 0
 
     def take_factor(self, qr: GroupQR) -> None:
-        self.terms, self.memory = replace(self.terms, shift=qr.shift.copy()), _Reserved(self.memory)
+        probe_rows = list(qr.probe_rows[:, 1:]) if self.terms.probe_rows else []
+        self.terms = replace(self.terms, shift=qr.shift.copy(), probe_rows=probe_rows)
         self._census = Census.of_factor(qr.value(), self.terms, qr.weight, qr.n_rows)
+        self._census.sums = qr.weight * qr.mean[self.terms.intercept :]
         self._census.least_targets = self.data.census.least_targets
-        self.results, self.n_before = [qr], self.n_before - 1
+        self.results, self.n_before, self.memory = [qr], self.n_before - 1, _Reserved(self.memory)
 
     @property
     def passes(self) -> int:
@@ -69,8 +71,8 @@ class GroupView(View):
     def fold(self, make: Callable[[], A], label: str) -> A:
         if self.n_replayed == len(self.results):
             raise _Waiting(GroupPass(make, self.terms, label))
-        self.n_replayed += 1
-        return copy.deepcopy(self.results[self.n_replayed - 1])  # A solver may overwrite it.
+        result, self.n_replayed = self.results[self.n_replayed], self.n_replayed + 1
+        return result if self.n_replayed == 1 else copy.deepcopy(result)  # Only QR is left intact.
 
     def rewind(self) -> None:
         self.n_replayed = 0
@@ -92,13 +94,15 @@ def for_each_group(
         job(GroupView(data))  # Up to its first pass, so that it reserves its memory.
     name, square = ",".join(columns), factoring.square_bytes(data)
     working = factoring.PEAK_COPIES * square
-    each = 3 * (1500 + 4 * square) + result_bytes  # With its triangles in three accumulators.
+    n_probe_rows = GroupQR.N_PROBE_ROWS if data.terms.has_narrow_floats else 0
+    probes = n_probe_rows * (8 * data.terms.width + 128)
+    each = 3 * (1500 + 4 * square + probes) + result_bytes  # In each of three accumulators.
     if counted := data.key_counts.get("by"):
         needed = counted.levels * (each + GroupFactors.LABEL_COPIES * counted.label_bytes)
         data.memory.reserve("The groups", held=working, state=needed)
     make = partial(GroupFactors, name, data.terms.is_shifted, data.memory.room() - working, each)
     factors = data.fold(make, "QR by group").parts
-    data.memory.set_aside(len(factors) * (4500 + 3 * square + result_bytes))
+    data.memory.set_aside(len(factors) * (4500 + 3 * square + probes + result_bytes))
 
     labels, small = _in_order(factors), []
     results: dict[Label, T] = {}
@@ -116,7 +120,7 @@ def for_each_group(
     for label in labels:
         qr = factors.pop(label)
         n_terms = np.count_nonzero((qr.value().any(axis=0) | (qr.shift != 0))[: data.terms.d])
-        if skips_small and qr.n_rows < n_terms:
+        if not qr.n_rows or (skips_small and qr.n_rows < n_terms):
             small.append(", ".join(label))
             continue
         view = GroupView(data, label, ",".join(f"{c}={value}" for c, value in zip(columns, label)))

@@ -145,7 +145,7 @@ def _terms(fit: Any) -> tuple[Any, dict[str, Any]]:
 def _not_a_model(label: str, error: Exception) -> DataError:
     cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:100]
     return DataError(
-        f"{label} is not a stored fit ({cause}). Write one with `solve -o model.json`."
+        f"{label} is not a stored fit ({cause}). Write one with `solve -o model.jsonl`."
     )
 
 

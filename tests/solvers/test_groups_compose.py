@@ -123,3 +123,48 @@ def test_only_several_columns_need_format_2():
     last = json.loads(stored.read_text().splitlines()[-1])
     found = sketchreg.predict(stored, {"town": ["Ely"], "year": [10], "size": [100]})
     assert found.prediction == pytest.approx([np.dot(last["coef"], [1, 100])])
+
+
+@pytest.mark.parametrize("how", [{"by": "g"}, {"absorb": "g"}, {"method": "qr", "where": "g == 3"}])
+@pytest.mark.parametrize("limit", [{"nonneg": True}, {"bound": "x=0:"}, {"ridge": 0}, {"lasso": 0}])
+@pytest.mark.parametrize("ulps", [0, 1])
+def test_a_column_that_is_constant_in_a_group_explains_nothing(how, limit, ulps):
+    rng = np.random.default_rng(0)
+    g, x, w = rng.integers(0, 40, 2400), rng.normal(size=2400), rng.integers(1, 4, 2400)
+    size, y = rng.uniform(1, 9, 40).round(1)[g], x + rng.normal(size=2400)
+    size += ulps * np.spacing(size) * rng.integers(0, 2, 2400)
+    table = {"g": g, "size": size, "x": x, "y": y, "w": w}
+    fits = sketchreg.solve(table, "y", features="size,x", weights="w", **how, **limit)
+    for fit in fits if "by" in how else [fits]:
+        rows = g >= 0 if "absorb" in how else g == int(fit.group or 3)
+        A = np.column_stack([x[rows], g[rows, None] == np.unique(g[rows])])
+        peer = sm.WLS(y[rows], A, w[rows]).fit()
+        assert fit.converged and np.abs(fit.coef).max() < 10
+        assert_allclose([fit.coef[-1], fit.residual_norm**2], [peer.params[0], peer.ssr], 1e-9)
+
+
+def test_rounded_shares_are_dependent_in_one_group_alone():
+    rng, g = np.random.default_rng(0), np.repeat(list("abcd"), 500)
+    shares = rng.dirichlet([2, 2, 2], 2000)
+    shares[g != "a"] *= rng.uniform(0.5, 1, (1500, 1))
+    table = dict(zip("pqr", shares.astype(np.float32).T)) | {"g": g, "y": rng.normal(size=2000)}
+    fits = sketchreg.solve(table, "y", features="p,q,r", by="g")
+    assert [fit.rank for fit in fits] == [3, 4, 4, 4]
+    peer = sm.OLS(table["y"][:500], with_ones(shares[:500, :2])).fit()
+    assert_allclose(fits[0].coef, [*peer.params, np.nan], atol=1e-5)
+
+
+@pytest.mark.parametrize("limit", [{}, {"ridge": 1}])
+def test_a_group_with_no_weight_is_named(limit):
+    table = make_table()
+    table["w"] = table["w"] * (table["town"] == "Ayr")
+    [fit] = sketchreg.solve(table, **MODEL, weights="w", by="town", **limit)
+    assert fit.group == "Ayr" and "Ely" in warned(fit, "small-group")[0]
+
+
+def test_only_the_group_that_needs_an_intercept_is_told():
+    rng, g = np.random.default_rng(0), np.arange(1000) % 2
+    x = rng.normal(size=1000)
+    table = {"g": g, "x": x, "y": x + 100 * g + rng.normal(size=1000)}
+    fits = sketchreg.solve(table, "y", features="x", by="g", intercept=False)
+    assert [bool(warned(fit, "no-intercept")) for fit in fits] == [False, True]

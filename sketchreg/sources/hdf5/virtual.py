@@ -122,11 +122,7 @@ def sources(
 
 
 def _is_short(source: h5py.Dataset, taken: list[Slab], filled: list[Slab]) -> bool:
-    overruns = (
-        slab.stop(axis) > n
-        for slab in taken
-        for axis, n in zip(range(len(slab.start)), source.shape)
-    )
+    overruns = (s.stop(i) > n for s in taken for i, n in enumerate(source.shape[: len(s.start)]))
     return any(overruns) or source.size < sum(np.prod(s.count + s.block) for s in filled)
 
 
