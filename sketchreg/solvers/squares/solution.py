@@ -95,8 +95,10 @@ class Solution:
         """
         assert self.error is not None and self.residual is not None
         reduced = self.reduced
-        spread = reduced.inverse_row_norms()[:, None]
         sigma = self.residual / np.sqrt(max(n_rows - reduced.rank, 1))
+        if (is_sure := self.error < tolerance * sigma).all():  # Whatever the coefficients are.
+            return is_sure
+        spread = reduced.inverse_row_norms()[:, None]
         size = np.maximum(np.abs(self.coefficients()[reduced.kept]), spread * sigma)
         return (spread * self.error <= tolerance * size).all(axis=0)
 
