@@ -69,7 +69,10 @@ class Job:
         for batch, origin, position in self._batches(parts, worker, tally.position.n_read):
             with tally.changing():
                 if batch is not None:
-                    feed(accumulator, self.design.block(batch, origin, worker.scratch, census))
+                    # Each block lives until the next is made. Freed sooner, its pages go back to
+                    # the system, and fetching them again costs a formula a third of its speed.
+                    block = self.design.block(batch, origin, worker.scratch, census)
+                    feed(accumulator, block)
                     advance(batch.stop - batch.start)
                 tally.position = position
         return tally
