@@ -40,6 +40,7 @@ class Case:
     ending: str
     runners: dict  # The first is what the others are measured against.
     is_cold: bool = False
+    levels: float = 0  # For the sales table, the factor on each key's number of levels.
 
 
 EPS = ("--eps", "1e-8")
@@ -115,4 +116,75 @@ CASES = {
         "h5",
         {"script": peer("script-leverage"), "sketchreg": ours("leverage", "--eps", "0.5")},
     ),
+}
+
+
+def table_peer(name, *arguments):
+    return lambda path: [sys.executable, str(HERE / "table_peers.py"), name, path, *arguments]
+
+
+def fixest(job):
+    return lambda path: ["Rscript", str(HERE / "fixest.R"), path, job]
+
+
+def sales_fit(*options, features="x?"):
+    return ours("solve", "-y", "y", "-x", features, *options)
+
+
+def with_model(runner):
+    """For a runner that applies the plain fit: MODEL and OUTPUT become files beside the data."""
+
+    def command(path):
+        files = {"MODEL": f"{path}.model.json", "OUTPUT": f"{path}.predictions.parquet"}
+        if not Path(files["MODEL"]).exists():
+            subprocess.run(sales_fit("-o", files["MODEL"])(path), check=True, capture_output=True)
+        return [files.get(word, word) for word in runner(path)]
+
+    return command
+
+
+def our_predictions(path):
+    return [*SKETCHREG, "predict", "MODEL", path, "-q", "-o", "OUTPUT"]
+
+
+def capped(runner):
+    return lambda path: [*runner(path), "--memory", "768M"]
+
+
+def sales(peers, job, rows=10_000_000, ending="parquet", levels=1):
+    runners = peers | {"sketchreg": job, "sketchreg 768M": capped(job)}
+    return Case(rows, 10, ending, runners, levels=levels)
+
+
+SUMS = {"DuckDB": table_peer("duckdb"), "polars-ds": table_peer("polars-ds")}
+OUR_PLAIN = {"sketchreg plain": sales_fit()}
+FORMULA = ["--formula", "y ~ x0*region + I(x1**2) + exp(x2)"]
+FILTER = ["--where", "x3 > -1 and region != 'r00000007'"]
+KEYED = {
+    "categories": sales_fit(features="x?,region,product"),
+    "cluster": sales_fit("--cluster", "customer"),
+    "absorb": sales_fit("--absorb", "customer"),
+    "by": sales_fit("--by", "store"),
+}
+KEYED_PEERS = {
+    "categories": {"fixest": fixest("categories"), "glum": table_peer("glum")},
+    "cluster": {"fixest": fixest("cluster"), "hdfe-stream": table_peer("hdfe-stream", "cluster")},
+    "absorb": {"fixest": fixest("absorb"), "hdfe-stream": table_peer("hdfe-stream", "absorb")},
+    "by": {"DuckDB": table_peer("duckdb", "store"), "polars-ds": table_peer("polars-ds", "store")},
+}
+CASES |= {
+    "sales-plain": sales(SUMS, sales_fit()),
+    **{f"sales-{name}": sales(KEYED_PEERS[name], job) for name, job in KEYED.items()},
+    "sales-predict": sales(
+        {"polars": with_model(table_peer("polars-predict", "MODEL", "OUTPUT"))},
+        with_model(our_predictions),
+    ),
+    "sales-csv": sales(SUMS, sales_fit(), 2_500_000, "csv"),
+    "sales-formula": sales(OUR_PLAIN, ours("solve", *FORMULA, *FILTER)),
+    "sales-median": sales(OUR_PLAIN, sales_fit("--quantile", "0.5", features="x?,region")),
+    # The same jobs with a tenth of the levels, to show how time grows with them.
+    **{
+        f"sales-{name}-few": Case(10_000_000, 10, "parquet", {"sketchreg": job}, levels=0.1)
+        for name, job in KEYED.items()
+    },
 }

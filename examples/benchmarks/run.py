@@ -44,9 +44,13 @@ def measure(command):
 
 def prepare(case, options):
     rows = max(int(case.rows * options.scale), 20 * case.cols)
-    path = Path(options.folder) / f"{rows}x{case.cols}.{case.ending}"
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
+    stem = f"sales-{rows}-{case.levels:g}" if case.levels else f"{rows}x{case.cols}"
+    path = Path(options.folder) / f"{stem}.{case.ending}"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if case.levels and not path.exists():
+        arguments = [path, str(rows), str(case.levels)]
+        subprocess.run([sys.executable, HERE / "sales.py", *arguments], check=True)
+    elif not path.exists():
         size = ["--rows", str(rows), "--cols", str(case.cols)]
         is_direct = case.ending in ("h5", "parquet")
         plain = path.with_name("rows.h5" if case.ending.endswith("h5") else "rows.parquet")
@@ -67,12 +71,16 @@ def set_cache(path, is_cold):
 
 
 def describe(result, reference):
-    """What ran, and how far its coefficients are from the reference's."""
+    """What ran, and how far its coefficients and their errors are from the reference's."""
     facts = [f"{result['method']}, passes: {result['passes']}"] if "passes" in result else []
-    if "coef" in result and "coef" in reference and result is not reference:
-        pairs = list(zip(result["coef"], reference["coef"]))
-        distance = max(abs(a - b) for a, b in pairs) / max(abs(b) for _, b in pairs)
-        facts.append(f"coefficients differ by {distance:.0e}")
+    if "names" in reference:  # Another job of ours, which is there only for its time.
+        return "; ".join(facts)
+    first = int(result.get("intercept", False))  # The peers give only slopes.
+    for key, words in (("coef", "coefficients"), ("std_err", "standard errors")):
+        if result.get(key) and key in reference and result is not reference:
+            pairs = list(zip(result[key][first:], reference[key]))
+            distance = max(abs(a - b) for a, b in pairs) / max(abs(b) for _, b in pairs)
+            facts.append(f"{words} differ by {distance:.0e}")
     return "; ".join(facts)
 
 
