@@ -27,6 +27,7 @@ class InMemory:
     """Two accumulators take half of the blocks each, and are then merged."""
 
     is_once, can_repeat, has_rows, read_seconds, passes = False, True, True, 0.0, 0
+    cross_products = None
 
     def __init__(self, A, b, weights=None, block_rows=500, **keys):
         (n, d), self.memory, self.notices = A.shape, Unlimited(), Notices()

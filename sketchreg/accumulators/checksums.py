@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from sketchreg.core.block import Block
+from sketchreg.core.labels import LabelTable, RowLabels
 from sketchreg.core.passes import feed
 from sketchreg.core.randomness import scrambled
 from sketchreg.core.state import Stateful
+
+_MOST_LABELS = 1 << 15
 
 
 class Checksummed(Stateful):
@@ -25,6 +28,7 @@ class Checksummed(Stateful):
     def __init__(self, make: Callable[[], Any], n_stored_sparse: int) -> None:
         self.inner, self.n_stored_sparse = make(), n_stored_sparse
         self.shards: dict[str, list[int]] = {}  # By stream: the two sums, and the rows.
+        self._seen, self._seen_hashes = LabelTable(), np.zeros(0, np.uint64)
 
     @property
     def nbytes(self) -> int:
@@ -35,8 +39,8 @@ class Checksummed(Stateful):
         weights = [] if block.weights is None else [block.weights[:, None]]
         for matrix in (block.features, block.targets, *weights):
             words += matrix.view(np.uint64).sum(axis=1)
-        for names, codes in block.labels:
-            words += np.array([_hashed(name or "") for name in names], np.uint64)[codes]
+        for labels in block.labels:
+            words += self._hashes(labels)
         if self.n_stored_sparse:  # The dummies that follow depend on other shards' levels.
             stored = block.sparse[:, : self.n_stored_sparse].tocoo()
             entries = scrambled(stored.data.view(np.uint64) + stored.col.astype(np.uint64))
@@ -46,6 +50,17 @@ class Checksummed(Stateful):
         sums = (int(scrambled(each).sum()) for each in (numbered, words))
         self._add(f"{block.stream:016x}", [*sums, n_rows])
         feed(self.inner, block)
+
+    def _hashes(self, labels: RowLabels) -> np.ndarray:
+        """Stored summaries fix this hash, so it cannot be the labels' own keys."""
+        if len(self._seen) > _MOST_LABELS:  # Rows of weight zero can have any number.
+            self._seen, self._seen_hashes = LabelTable(), np.zeros(0, np.uint64)
+        slots = self._seen.add(labels)
+        if new := self._seen.labels[len(self._seen_hashes) :]:
+            self._seen_hashes = np.append(
+                self._seen_hashes, np.array(list(map(_hashed, new)), "u8")
+            )
+        return self._seen_hashes.take(slots)
 
     def _add(self, stream: str, sums: list[int]) -> None:
         before = self.shards.get(stream, [0, 0, 0])

@@ -1,35 +1,33 @@
 """The cross products of [A B]."""
 
 import math
+from typing import Self
 
 import numpy as np
 
-from sketchreg.core.block import RUN_ROWS, Block
-from sketchreg.core.state import Stateful
+from sketchreg.core.block import Block
 from sketchreg.kernels import routines
 from sketchreg.kernels.blas import linalg
+from sketchreg.kernels.coded import CodedMatrix
+from sketchreg.kernels.cross_products import CodedProducts, DenseProducts
 
 _HAS_EXTENDED = np.finfo(np.longdouble).eps < 1e-18
 _PRODUCT_ENTRIES = 3e5  # Of one sparse product, so that it stays within a block's memory.
 
 
-class Gram(Stateful):
-    """Z'Z for the weighted rows Z = [A B], or Z = [A B] R^-1 for an upper triangular `divisor` R.
+class Gram(DenseProducts):
+    """Z'Z for the weighted rows Z = [A B], or Z = [A B] R^-1 for a triangular `divisor` R."""
 
-    Runs of rows are added by Kahan's compensated summation, so the rounding error does not grow
-    with the number of rows.
-    """
-
-    STATE = ("high", "low", "recent", "recent_rows")
-
+    STATE = (*DenseProducts.STATE, "coded", "dense_columns")
     takes_sparse = True
 
     def __init__(self, width: int, divisor: np.ndarray | None = None, power: float = 0.5) -> None:
+        super().__init__(width)
         if divisor is not None:
             linalg()
         self.divisor, self.power = divisor, power
-        self.high, self.low, self.recent = (np.zeros((width, width), order="F") for _ in range(3))
-        self.recent_rows = 0
+        # Dummies are summed apart, and join the rest in `value`.
+        self.coded, self.dense_columns = CodedProducts(0, []), np.arange(0)
 
     @property
     def nbytes(self) -> int:
@@ -38,6 +36,13 @@ class Gram(Stateful):
     def update(self, block: Block) -> None:
         if block.sparse is None:
             self._update_dense(block)
+            return
+        if block.is_coded and self.divisor is None:
+            self._update_coded(block)
+            return
+        if isinstance(block.sparse, CodedMatrix):
+            for _, tile in block.tiles():
+                self._update_dense(tile)
             return
         width = block.terms.width
         # A row costs the square of its values, so even a few full ones must go the dense way.
@@ -55,6 +60,16 @@ class Gram(Stateful):
         for _, tile in heavy.tiles():
             self._update_dense(tile)
 
+    def _update_coded(self, block: Block) -> None:
+        Z, dummies = block.stacked_dense(self.power), block.sparse
+        if block.weights is not None:
+            dummies = dummies.scaled(block.weights**self.power)
+        terms = dummies.terms
+        if not self.coded.sizes:
+            self.coded = CodedProducts(Z.shape[1], [term.width + 1 for term in terms])
+            self.dense_columns = block.dense_columns
+        self.coded.add(Z, [term.codes for term in terms], [term.values for term in terms])
+
     def _update_sparse(self, block: Block) -> None:
         """A sparse product sums in one long chain, so it is done in extended precision."""
         from scipy.sparse import csr_array, hstack, triu
@@ -63,9 +78,9 @@ class Gram(Stateful):
         Z = hstack(parts, "csr", np.longdouble)
         if block.weights is not None:
             Z.data *= np.repeat(block.weights**self.power, np.diff(Z.indptr))
-        product = triu(Z.T @ Z, format="coo")
-        at = product.row, product.col
-        total = product.data + self.high[at] + self.low[at]
+        products = triu(Z.T @ Z, format="coo")
+        at = products.row, products.col
+        total = products.data + self.high[at] + self.low[at]
         self.high[at] = total
         self.low[at] = total - self.high[at]
 
@@ -76,48 +91,22 @@ class Gram(Stateful):
         Z = block.stacked(power=self.power)
         self.add(Z if self.divisor is None else routines.divide_triangle(Z, self.divisor))
 
-    def add(self, Z: np.ndarray, last: np.ndarray | None = None) -> None:
-        """Take in the rows of Z, whose last column may be given apart."""
-        start, d = 0, Z.shape[1]
-        while start < len(Z):
-            run = slice(start, start + RUN_ROWS - self.recent_rows)
-            is_first = not self.recent_rows
-            routines.add_gram(self.recent[:d, :d], Z[run], overwrite=is_first)
-            if last is not None and last.size:
-                b = last[run]
-                column = np.append(*(routines.short_sums(b, each, 128) for each in (Z[run], b)))
-                self.recent[:, d] = column if is_first else self.recent[:, d] + column
-            self.recent_rows += len(Z[run])
-            start = run.stop
-            if self.recent_rows == RUN_ROWS:
-                self._settle()
-
-    def _settle(self) -> None:
-        if self.recent_rows:
-            self._add_compensated(self.recent)
-            self.recent_rows = 0
-
-    def _add_compensated(self, term: np.ndarray) -> None:
-        self.low += term
-        total = np.add(self.high, self.low, out=self.recent)
-        self.high -= total
-        self.low += self.high
-        self.high, self.recent = total, self.high
-
-    def merge(self, other: "Gram") -> None:
-        self._settle()
-        other._settle()
-        self.low += other.low
-        self._add_compensated(other.high)
-
-    def so_far(self) -> np.ndarray:
-        """A copy of the upper triangle, to ordinary accuracy."""
-        return self.high + self.recent if self.recent_rows else self.high.copy()
+    def merge(self, other: Self) -> None:
+        super().merge(other)
+        if not self.coded.sizes:
+            self.coded, self.dense_columns = other.coded, other.dense_columns
+        elif other.coded.sizes:
+            self.coded.merge(other.coded, [np.arange(size) for size in self.coded.sizes])
 
     def value(self) -> np.ndarray:
         """In its upper triangle."""
-        self._settle()
-        return self.high
+        G, coded = super().value(), self.coded
+        if coded.sizes:
+            others = np.delete(np.arange(len(G)), self.dense_columns)
+            columns = np.split(others, np.cumsum(np.subtract(coded.sizes, 1))[:-1])
+            coded.add_to(G, self.dense_columns, [np.append(-1, each) for each in columns])
+            self.coded = CodedProducts(0, [])
+        return G
 
 
 def is_very_sparse(row_values: float, width: int) -> bool:

@@ -1,105 +1,44 @@
-"""An accumulator for each group of rows that the key "by" tells apart."""
+"""The later passes of `--by`, for groups that are known."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sketchreg.accumulators.qr import CentredQR
-from sketchreg.core.block import Block, Label
-from sketchreg.core.census import least_keyed
+from sketchreg.accumulators.sandwich import row_scales
+from sketchreg.core.block import Block
 from sketchreg.core.randomness import scrambled
 from sketchreg.core.state import Stateful
 from sketchreg.core.terms import Terms
-from sketchreg.errors import TooLittleMemory
-from sketchreg.kernels.blas import linalg
+from sketchreg.kernels.key_index import KeyIndex
+from sketchreg.kernels.keyed_sums import KeyedSums
+from sketchreg.kernels.stacks import GroupedRows, Stack
 
 
-def positions_by_code(codes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    order = np.argsort(codes, kind="stable")
-    distinct, starts = np.unique(codes[order], return_index=True)
-    return zip(distinct.tolist(), np.split(order, starts[1:]))
+class _Stacked(Stateful):
+    """Takes some groups' rows of positive weight, in stacks. Their first column is the weight."""
 
+    def __init__(self, groups: KeyIndex, width: int, waiting_bytes: int, role: str = "") -> None:
+        """The bits of the keys of `role` follow the `width` columns of [A B]."""
+        self.groups, self.width, self.role = groups, width, role
+        self.waiting = GroupedRows(1 + width + bool(role), waiting_bytes)
 
-def _rows_by_group(block: Block) -> Iterator[tuple[Label, np.ndarray]]:
-    """Those of positive weight. A label may come twice."""
-    counted = np.flatnonzero(block.row_weights() > 0)
-    for code, at in positions_by_code(block.keys["by"][counted]):
-        yield block.key_labels["by"][code], counted[at]
-
-
-class GroupQR(CentredQR):
-    STATE = (*CentredQR.STATE, "n_rows", "probe_rows")
-    N_PROBE_ROWS = 15  # As in `Census`: random rows of A, each after its sort key.
-    n_rows, probe_rows = 0, np.empty((0, 0))
-
-    def add_probe_rows(self, keyed_rows: np.ndarray) -> None:
-        self.probe_rows = least_keyed(self.probe_rows, keyed_rows, self.N_PROBE_ROWS)
-
-
-class _Parts(Stateful):
-    """A group's part is made when its first row comes."""
-
-    parts: dict[Label, Any]
-
-    def _new(self, label: Label) -> Any:
+    def _take(self, stack: Stack) -> None:
         raise NotImplementedError
 
-    def part(self, label: Label) -> Any:
-        if label not in self.parts:
-            self.parts[label] = self._new(label)
-        return self.parts[label]
-
-    def state(self) -> dict[str, Any]:
-        return super().state() | {"parts": [[k, part.state()] for k, part in self.parts.items()]}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        for label, saved in state["parts"]:
-            self.part(tuple(label)).restore(saved)
-
-
-class GroupFactors(_Parts):
-    """Finds the groups. Each has its own shift, so that no group's scale costs another digits."""
-
-    LABEL_COPIES = 6  # Of a group's label: in each thread, and in its fits and their warnings.
-
-    def __init__(self, name: str, is_shifted: np.ndarray, room: int, group_bytes: int) -> None:
-        """`room` is for the groups of every thread, and their fits. Each takes `group_bytes`."""
-        linalg()
-        self.name, self.is_shifted, self.group_bytes = name, is_shifted, group_bytes
-        self.room, self.nbytes, self.parts = room, room // 3, {}
-
-    def _new(self, label: Label) -> GroupQR:
-        self.room -= self.group_bytes + self.LABEL_COPIES * sum(map(len, label))
-        if self.room < 0:
-            raise TooLittleMemory(
-                f"{self.name!r} has over {len(self.parts):,} groups, too many for --memory",
-                hint="For one fit with an intercept for each, see --absorb.",
-            )
-        return GroupQR(self.is_shifted)
-
     def update(self, block: Block) -> None:
-        Z, w = block.unshifted("C"), block.weights
-        for label, rows in _rows_by_group(block):
-            group = self.part(label)
-            group.add(Z[rows], None if w is None else w[rows])
-            group.n_rows += len(rows)
-            if block.terms.has_narrow_floats:
-                keys = scrambled((block.offset + block.start + rows).astype(np.uint64))
-                drawn = np.argsort(keys)[: group.N_PROBE_ROWS]
-                roots = 1.0 if w is None else np.sqrt(w[rows[drawn], None])
-                A = Z[rows[drawn], : block.terms.d] * roots
-                group.add_probe_rows(np.column_stack([keys[drawn], A]))
-        for code in () if w is None else np.unique(block.keys["by"][w == 0]):
-            self.part(block.key_labels["by"][code])  # So that a group with no weight is reported.
+        slots = self.groups.find(block.keys["by"])
+        if len(rows := np.flatnonzero((slots >= 0) & (block.row_weights() > 0))) < len(block):
+            slots, block = slots[rows], block.taking(rows)
+        columns = block.weights_and_values()
+        if self.role:
+            columns.append(block.keys[self.role].view(np.float64)[:, None])
+        for stack in self.waiting.add(slots, columns, len(self.groups)):
+            self._take(stack)
 
-    def merge(self, other: "GroupFactors") -> None:
-        for label, theirs in other.parts.items():
-            self.part(label).merge(theirs)
-            self.parts[label].n_rows += theirs.n_rows
-            self.parts[label].add_probe_rows(theirs.probe_rows)
+    def settle(self) -> None:
+        for stack in self.waiting.drain():
+            self._take(stack)
 
 
 class GroupPass(NamedTuple):
@@ -110,55 +49,125 @@ class GroupPass(NamedTuple):
     title: str
 
 
-class ByGroup(_Parts):
-    """Gives some groups' rows to accumulators of their own."""
+class ByGroup(_Stacked):
+    """Gives some groups' rows to accumulators of their own, at the cost of a call for each."""
 
-    def __init__(self, wanted: Mapping[Label, GroupPass], nbytes: int) -> None:
-        self.wanted, self.nbytes, self.parts = wanted, nbytes, {}
+    STATE = ("waiting", "parts")
 
-    def _new(self, label: Label) -> Any:
-        return self.wanted[label].make()
+    def __init__(
+        self, groups: KeyIndex, wanted: Sequence[GroupPass], nbytes: int, waiting_bytes: int
+    ) -> None:
+        super().__init__(groups, wanted[0].terms.width, waiting_bytes)
+        self.wanted, self.nbytes = wanted, nbytes + waiting_bytes
+        self.parts = [each.make() for each in wanted]
 
-    def _blocks(self, block: Block) -> Iterator[tuple[Label, Block]]:
-        for label, rows in _rows_by_group(block):
-            if label in self.wanted:
-                yield label, replace(block.taking(rows), terms=self.wanted[label].terms)
-
-    def update(self, block: Block) -> None:
-        for label, rows in self._blocks(block):
-            self.part(label).update(rows)
+    def _take(self, stack: Stack) -> None:
+        for slot, columns in zip(stack.slots.tolist(), stack.columns.transpose(1, 2, 0)):
+            terms, rows = self.wanted[slot].terms, columns[: np.count_nonzero(columns[:, 0])]
+            A, B = rows[:, 1 + terms.intercept : 1 + terms.d], rows[:, 1 + terms.d :]
+            weights = None if (rows[:, 0] == 1).all() else rows[:, 0]
+            self.parts[slot].update(Block(terms, A, B, weights, np.arange(len(rows))))
 
     def merge(self, other: "ByGroup") -> None:
-        for label, theirs in other.parts.items():
-            self.part(label).merge(theirs)
-
-    def value(self) -> dict[Label, Any]:
-        return self.parts
+        other.settle()
+        for mine, theirs in zip(self.parts, other.parts):
+            mine.merge(theirs)
 
 
-class ClustersByGroup(ByGroup):
-    """The groups' `ClusterMeat`s share one table of sums, and so one set of temporary files."""
+class GroupScores(NamedTuple):
+    """The `ResidualScores` of many groups."""
 
-    STATE = ("sums",)
+    groups: KeyIndex
+    shifts: np.ndarray
+    triangles: np.ndarray
+    d: int
+
+    def of(self, stack: Stack) -> tuple[np.ndarray, np.ndarray]:
+        """u and the residuals, indexed by group, column and row."""
+        Z = stack.columns[1 : 1 + self.shifts.shape[1]].transpose(1, 0, 2)
+        Z -= self.shifts[stack.slots, :, None]
+        mapped = self.triangles[stack.slots].transpose(0, 2, 1) @ Z
+        return mapped[:, : self.d], mapped[:, self.d :]
+
+
+class GroupRowMeats(_Stacked):
+    """Each group's `RowMeat`. `counts` are of its rows of leverage 1."""
+
+    STATE = ("waiting", "meats", "counts")
+
+    def __init__(
+        self, scores: GroupScores, waiting_bytes: int, power: int = 0, frequencies: bool = False
+    ) -> None:
+        (n_groups, width), d = scores.shifts.shape, scores.d
+        super().__init__(scores.groups, width, waiting_bytes)
+        self.scores, self.power, self.frequencies = scores, power, frequencies
+        self.meats, self.counts = np.zeros((n_groups, width - d, d, d)), np.zeros(n_groups, int)
+        self.nbytes = self.meats.nbytes + waiting_bytes
+
+    def _take(self, stack: Stack) -> None:
+        U, slopes = self.scores.of(stack)
+        U *= stack.columns[0, :, None] > 0  # The shift has made the padding large.
+        norms = np.einsum("gji,gji->gi", U, U) if self.power else None
+        scale, is_one = row_scales(stack.columns[0], norms, self.power, self.frequencies)
+        self.counts[stack.slots] += is_one.sum(axis=1)
+        for target in range(slopes.shape[1]):
+            V = U * (scale * slopes[:, target])[:, None]
+            self.meats[stack.slots, target] += V @ V.transpose(0, 2, 1)
+
+    def merge(self, other: "GroupRowMeats") -> None:
+        other.settle()
+        self.meats += other.meats
+        self.counts += other.counts
+
+    def finish(self) -> tuple[np.ndarray, np.ndarray]:
+        self.settle()
+        return self.meats, self.counts
+
+
+class GroupClusterMeats(_Stacked):
+    """Each group's `ClusterMeat`. They share one table of sums, and one set of temporary files."""
+
+    STATE = ("waiting", "sums")
     spills = True
 
-    def __init__(self, wanted: Mapping[Label, GroupPass], nbytes: int) -> None:
-        super().__init__(wanted, nbytes)
-        self.numbers = {label: i for i, label in enumerate(wanted)}
-        self.sums = self._new(next(iter(wanted))).sums
+    def __init__(
+        self, scores: GroupScores, waiting_bytes: int, capacity: int, folder: str | None
+    ) -> None:
+        width, d = scores.shifts.shape[1], scores.d
+        super().__init__(scores.groups, width, waiting_bytes, "cluster")
+        self.scores, self.t, self.waiting_bytes = scores, width - d, waiting_bytes
+        self.sums = KeyedSums(d * self.t, capacity, folder, has_tags=True)
+        self.nbytes = self.sums.capacity * KeyedSums.row_bytes(d * self.t) + waiting_bytes
 
-    def update(self, block: Block) -> None:
-        for label, rows in self._blocks(block):
-            number = self.numbers[label]
-            for keys, scores in self._new(label).keyed_scores(rows):
-                self.sums.add(scrambled(keys) + np.uint64(number), scores, tags=number)
+    def _take(self, stack: Stack) -> None:
+        U, slopes = self.scores.of(stack)
+        groups, places = np.nonzero(stack.columns[0])
+        step = max(1, len(groups) // self.t)  # Many targets must not multiply the stack.
+        for start in range(0, len(groups), step):
+            g, i = groups[start : start + step], places[start : start + step]
+            scores = (stack.columns[0, g, i, None] * slopes[g, :, i])[:, :, None] * U[g, None, :, i]
+            slots = stack.slots[g].astype(np.uint64)
+            keys = scrambled(stack.columns[-1, g, i].view(np.uint64) + np.uint64(1)) + slots
+            self.sums.add(keys, scores.reshape(len(g), -1), slots)
 
-    def merge(self, other: Any) -> None:
+    def merge(self, other: "GroupClusterMeats") -> None:
+        other.settle()
         self.sums.merge(other.sums)
 
-    def value(self) -> dict[Label, Any]:
-        labels = list(self.wanted)
+    def _stacks_of_sums(self) -> Iterator[Stack]:
+        waiting = GroupedRows(1 + self.sums.width, self.waiting_bytes)
         for piece in self.sums.drain():
-            for number, at in positions_by_code(piece.tags[:, 0]):
-                self.part(labels[number]).add_clusters(piece.sums[at])
-        return self.parts
+            slots = piece.tags[:, 0].astype(int)
+            yield from waiting.add(slots, [1.0, piece.sums], len(self.groups))
+        yield from waiting.drain()
+
+    def finish(self) -> tuple[np.ndarray, np.ndarray]:
+        """The meats, and how many clusters each group has."""
+        self.settle()
+        n_groups, d = len(self.groups), self.scores.d
+        meats, counts = np.zeros((n_groups, self.t, d, d)), np.zeros(n_groups, int)
+        for slots, columns in self._stacks_of_sums():
+            counts[slots] += np.count_nonzero(columns[0], axis=1)
+            V = columns[1:].reshape(self.t, d, len(slots), -1).transpose(2, 0, 1, 3)
+            meats[slots] += V @ V.transpose(0, 1, 3, 2)
+        return meats, counts

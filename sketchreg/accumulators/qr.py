@@ -90,6 +90,11 @@ class CentredQR(Stateful):
     def nbytes(self) -> int:
         return self.qr.nbytes
 
+    def start_from(self, R: np.ndarray, mean: np.ndarray, weight: float) -> None:
+        """Take a factor that was found elsewhere, for rows with this mean and total weight."""
+        self.qr.factors[-1], self.weight = np.array(R, order="F"), weight
+        self.mean, self.shift = mean.copy(), mean * self.is_shifted
+
     def update(self, block: Block) -> None:
         self.add(block.unshifted("F"), block.weights)
 

@@ -5,6 +5,7 @@ import numpy as np
 from sketchreg.core.block import Block
 from sketchreg.core.state import Stateful
 from sketchreg.kernels import routines
+from sketchreg.kernels.coded import CodedMatrix
 from sketchreg.kernels.error_free import two_sum
 
 # How many rows, and then how many blocks, are summed in plain arithmetic. Together they bound the
@@ -41,7 +42,9 @@ class Residuals(Stateful):
         weighted = r if block.weights is None else r * block.weights[:, None]
         self.squares += np.einsum("ij,ij->j", weighted, r)
         gradient = routines.short_sums(weighted, dense, SUM_ROWS).T
-        if block.sparse is not None:  # Its product sums a whole block in one chain.
+        if isinstance(block.sparse, CodedMatrix):
+            gradient = np.vstack([gradient, (weighted.T @ block.sparse).T])
+        elif block.sparse is not None:  # Its product sums a whole block in one chain.
             gradient = np.vstack([gradient, block.sparse.T @ weighted.astype(np.longdouble)])
         self.recent += gradient
         self.n_blocks += 1

@@ -74,7 +74,7 @@ def scatter_block(
         Z = block.stacked("C", power).astype(total.dtype, copy=False)
         routines.scatter_rows(total, buckets, factors.astype(total.dtype, copy=False), Z)
         return
-    sparse, first, (_, width) = block.sparse, block.n_dense, total.shape
+    sparse, first, (_, width) = block.sparse.tocsr(), block.n_dense, total.shape
     dense = np.hstack([block.dense(), block.response()])
     dense_columns = np.r_[:first, block.terms.d : width]
     rows, flat = np.repeat(np.arange(len(block)), np.diff(sparse.indptr)), total.reshape(-1)

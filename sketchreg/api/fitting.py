@@ -15,16 +15,17 @@ from sketchreg.core.passes import Passes
 from sketchreg.core.randomness import RowRandom
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import OptionError
-from sketchreg.inference.report import Report, fits_bytes, set_fits_aside
+from sketchreg.inference.by_group import fit_groups
+from sketchreg.inference.report import Report, set_fits_aside
 from sketchreg.output import plots
 from sketchreg.results import Fit
 from sketchreg.solvers.effects import absorb
-from sketchreg.solvers.groups import GroupView, for_each_group
 from sketchreg.solvers.parts.sampling import draw_by, every_row_alike
 from sketchreg.solvers.settings import Settings
 from sketchreg.summaries.stored import StoredPasses
 
 FitRun = Run[Engine | StoredPasses]
+_MOST_SUMMED_COLUMNS = 300  # With more, `auto` may find a sketch quicker than cross products.
 
 
 class Fitted(NamedTuple):
@@ -35,13 +36,16 @@ class Fitted(NamedTuple):
 def fit(spec: Spec, run: FitRun) -> Fitted:
     """`spec` has passed its check."""
     settings, methods, selection = _settings(spec, run), spec.methods(), run.selection
+    wants_products = _wants_products(run.data, spec, methods)
     if isinstance(run.data, StoredPasses):
         run.data.begin()
     else:
-        _begin(run.data, spec, settings, methods)
+        _begin(run.data, spec, settings, methods, wants_products)
     data: Passes = run.data
     for name in selection.key_names("absorb"):
-        data = absorb(data, name)
+        data = absorb(data, name, "cluster" in spec.keys, wants_products)
+    if isinstance(run.data, Engine):
+        _check_passes(settings, data.passes + _later_passes(spec, settings, data))
     set_fits_aside(data, settings)
     solving = settings.leaving_passes(settings.error_passes + bool(spec.plot))
     method = methods[0] if spec.method != "auto" else _choose(data, solving, methods)
@@ -55,16 +59,8 @@ def fit(spec: Spec, run: FitRun) -> Fitted:
     loss = QUANTILE if settings.quantile else LOSSES[spec.loss_name]
     report = Report(loss, method.name, solving, list(data.terms.names), design)
 
-    def fit_group(group: GroupView) -> list[Fit]:
-        fits = report.fits(group, solver(group, solving), group.label, group.name)
-        for each in fits:
-            each.warnings.extend(group.notices.warnings)
-        return fits
-
     if by := selection.key_names("by"):
-        needs_rows = not settings.restrictions  # A restriction gives even one row a fit.
-        groups = for_each_group(data, by, fit_group, fits_bytes(data, settings), needs_rows)
-        return Fitted([each for fits in groups for each in fits], None)
+        return Fitted(fit_groups(data, by, solver, report), None)
     fits = report.fits(data, solver(data, solving))
     return Fitted(fits, _scatter(data, fits[0]) if spec.plot else None)
 
@@ -81,24 +77,44 @@ def _settings(spec: Spec, run: FitRun) -> Settings:
     return replace(settings, se=se, collinear=collinear, restrictions=limits)
 
 
-def _begin(data: Engine, spec: Spec, settings: Settings, methods: Sequence[Method]) -> None:
-    """Run the passes that come before any solver's, if --max-passes leaves enough."""
-    own = min(method.least_passes for method in methods)
-    least = own + settings.error_passes + bool(spec.plot) + ("absorb" in spec.keys)
-    one_pass = least == 1 and any(method.takes_streams for method in methods)
-    if settings.eps == 0 and settings.max_passes is None:
-        one_pass = False  # The last digits take more.
-    least += data.passes_to_begin(one_pass)
-    if spec.method == "auto":  # As in release 0.1, its choice may take a pass beyond the limit.
-        least = max(least - own + 1, own)
+def _wants_products(data: Passes, spec: Spec, methods: Sequence[Method]) -> bool:
+    """Whether a pass that finds levels or their means should sum the cross products too."""
+    if not any(method.takes_products for method in methods):
+        return False
+    return spec.method != "auto" or data.terms.width <= _MOST_SUMMED_COLUMNS
+
+
+def _later_passes(spec: Spec, settings: Settings, data: Passes) -> int:
+    """The fewest that the solver and its report need, from here."""
+    return (data.cross_products is None) + settings.error_passes + bool(spec.plot)
+
+
+def _check_passes(settings: Settings, least: int) -> None:
     if settings.max_passes is not None and settings.max_passes < least:
         raise OptionError(
             f"This job takes at least {least} passes, counting any to parse text, find levels, "
             "sum standard errors or draw. Raise --max-passes."
         )
+
+
+def _begin(
+    data: Engine, spec: Spec, settings: Settings, methods: Sequence[Method], wants_products: bool
+) -> None:
+    """Run the passes that come before any solver's, if --max-passes leaves enough."""
+    own, absorbs = min(method.least_passes for method in methods), "absorb" in spec.keys
+    least = own + settings.error_passes + bool(spec.plot) + (absorbs and not wants_products)
+    one_pass = least == 1 and any(method.takes_streams for method in methods)
+    if settings.eps == 0 and settings.max_passes is None:
+        one_pass = False  # The last digits take more.
+    if absorbs:  # Its sums have a column for each dummy, and may need another pass.
+        one_pass, wants_products = one_pass and wants_products and data.can_repeat, False
+    least += data.passes_to_begin(one_pass, wants_products)
+    if spec.method == "auto":  # As in release 0.1, its choice may take a pass beyond the limit.
+        least = max(least - own + 1, own)
+    _check_passes(settings, least)
     if spec.plot:
         data.memory.set_aside(plots.PLOT_BYTES)
-    data.begin(one_pass)
+    data.begin(one_pass, wants_products)
 
 
 def _choose(data: Passes, settings: Settings, methods: Sequence[Method]) -> Method:

@@ -121,7 +121,7 @@ def leverage(
         out.describe(run, len(names))
 
         def score(run: Run[Engine]) -> tuple[Scorer | Influence, _ScoreCounts, Columns]:
-            run.data.begin()
+            run.data.begin(wants_products=not eps or method == "exact" or influence)
             if picture:
                 run.data.memory.set_aside(plots.PLOT_BYTES)
             out.reserve(run)

@@ -31,6 +31,7 @@ class Method:
     auto: Auto = Auto.ALWAYS
     least_passes: int = 1
     takes_streams: bool = False  # Whether one pass always gives an answer, as a pipe needs.
+    takes_products: bool = False  # Whether `Passes.cross_products` can replace its first pass.
     default_eps: float | None = None  # None for eight correct digits, or for no promise at all.
     sized_by: str | None = None  # An option that sets the work, so that the default eps lapses.
 
@@ -61,7 +62,7 @@ CHOOSERS = {L2: _SQUARES + "choose_method"}
 METHODS = [
     Method(L2, "precondition", _SQUARES + "precondition",
            {*_L2, *EXACT, *L2_SKETCH, "--iteration"}),
-    Method(L2, "gram", _SQUARES + "gram", _DIRECT),
+    Method(L2, "gram", _SQUARES + "gram", _DIRECT, takes_products=True),
     Method(L2, "qr", _SQUARES + "qr", {*_DIRECT, "--by"}, takes_streams=True),
     Method(L2, "sketch", _SQUARES + "sketch", _SKETCHED,
            Auto.NEVER, default_eps=APPROXIMATE_EPS, sized_by="--sketch-rows"),

@@ -10,20 +10,23 @@ from typing import IO, Any, Unpack
 
 import numpy as np
 
-from sketchreg.accumulators.groups import positions_by_code
 from sketchreg.api import checks
 from sketchreg.api.data_options import ReadOptions, ResumableOptions
 from sketchreg.api.per_row import RowOutput
 from sketchreg.api.run import Run, open_data, start_run
 from sketchreg.api.within_memory import within_memory
-from sketchreg.core.block import Block, Label
+from sketchreg.core.block import Block
+from sketchreg.core.labels import Label, joint_keys
 from sketchreg.core.messages import count, listing
 from sketchreg.core.names import unique_name
 from sketchreg.design.for_model import select_for_model
+from sketchreg.design.label_keys import keys_of_labels
 from sketchreg.design.labels import Coding
 from sketchreg.design.selection import ColumnSpec
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import DataError
+from sketchreg.kernels.coded import CodedMatrix
+from sketchreg.kernels.key_index import KeyIndex
 from sketchreg.output.collect import spread
 from sketchreg.output.rows import Columns
 from sketchreg.results import Fit, Prediction
@@ -40,8 +43,8 @@ class _PredictionLines:
     scored: dict[int, int]  # For each fit whose target is in the data, that target's position.
     row_name: str
     names: list[str]  # Of the predictions, and then the residuals.
-    n_outputs: int
-    by_group: dict[Label, list[int]]  # Each group's fits, one for each output.
+    groups: KeyIndex
+    group_fits: np.ndarray  # Each group's fits, one for each output.
 
     def __call__(self, block: Block) -> _Scored:
         """Also the observed values and the residuals, and how many rows' groups have no fit."""
@@ -55,12 +58,26 @@ class _PredictionLines:
     def _predictions(self, block: Block) -> np.ndarray:
         if "by" not in block.keys:
             return block.design_times(self.slopes) + self.intercepts
-        predictions = np.full((len(block), self.n_outputs), np.nan)
-        for code, at in positions_by_code(block.keys["by"]):
-            if fits := self.by_group.get(block.key_labels["by"][code]):
-                rows = block.taking(at)
-                predictions[at] = rows.design_times(self.slopes[:, fits]) + self.intercepts[fits]
+        slots = self.groups.find(block.keys["by"])
+        fits = self.group_fits.take(slots, axis=0).T
+        predictions = np.column_stack([self._own_predictions(block, each) for each in fits])
+        predictions[slots < 0] = np.nan
         return predictions
+
+    def _own_predictions(self, block: Block, fits: np.ndarray) -> np.ndarray:
+        """Each row's, by the fit that `fits` gives it."""
+        slopes = self.slopes[: block.n_dense].take(fits, axis=1)
+        found = np.einsum("ij,ji->i", block.features, slopes) + self.intercepts.take(fits)
+        entries: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        if isinstance(block.sparse, CodedMatrix):
+            entries = block.sparse.entries()
+        elif block.sparse is not None:
+            stored = block.sparse.tocoo()
+            entries = [(stored.row, stored.col, stored.data)]
+        for rows, columns, values in entries:
+            parts = values * self.slopes[block.n_dense + columns, fits[rows]]
+            found += np.bincount(rows, parts, len(found))
+        return found
 
 
 class _Errors:
@@ -137,9 +154,9 @@ def _plan_lines(run: Run[Engine], model: Model) -> tuple[_PredictionLines, list[
     names = [f"prediction{s}" for s in suffixes] + [f"residual{suffixes[i]}" for i in scored]
     slopes = np.reshape([model.slopes[name] for name in terms.names], (terms.d, len(model.labels)))
     row_name, *names = (unique_name(name, taken) for name in ("row", *names))
-    work = _PredictionLines(
-        slopes, model.intercepts, scored, row_name, names, len(labels), by_group
-    )
+    keys = [keys_of_labels(values) for values in zip(*by_group)]
+    groups, fits = KeyIndex(joint_keys(keys) if keys else None), np.array([*by_group.values()])
+    work = _PredictionLines(slopes, model.intercepts, scored, row_name, names, groups, fits)
     return work, labels
 
 

@@ -6,10 +6,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from sketchreg.core.labels import RowLabels
 from sketchreg.core.terms import Terms
+from sketchreg.kernels.coded import CodedMatrix
 
 Order = Literal["C", "F"]
-Label = tuple[str, ...]  # A value from each of a role's columns.
 # Rows summed in plain arithmetic. `dense.factor.GRAM_ROUNDING` is calibrated for this many.
 RUN_ROWS = 4096
 _BY_ROW = ("features", "targets", "weights", "rows", "sparse", "absorbed_leverage")
@@ -20,6 +21,7 @@ class Scratch:
 
     def __init__(self) -> None:
         self._buffers: dict[str, np.ndarray] = {}
+        self.memos: dict[Any, Any] = {}  # What it has worked out, and may need for later blocks.
 
     def matrix(
         self, name: str, rows: int, columns: int, order: Order = "C", dtype: Any = np.float64
@@ -46,13 +48,16 @@ class Block:
     targets: np.ndarray
     weights: np.ndarray | None
     rows: np.ndarray  # Each row's number in the shard.
-    sparse: Any = None  # More features, as a CSR matrix. They follow the dense ones, unshifted.
-    # By role, such as "cluster": a whole number for each row, equal where the values are.
+    # More features, which follow the dense ones, unshifted. A `CodedMatrix` if all are dummies,
+    # and otherwise a CSR matrix.
+    sparse: Any = None
+    # By role, such as "cluster": a 64-bit key for each row, equal where the values are.
     keys: dict[str, np.ndarray] = field(default_factory=dict)
-    # For a role whose values are shown, such as "by": the labels, which its keys index.
-    key_labels: dict[str, list[Label]] = field(default_factory=dict)
+    key_labels: dict[str, RowLabels] = field(default_factory=dict)  # For a role such as "by".
     absorbed_leverage: np.ndarray | None = None  # A fixed effect's part, for a row of weight 1.
-    labels: list[tuple[list[str | None], np.ndarray]] = field(default_factory=list)
+    labels: list[RowLabels] = field(default_factory=list)  # Of each category.
+    # Until the levels are known: what multiplies the dummies of each term, or None for ones.
+    multipliers: list[np.ndarray | None] = field(default_factory=list)
     start: int = 0
     stop: int = 0
     stream: int = 0  # The shard's identity, which keys its random numbers.
@@ -76,6 +81,21 @@ class Block:
     @property
     def n_dense(self) -> int:
         return self.terms.intercept + self.features.shape[1]
+
+    @property
+    def is_coded(self) -> bool:
+        return isinstance(self.sparse, CodedMatrix) and self.terms.is_coded
+
+    @property
+    def dense_columns(self) -> np.ndarray:
+        """Where the columns of `stacked_dense` are in [A B]."""
+        return np.r_[: self.n_dense, self.terms.d : self.terms.width]
+
+    def counted(self) -> "Block":
+        """Its rows of positive weight."""
+        if self.weights is None or self.weights.all():
+            return self
+        return self.taking(np.flatnonzero(self.weights))
 
     def row_weights(self) -> np.ndarray:
         return np.ones(len(self)) if self.weights is None else self.weights
@@ -130,6 +150,13 @@ class Block:
         Z[:, self.terms.d :] = self.response()
         return self.weighted(Z, power)
 
+    def stacked_dense(self, power: float) -> np.ndarray:
+        """As `stacked`, column-major, and without the sparse columns."""
+        Z = self.scratch.matrix("work", len(self), self.n_dense + self.targets.shape[1], "F")
+        self._fill(Z[:, : self.n_dense])
+        np.subtract(self.targets, self.terms.shift[self.terms.d :], out=Z[:, self.n_dense :])
+        return self.weighted(Z, power)
+
     def unshifted(self, order: Order) -> np.ndarray:
         """As `stacked`, with the values as they were read and no weights."""
         terms = replace(self.terms, shift=np.zeros(self.terms.width))
@@ -156,6 +183,12 @@ class Block:
         spread_out = [] if self.sparse is None else [self.sparse[at].toarray()]
         return np.hstack([self.features[at], *spread_out, self.targets[at]])
 
+    def weights_and_values(self) -> list[Any]:
+        """The weights and then the unshifted [A B], as matrices or numbers side by side."""
+        first = [1.0 if self.weights is None else self.weights[:, None]]
+        spread_out = [] if self.sparse is None else [self.sparse.toarray("F")]
+        return [*first, *[1.0] * self.terms.intercept, self.features, *spread_out, self.targets]
+
     def tiles(self, step: int = 0) -> Iterator[tuple[slice, "Block"]]:
         """Runs of a sparse block's rows: by default, few enough to be made dense."""
         step = step or tile_rows(self.terms.width)
@@ -169,8 +202,14 @@ class Block:
     def taking(self, at: np.ndarray | slice) -> "Block":
         """Some of its rows."""
         present = (name for name in _BY_ROW if getattr(self, name) is not None)
-        keys = {role: each[at] for role, each in self.keys.items()}
-        return replace(self, keys=keys, **{name: getattr(self, name)[at] for name in present})
+        return replace(
+            self,
+            keys={role: each[at] for role, each in self.keys.items()},
+            key_labels={role: each[at] for role, each in self.key_labels.items()},
+            labels=[each[at] for each in self.labels],
+            multipliers=[each if each is None else each[at] for each in self.multipliers],
+            **{name: getattr(self, name)[at] for name in present},
+        )
 
     def _fill(self, A: np.ndarray) -> np.ndarray:
         if self.terms.intercept:

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
+import numpy as np
+
 from sketchreg.core.block import Block
 from sketchreg.core.census import Census
 from sketchreg.core.notices import Notices
@@ -15,6 +17,7 @@ class Accumulator(Protocol):
 
     One that sets `takes_sparse` gets whole blocks. Any other gets tiles that may be made dense.
     One that sets `spills` grows with the rows, and keeps what outgrows `nbytes` on disk.
+    One that puts work off may have `settle`, which its own thread calls after its last block.
     """
 
     @property
@@ -52,6 +55,13 @@ class KeyCount(NamedTuple):
     longest_label: int
 
 
+class CrossProducts(NamedTuple):
+    """Those of the weighted [A B], which a pass summed on its way to something else."""
+
+    upper: np.ndarray  # A triangle.
+    rounding: float = 1.0  # As a multiple of that of a pass that sums nothing else.
+
+
 class Memory(Protocol):
     """The budget that --memory gives a run."""
 
@@ -84,6 +94,7 @@ class Passes(Protocol):
     row_values: float  # Stored in a row, on average. Less than the terms if they are sparse.
     read_seconds: float  # A pass's reading time, predicted from the storage and never measured.
     key_counts: Mapping[str, KeyCount]  # By role. Only a dry run knows them.
+    cross_products: CrossProducts | None  # Whoever uses them, or moves the shift, clears this.
 
     @property
     def passes(self) -> int:

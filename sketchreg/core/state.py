@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from sketchreg.kernels.key_index import KeyIndex
+
 
 class Stateful:
     """`STATE` names the attributes that rows change. The rest come from the constructor."""
@@ -59,6 +61,8 @@ def digest(value: Any) -> str:
             raise TypeError(f"{item.__qualname__} is a closure or a lambda. Use a dataclass.")
         elif hasattr(item, "__qualname__"):
             add((item.__qualname__, getattr(item, "__self__", None)))
+        elif isinstance(item, KeyIndex):
+            add(item.keys())
         elif hasattr(item, "__dict__"):
             add((type(item), vars(item)))
         else:

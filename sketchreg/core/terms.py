@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from sketchreg.kernels.coded import coded_work
 from sketchreg.kernels.error_free import Pair, exact_sums, two_product
 
 
@@ -20,8 +21,11 @@ class Terms:
     intercept: bool
     shift: np.ndarray  # One per column of [A B]. All zero without an intercept.
     n_sparse: int = 0  # The last terms, which are never shifted.
+    n_coded: int = 0  # If those are all dummies, the number of codes that give a row's.
     n_absorbed: int = 0  # Levels of a fixed effect, whose means are already subtracted.
     absorbed_norms: np.ndarray | float = 0.0  # Of what that took out of each column.
+    # With a fixed effect there is no shift, and these are a typical value of each column.
+    typical: np.ndarray = field(default_factory=lambda: np.empty(0))
     # The relative rounding of each term as it was stored, where that is coarser than float64's.
     roundoff: np.ndarray | float = 0.0
     has_narrow_floats: bool = False  # Known before `roundoff`, which takes a pass.
@@ -40,11 +44,22 @@ class Terms:
         return len(self.names) + len(self.targets)
 
     @property
+    def is_coded(self) -> bool:
+        """Whether there are dummies, and so many that products by their codes are quickest."""
+        n_dense = self.width - self.n_sparse
+        return 0 < coded_work(n_dense, self.n_coded) < self.width**2 - n_dense**2
+
+    @property
+    def is_dense(self) -> np.ndarray:
+        """For each column of [A B], whether it is a dense feature or a target."""
+        is_dense = np.ones(self.width, bool)
+        is_dense[: int(self.intercept)] = is_dense[self.d - self.n_sparse : self.d] = False
+        return is_dense
+
+    @property
     def is_shifted(self) -> np.ndarray:
         """For each column of [A B]."""
-        is_shifted = np.full(self.width, self.intercept)
-        is_shifted[:1] = is_shifted[self.d - self.n_sparse : self.d] = False
-        return is_shifted
+        return self.is_dense & self.intercept
 
     def recentre(self, shift: np.ndarray) -> None:
         """Move the shift, which must stay zero wherever `is_shifted` is false."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from sketchreg.core.block import Block
 from sketchreg.core.census import Census
-from sketchreg.core.passes import A, Passes, feed
+from sketchreg.core.passes import A, CrossProducts, Passes, feed
 from sketchreg.core.state import Stateful
 from sketchreg.core.terms import Terms
 
@@ -29,6 +29,7 @@ class View:
         self.n_stored, self.is_once, self.can_repeat = data.n_stored, data.is_once, data.can_repeat
         self.has_rows, self.row_values = data.has_rows, data.row_values
         self.read_seconds = data.read_seconds
+        self.cross_products: CrossProducts | None = None
         self._census: Census | None = None
 
     @property

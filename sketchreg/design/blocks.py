@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +11,12 @@ import numpy as np
 
 from sketchreg.core.block import Block, Order, Scratch
 from sketchreg.core.census import Census
+from sketchreg.core.labels import RowLabels
 from sketchreg.core.messages import listing, suggestion
 from sketchreg.core.names import sorted_labels, unique_name
 from sketchreg.core.notices import Notices
 from sketchreg.core.terms import Terms
-from sketchreg.design.derived import Dummies, dummy_matrix
+from sketchreg.design.derived import Dummies
 from sketchreg.design.keys import read_keys
 from sketchreg.design.labels import UNSEEN, Coding
 from sketchreg.design.rows import Deriver, Rows
@@ -23,6 +24,7 @@ from sketchreg.design.screening import LARGEST, Origin, Screen
 from sketchreg.design.selection import ColumnSpec, Selection
 from sketchreg.design.spellings import VALUE, Matcher
 from sketchreg.errors import DataError, TooLittleMemory
+from sketchreg.kernels.coded import CodedMatrix, CodedTerm
 from sketchreg.kernels.routines import weighted_medians
 from sketchreg.sources.base import Batch
 
@@ -50,9 +52,12 @@ class Design:
             names.insert(0, unique_name("intercept", names))
         targets = tuple(column.name for column in selection.targets)
         shift, roundoff = np.zeros(len(names) + len(targets)), np.zeros(len(names))
+        n_coded = 0 if selection.sparse else len(dummies)
         terms = Terms(tuple(names), targets, selection.intercept, shift, n_sparse)
+        terms = replace(terms, typical=np.zeros(terms.width), n_coded=n_coded)
         if codings:
             shift[terms.is_shifted] = self.terms.shift[self.terms.is_shifted]
+            terms.typical[terms.is_dense] = self.terms.typical[self.terms.is_dense]
         places = [place for place, _ in self._origins()]
         order = sorted(range(len(places)), key=places.__getitem__)
         written = () if order == sorted(order) else tuple(order)
@@ -86,7 +91,9 @@ class Design:
             np.copyto(self.terms.roundoff, found)  # type: ignore[arg-type]
             self.terms.probe_rows[:] = census.probe_rows[:, 1:]
 
-    def set_levels(self, found: Sequence[set[str]], most_terms: int, notices: Notices) -> None:
+    def set_levels(
+        self, found: Sequence[Collection[str]], most_terms: int, notices: Notices
+    ) -> None:
         """With no intercept, one category keeps every level: the first that was given no base."""
         selection, codings = self.selection, []
         whole = None
@@ -126,14 +133,18 @@ class Design:
                 "The categories have no level but their base, so there is nothing to fit."
             )
 
+    @property
+    def needs_typical_values(self) -> bool:
+        return self.terms.intercept or "absorb" in self.selection.keys
+
     def choose_shift(self, heads: Iterable[tuple[Origin, Iterable[Batch]]]) -> None:
         """Shift each dense column by its weighted median over the rows that begin a partition.
 
         The median is one of the values, so whole numbers shift exactly and an outlier does no harm.
         It is only a first guess: solvers move it if these rows prove unlike the rest.
         """
-        is_shifted = self.terms.is_shifted
-        seen, masses = np.empty((0, is_shifted.sum())), np.empty(0)
+        terms = self.terms
+        seen, masses = np.empty((0, terms.is_dense.sum())), np.empty(0)
         for origin, batches in heads:
             for batch in batches:
                 features, targets, weights = self._derive(batch, origin, False).matrices
@@ -144,47 +155,32 @@ class Design:
             if len(seen) >= 32:
                 break
         if len(seen):
-            self.terms.shift[is_shifted] = weighted_medians(seen, masses)
+            values = terms.shift if terms.intercept else terms.typical
+            values[terms.is_dense] = weighted_medians(seen, masses)
 
     def block(self, batch: Batch, origin: Origin, scratch: Scratch, census: Census | None) -> Block:
         """`census` is None where an earlier pass found every row complete."""
         selection, stored = self.selection, iter(batch.raw)
-        kept = {c.name: next(stored) if c.field else origin.label for c in selection.keep}
+        kept = {c.name: _plain(next(stored)) if c.field else origin.label for c in selection.keep}
         found = self._derive(batch, origin)
         matrices = [_widen(matrix, scratch, f"wide {i}") for i, matrix in enumerate(found.matrices)]
         raw, at, labellers = iter(found.raw), (origin.label, found.rows), selection.labellers
-        labels = [labellers[column].distinct(next(raw)) for column in selection.categorical]
-        sparse, absent = self._sparse(found, labels, census)
-        keys, key_labels, lacks_key = read_keys(selection.keys, labellers, list(raw))
-        rows, absent = found.rows, absent | lacks_key
-
-        sums = None
-        if census is not None:
-            census.n_filtered += batch.stop - batch.start - len(found.rows)
-            if not self._narrow <= census.inexact:
-                self._note_inexact(batch, census)
-            with np.errstate(all="ignore"):
-                sums = [np.dot(np.ones(len(matrix)), matrix) for matrix in matrices]
-                lacking = self.screen.absences(matrices, found.sparse, sums, at)
-                absent = lacking | found.absent | absent
-            if (complete := self.screen.complete_rows(absent, at, census)) is not None:
-                matrices = [
-                    _take(m, complete, scratch, f"kept {i}") for i, m in enumerate(matrices)
-                ]
-                rows, keys = rows[complete], {role: each[complete] for role, each in keys.items()}
-                sparse = None if sparse is None else sparse[complete]
-                labels, sums = [(names, codes[complete]) for names, codes in labels], None
+        labels = [labellers[c].read(next(raw), scratch.memos) for c in selection.categorical]
+        multipliers = [term.multipliers(found.numbers) for term in self.dummies]
+        sparse, absent = self._sparse(found, labels, multipliers, census)
+        keys, key_labels, lacks_key = read_keys(selection.keys, labellers, list(raw), scratch.memos)
         features, targets, weights = matrices
         block = Block(
             terms=self.terms,
             features=features,
             targets=targets,
             weights=weights[:, 0] if weights.shape[1] else None,
-            rows=rows,
+            rows=found.rows,
             sparse=sparse,
             keys=keys,
             key_labels=key_labels,
             labels=labels,
+            multipliers=[] if self.codings else multipliers,
             start=batch.start,
             stop=batch.stop,
             stream=origin.stream,
@@ -192,8 +188,24 @@ class Design:
             kept=kept,
             scratch=scratch,
         )
-        if census is not None:
+        if census is None:
+            return block
+        census.n_filtered += batch.stop - batch.start - len(found.rows)
+        if not self._narrow <= census.inexact:
+            self._note_inexact(batch, census)
+        with np.errstate(all="ignore"):
+            ones = np.ones(len(block))
+            sums = [np.dot(ones, matrix) for matrix in matrices]
+            lacking = self.screen.absences(matrices, found.sparse, sums, at)
+        absent = lacking | found.absent | absent | lacks_key
+        if (complete := self.screen.complete_rows(absent, at, census)) is None:
             self.screen.tally(block, sums, census)
+            return block
+        # The matrices go to buffers that are reused, which `taking` would not do.
+        block = replace(block, features=features[:, :0], targets=targets[:, :0]).taking(complete)
+        block.features = _take(features, complete, scratch, "kept features")
+        block.targets = _take(targets, complete, scratch, "kept targets")
+        self.screen.tally(block, None, census)
         return block
 
     def _note_inexact(self, batch: Batch, census: Census) -> None:
@@ -210,27 +222,32 @@ class Design:
                 census.inexact |= {c.name for c in selection.sparse} & selection.roundoff.keys()
 
     def _sparse(
-        self, found: Rows, labels: list[tuple[list[str | None], np.ndarray]], census: Census | None
+        self, found: Rows, labels: list[RowLabels], multipliers: list[Any], census: Census | None
     ) -> tuple[Any, dict[str, np.ndarray]]:
         """The sparse columns and the dummies together, and the rows that each category lacks."""
-        absent, positions, stored = {}, [], found.sparse
-        for i, (column, (names, codes)) in enumerate(zip(self.selection.categorical, labels)):
-            lacks = np.array([name is None for name in names])
+        absent, positions = {}, {}
+        for i, (column, own) in enumerate(zip(self.selection.categorical, labels)):
+            lacks = own.is_missing
             if self.codings:
-                places = self.codings[i].positions(names)
-                positions.append(places[codes])
+                places = np.where(lacks, UNSEEN, self.codings[i].positions(own.keys))
+                positions[i] = places.take(own.codes)
                 # While fitting, only a row that counts for nothing can have an unseen level.
-                unseen = (places == UNSEEN) & self.spec.is_target_optional
-                if unseen.any() and census is not None:
-                    census.unseen.setdefault(column.name, str(names[int(np.argmax(unseen))]))
-                lacks |= unseen
-            absent[column.name] = lacks[codes]
+                if self.spec.is_target_optional and census is not None:
+                    _note_unseen(column.name, own, (places == UNSEEN) & ~lacks, census)
+                    lacks = places == UNSEEN
+            if lacks.any():
+                absent[column.name] = lacks.take(own.codes)
         if not positions:
-            return stored, absent
+            return found.sparse, absent
+        terms = [
+            CodedTerm(term.codes(self.codings, positions), values, term.width(self.codings))
+            for term, values in zip(self.dummies, multipliers)
+        ]
+        if found.sparse is None:
+            return CodedMatrix(terms), absent
         from scipy.sparse import hstack
 
-        dummies = dummy_matrix(self.dummies, self.codings, positions, found.numbers)
-        return dummies if stored is None else hstack([stored, dummies], "csr"), absent
+        return hstack([found.sparse, CodedMatrix(terms).tocsr()], "csr"), absent
 
     def describe(self) -> dict[str, Any]:
         """What a stored model needs in order to find and code its columns again."""
@@ -241,6 +258,19 @@ class Design:
             "na": list(self.spec.marks.texts),
             "no_default_na": not self.spec.marks.has_defaults,
         }
+
+
+def _plain(array: Any) -> Any:
+    from sketchreg.sources.arrow import decoded
+
+    return decoded(array)
+
+
+def _note_unseen(name: str, labels: RowLabels, is_unseen: np.ndarray, census: Census) -> None:
+    if name not in census.unseen and is_unseen.any():
+        entries = labels.codes[is_unseen.take(labels.codes)]
+        if len(entries):
+            census.unseen[name] = labels.spell(entries[:1])[0]
 
 
 def _order(matrix: np.ndarray) -> Order:

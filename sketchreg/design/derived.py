@@ -1,9 +1,10 @@
 """Columns that are computed from others, and the filter that chooses rows."""
 
+import functools
 import itertools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -34,13 +35,17 @@ class Dummies:
     def categories(self) -> list[int]:
         return [part for part in self.parts if isinstance(part, int)]
 
+    def _has_base(self, i: int, codings: Codings) -> bool:
+        return i in self.full and codings[i].base is not None
+
     def _levels(self, i: int, codings: Codings) -> Sequence[str]:
         coding = codings[i]
-        has_base = i in self.full and coding.base is not None
-        return [coding.base or "", *coding.coded] if has_base else coding.coded
+        return [coding.base or "", *coding.coded] if self._has_base(i, codings) else coding.coded
 
     def width(self, codings: Codings) -> int:
-        return math.prod(len(self._levels(i, codings)) for i in self.categories)
+        return math.prod(
+            len(codings[i].coded) + self._has_base(i, codings) for i in self.categories
+        )
 
     def names(self, codings: Codings) -> list[str]:
         choices = (
@@ -51,34 +56,20 @@ class Dummies:
         )
         return [":".join(parts) for parts in itertools.product(*choices)]
 
-    def entries(
-        self, codings: Codings, positions: Sequence[np.ndarray], numbers: Numbers
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's one column, or -1 if it has none, and its value there."""
-        n_rows = len(positions[0])
-        column, value, present = np.zeros(n_rows, int), np.ones(n_rows), np.ones(n_rows, bool)
-        for part in self.parts:
-            if isinstance(part, int):
-                levels = self._levels(part, codings)
-                position = positions[part] + (len(levels) - len(codings[part].coded))
-                column, present = column * len(levels) + position, present & (position >= 0)
-            else:
-                value = value * numbers[part]
-        return np.where(present, column, -1), value
+    def codes(self, codings: Codings, positions: Mapping[int, np.ndarray]) -> np.ndarray:
+        """Each row's one column, counted from 1, or 0 if it has none."""
+        column: Any = 0
+        is_present: Any = True
+        for i in self.categories:
+            n_levels = len(codings[i].coded) + self._has_base(i, codings)
+            position = positions[i] + self._has_base(i, codings)
+            column, is_present = column * n_levels + position, is_present & (position >= 0)
+        return (column + 1) * is_present
 
-
-def dummy_matrix(
-    terms: Sequence[Dummies], codings: Codings, positions: Sequence[np.ndarray], numbers: Numbers
-) -> Any:
-    from scipy.sparse import csr_array
-
-    edges = np.cumsum([0, *(term.width(codings) for term in terms)])
-    found = [term.entries(codings, positions, numbers) for term in terms]
-    table, values = (np.column_stack(each) for each in zip(*found))
-    present = table >= 0
-    starts = np.concatenate([[0], np.cumsum(present.sum(axis=1))])
-    shape = len(table), edges[-1]
-    return csr_array((values[present], (table + edges[:-1])[present], starts), shape)
+    def multipliers(self, numbers: Numbers) -> np.ndarray | None:
+        """Each row's value in that column. None stands for ones."""
+        factors = [numbers[part] for part in self.parts if not isinstance(part, int)]
+        return functools.reduce(np.multiply, factors) if factors else None
 
 
 @dataclass(eq=False)

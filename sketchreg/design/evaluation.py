@@ -13,6 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sketchreg.design.label_keys import null_mask
+from sketchreg.design.labels import taken
+
 Node = tuple[Any, ...]
 # A column's numbers are under its name, and its labels under ("labels", name). Integers that
 # float64 would round are Python's own, in an array of objects.
@@ -29,12 +32,20 @@ _ON_INTEGERS: dict[Any, Callable[..., Any]] = {
     np.positive: operator.pos,
     np.abs: abs,
 }
+_ON_TEXT: dict[Any, str] = {
+    operator.eq: "equal",
+    operator.ne: "not_equal",
+    operator.lt: "less",
+    operator.le: "less_equal",
+    operator.gt: "greater",
+    operator.ge: "greater_equal",
+}
 
 
 class Labels(NamedTuple):
-    """A text column: its values, with None for missing, and each row's position among them."""
+    """A text column: its values as Arrow's strings, and each row's position among them."""
 
-    names: list[str | None]
+    names: Any
     codes: np.ndarray
 
 
@@ -64,7 +75,7 @@ def _exactly(function: Callable[..., Any], *operands: Any) -> Any:
 
 def is_missing(value: Any) -> Any:
     if isinstance(value, Labels):
-        return np.array([name is None for name in value.names])[value.codes]
+        return null_mask(value.names).take(value.codes)
     return np.False_ if isinstance(value, str) else np.isnan(as_numbers(value))
 
 
@@ -78,9 +89,17 @@ def _coalesced(first: Any, second: Any) -> Any:
     if not isinstance(first, Labels):
         is_wide = _is_wide(first) or _is_wide(second)
         return np.where(is_missing(first), np.asarray(second, object) if is_wide else second, first)
-    other = Labels([second], np.zeros(1, int)) if isinstance(second, str) else second
+    import pyarrow as pa
+
+    other = _constant(second) if isinstance(second, str) else second
     codes = np.where(is_missing(first), len(first.names) + other.codes, first.codes)
-    return Labels([*first.names, *other.names], codes)
+    return Labels(pa.concat_arrays([first.names, other.names]), codes)
+
+
+def _constant(text: str) -> Labels:
+    from sketchreg.sources.arrow import texts
+
+    return Labels(texts([text]), np.zeros(1, int))
 
 
 def evaluate(node: Node, values: Values, as_integers: bool = False) -> Any:
@@ -116,19 +135,25 @@ def evaluate(node: Node, values: Values, as_integers: bool = False) -> Any:
     return functools.reduce(join, map(_truth, operands))
 
 
-def _compared(test: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
-    def of_texts(first: str | None, second: str | None) -> float:
-        return np.nan if first is None or second is None else float(test(first, second))
+def _compared_labels(test: Callable[[Any, Any], Any], left: Any, right: Any) -> np.ndarray:
+    """Arrow compares UTF-8 by its bytes, which is the order of the code points."""
+    import pyarrow.compute as pc
 
-    if isinstance(left, Labels) and isinstance(right, Labels):
-        pairs = zip(left.codes, right.codes)
-        return np.array([of_texts(left.names[i], right.names[j]) for i, j in pairs])
-    if isinstance(left, Labels):
-        return np.array([of_texts(name, right) for name in left.names])[left.codes]
-    if isinstance(right, Labels):
-        return np.array([of_texts(left, name) for name in right.names])[right.codes]
+    from sketchreg.sources.arrow import as_floats
+
+    function = getattr(pc, _ON_TEXT[test])
     if isinstance(left, str):
-        return of_texts(left, right)
+        return as_floats(function(_constant(left).names[0], right.names)).take(right.codes)
+    if isinstance(right, str):
+        return as_floats(function(left.names, _constant(right).names[0])).take(left.codes)
+    return as_floats(function(taken(*left), taken(*right)))
+
+
+def _compared(test: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+    if isinstance(left, Labels) or isinstance(right, Labels):
+        return _compared_labels(test, left, right)
+    if isinstance(left, str):
+        return float(test(left, right))
     holds = _exactly(test, left, right) if _is_wide(left) or _is_wide(right) else test(left, right)
     return np.where(is_missing(left) | is_missing(right), np.nan, np.asarray(holds, float))
 

@@ -1,11 +1,11 @@
 """Counts the levels of each category and key, in little memory however many."""
 
-import hashlib
 from collections.abc import Sequence
 
 import numpy as np
 
 from sketchreg.core.block import Block
+from sketchreg.core.labels import RowLabels
 from sketchreg.core.passes import KeyCount
 from sketchreg.core.randomness import scrambled
 from sketchreg.core.state import Stateful
@@ -28,10 +28,15 @@ class _Distinct(Stateful):
         hashes, first = np.unique(np.append(self.hashes, hashes), return_index=True)
         self.hashes, self.sizes = hashes[:_KEPT], np.append(self.sizes, sizes)[first[:_KEPT]]
 
-    def add_labels(self, names: Sequence[str | None], codes: np.ndarray) -> None:
-        labels = [(names[i] or "").encode(errors="replace") for i in np.unique(codes)]
-        digests = b"".join(hashlib.blake2b(label, digest_size=8).digest() for label in labels)
-        self.add(np.frombuffer(digests, np.uint64), np.array([len(label) for label in labels]))
+    def add_labels(self, labels: RowLabels) -> None:
+        """Only those that would be kept, and are new, are spelled to find their sizes."""
+        hashes, rows = np.unique(scrambled(labels.row_keys()), return_index=True)
+        is_new = ~np.isin(hashes, self.hashes)
+        if len(self.hashes) == _KEPT:
+            is_new &= hashes < self.hashes[-1]
+        if is_new.any():
+            texts = map("".join, labels.spell(labels.codes[rows[is_new]]))
+            self.add(hashes[is_new], np.array([len(t.encode(errors="replace")) for t in texts]))
 
     def value(self) -> KeyCount:
         levels = len(self.hashes)
@@ -53,15 +58,14 @@ class KeyCounts(Stateful):
         self.nbytes = 64 * _KEPT * len(self.parts)
 
     def update(self, block: Block) -> None:
-        counts = slice(None) if block.weights is None else block.weights > 0
-        for part, (names, codes) in zip(self.parts[: self.n_categories], block.labels):
-            part.add_labels(names, codes[counts])
+        block = block.counted()
+        for part, labels in zip(self.parts[: self.n_categories], block.labels):
+            part.add_labels(labels)
         for part, role in zip(self.parts[self.n_categories :], self.roles):
-            keys = block.keys[role][counts]
             if role in block.key_labels:
-                part.add_labels(["\0".join(label) for label in block.key_labels[role]], keys)
+                part.add_labels(block.key_labels[role])
             else:
-                part.add(scrambled(keys), np.zeros(len(keys)))
+                part.add(scrambled(block.keys[role]), np.zeros(len(block)))
 
     def value(self) -> tuple[list[KeyCount], dict[str, KeyCount]]:
         found = [part.value() for part in self.parts]

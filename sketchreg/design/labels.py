@@ -1,23 +1,32 @@
 """Categories and cluster ids. They go by value, and never pass through floating point."""
 
-import hashlib
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from sketchreg.core.block import Block
-from sketchreg.core.state import Stateful
+from sketchreg.core.labels import RowLabels
+from sketchreg.design.label_keys import (
+    bits,
+    byte_ranges,
+    direct_keys,
+    hashed_bytes,
+    integers,
+    is_bytes,
+    is_normal_text,
+    keys_of_labels,
+    null_mask,
+)
 from sketchreg.design.marks import Marks
 from sketchreg.design.spellings import TEXT, VALUE, WRITTEN, Matcher, meaning, value_label
-from sketchreg.errors import DataError, TooLittleMemory
+from sketchreg.errors import DataError
+from sketchreg.kernels.key_index import KeyIndex, grow
 from sketchreg.sources.base import Field, Kind
 from sketchreg.sources.labels import arrow_labels
 
-BASE, MISSING, UNSEEN = -1, -2, -3
+BASE, UNSEEN = -1, -2
 
 
 @dataclass(frozen=True)
@@ -48,10 +57,6 @@ class Labeller:
         missing = frozenset([*marks.texts, *(marks.labels() if reading == VALUE else ())])
         return cls(reading, layouts, has_comma, missing, fill)
 
-    @property
-    def is_plain(self) -> bool:
-        return not (self.marks or self.fill or self.matcher)
-
     def _is_marked_number(self, label: str) -> bool:
         """Whether it is an --na value in another spelling, such as -999.00 for -999."""
         has_value_marks = bool(self.marks) and self.reading == VALUE
@@ -68,43 +73,106 @@ class Labeller:
             return self.fill
         return self.matcher(label) if self.matcher else label
 
-    def distinct(self, array: Any) -> tuple[list[str | None], np.ndarray]:
-        """An Arrow array's labels, with None for missing, and each row's position among them.
+    def spell(self, values: Any, is_uuid: bool = False) -> list[str | None]:
+        """The label of each value of an Arrow array, with None for missing. It is a Python loop."""
+        is_text = str(values.type).endswith("string")
+        return [self._finished(label, is_text) for label in arrow_labels(values, is_uuid)]
 
-        Two may be equal.
-        """
-        import pyarrow as pa
+    def read(self, array: Any, memos: dict[Any, Any]) -> RowLabels:
+        """`memos` is where a worker keeps the keys of the values that it has had to spell."""
+        values, codes, is_uuid = _entries(array)
+        keys, is_known = direct_keys(values, is_uuid, self.reading == VALUE)
+        is_missing = null_mask(values)
+        if self.matcher:  # What is not one of its levels as it stands may yet match one.
+            is_known &= self._level_index.find(keys) >= 0
+            if self.reading == VALUE and is_bytes(values):
+                is_known[:] = False
+        if self.marks:
+            is_known &= self._mark_index.find(keys) < 0
+        if len(others := np.flatnonzero(~(is_known | is_missing))):
+            memo = memos.setdefault((self, values.type, is_uuid), _Memo())
+            spell = partial(self.spell, is_uuid=is_uuid)
+            keys[others], is_missing[others] = memo.keys(taken(values, others), spell)
+        if self.fill is not None:
+            keys[is_missing], is_missing[:] = keys_of_labels([self.fill]), False
+        return RowLabels(keys, is_missing, codes, lambda at: self.spell(taken(values, at), is_uuid))
 
-        from sketchreg.sources.arrow import as_floats
+    def texts(self, array: Any) -> tuple[Any, np.ndarray]:
+        """For a column that is read as TEXT: labels as Arrow's strings, and each row's entry."""
+        import pyarrow.compute as pc
 
-        if pa.types.is_null(array.type):
-            return [self.fill], np.zeros(len(array), int)
-        is_uuid = getattr(array.type, "extension_name", "") == "arrow.uuid"
-        array = array.storage if isinstance(array, pa.ExtensionArray) else array
-        try:
-            array = array.cast(pa.float32()) if array.type == pa.float16() else array
-            encoded = array.dictionary_encode()
-        except pa.ArrowNotImplementedError:
-            raise DataError(
-                f"A column of {array.type} cannot be a category or an id. Store it as text."
-            ) from None
-        labels = [*arrow_labels(encoded.dictionary, is_uuid), None]
-        is_text = array.type in (pa.string(), pa.large_string())
-        if not self.is_plain or (is_text and self.reading == VALUE):
-            labels = [self._finished(label, is_text) for label in labels]
-        return labels, np.nan_to_num(as_floats(encoded.indices), nan=len(labels) - 1).astype(int)
+        from sketchreg.sources.arrow import texts
 
-    def keys(self, array: Any) -> tuple[np.ndarray, np.ndarray]:
-        """A 64-bit key for each row, and whether its id is missing. An integer is its own key."""
-        import pyarrow as pa
+        values, codes, is_uuid = _entries(array)
+        is_text = str(values.type).endswith("string") and not self.marks
+        if is_text and is_normal_text(values, byte_ranges(values)[0]):
+            return values.cast("string"), codes
+        encoded = pc.dictionary_encode(values, null_encoding="encode")
+        return texts(self.spell(encoded.dictionary, is_uuid)), integers(encoded.indices)[codes]
 
-        if array.type in (pa.int64(), pa.int32()) and not array.null_count and self.is_plain:
-            size = array.type.bit_width // 8
-            ids = np.frombuffer(array.buffers()[1], f"i{size}", len(array), array.offset * size)
-            return ids.astype(np.int64).view(np.uint64), np.zeros(len(array), bool)
-        labels, codes = self.distinct(array)
-        keys = np.array([0 if label is None else _key(label) for label in labels], np.uint64)
-        return keys[codes], np.array([label is None for label in labels])[codes]
+    @cached_property
+    def _mark_index(self) -> KeyIndex:
+        return KeyIndex(np.unique(keys_of_labels(list(self.marks))))
+
+    @cached_property
+    def _level_index(self) -> KeyIndex:
+        assert self.matcher
+        return KeyIndex(np.unique(keys_of_labels(list(self.matcher.levels))))
+
+
+def taken(array: Any, rows: np.ndarray) -> Any:
+    """Some rows of an Arrow array."""
+    import pyarrow as pa
+
+    buffers = [None, pa.py_buffer(np.ascontiguousarray(rows, np.int64))]
+    return array.take(pa.Array.from_buffers(pa.int64(), len(rows), buffers))
+
+
+def _entries(array: Any) -> tuple[Any, np.ndarray, bool]:
+    """A column's dictionary or else its values, each row's place there, and if they are UUIDs."""
+    import pyarrow as pa
+
+    from sketchreg.sources.arrow import decoded
+
+    if pa.types.is_dictionary(array.type) and len(array.dictionary) <= len(array):
+        values, codes = decoded(array.dictionary), integers(array.indices).astype(np.intp)
+        if array.null_count:
+            codes[null_mask(array.indices)] = len(values)
+            values = pa.concat_arrays([values, pa.nulls(1, values.type)])
+    else:
+        values, codes = decoded(array), np.arange(len(array))
+    is_uuid = getattr(values.type, "extension_name", "") == "arrow.uuid"
+    values = values.storage if isinstance(values, pa.ExtensionArray) else values
+    if pa.types.is_nested(values.type):
+        raise DataError(
+            f"A column of {values.type} cannot be a category or an id. Store it as text."
+        )
+    return values.cast(pa.float32()) if values.type == pa.float16() else values, codes, is_uuid
+
+
+class _Memo:
+    """The label's key for each stored value that has been spelled, such as a date."""
+
+    _MOST = 1 << 16  # Values, which take 2 MB. Then it starts again.
+
+    def __init__(self) -> None:
+        self.index, self.found = KeyIndex(), np.zeros((0, 2), np.uint64)
+
+    def keys(self, values: Any, spell: Callable[[Any], list[Any]]) -> tuple[np.ndarray, np.ndarray]:
+        """Also which are missing."""
+        if len(self.index) > self._MOST:
+            self.index = KeyIndex()
+        if str(values.type) == "bool":
+            stored = bits(values.buffers()[1], values).astype(np.uint64)
+        else:
+            stored = hashed_bytes(*byte_ranges(values))
+        slots, new = self.index.add(stored)
+        if len(new):
+            labels, n = spell(taken(values, new)), len(self.index)
+            self.found = grow(self.found, n)
+            self.found[n - len(new) : n, 0] = keys_of_labels([label or "" for label in labels])
+            self.found[n - len(new) : n, 1] = [label is None for label in labels]
+        return self.found[slots, 0], self.found[slots, 1] > 0
 
 
 @dataclass(frozen=True)
@@ -120,47 +188,10 @@ class Coding:
         return [level for level in self.levels if level != self.base]
 
     @cached_property
-    def _positions(self) -> dict[str | None, int]:
-        return {self.base: BASE, None: MISSING} | {lv: j for j, lv in enumerate(self.coded)}
+    def _index(self) -> KeyIndex:
+        return KeyIndex(keys_of_labels([*self.coded, *([] if self.base is None else [self.base])]))
 
-    def positions(self, labels: Sequence[str | None]) -> np.ndarray:
-        return np.array([self._positions.get(label, UNSEEN) for label in labels])
-
-
-def _key(label: str) -> int:
-    if re.fullmatch(r"0|-?[1-9][0-9]{0,19}", label) and -(2**63) <= int(label) < 2**63:
-        return int(label) % 2**64
-    return int.from_bytes(hashlib.blake2b(label.encode(), digest_size=8).digest(), "little")
-
-
-class Levels(Stateful):
-    """An accumulator of each category's levels in the rows that count."""
-
-    STATE = ("found",)
-    nbytes = 0
-    takes_sparse = True
-
-    def __init__(self, names: Sequence[str], most: int, most_bytes: int) -> None:
-        self.names, self.most, self.most_bytes = names, most, most_bytes
-        self.found: list[set[str]] = [set() for _ in names]
-
-    def update(self, block: Block) -> None:
-        used = slice(None) if block.weights is None else block.weights > 0
-        self._add({names[i] or "" for i in np.unique(codes[used])} for names, codes in block.labels)
-
-    def merge(self, other: "Levels") -> None:
-        self._add(other.found)
-
-    def _add(self, found: Iterable[set[str]]) -> None:
-        is_grown = False
-        for name, levels, more in zip(self.names, self.found, found):
-            is_grown |= not more <= levels
-            levels |= more
-            if len(levels) > self.most:
-                raise TooLittleMemory(
-                    f"{name!r} has over {self.most:,} levels, too many columns for --memory",
-                    hint="If it is an identifier, leave it out, or see --absorb.",
-                )
-        lengths = (len(level) for levels in self.found for level in levels)
-        if is_grown and sum(lengths) > self.most_bytes:
-            raise TooLittleMemory("The categories' labels are too long for --memory")
+    def positions(self, keys: np.ndarray) -> np.ndarray:
+        """Each key's place among the coded levels, or BASE or UNSEEN."""
+        slots = self._index.find(keys)
+        return np.where(slots < 0, UNSEEN, np.where(slots == len(self.coded), BASE, slots))

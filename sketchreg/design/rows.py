@@ -8,6 +8,7 @@ import numpy as np
 
 from sketchreg.design.evaluation import Labels, Values
 from sketchreg.design.formulas import Component
+from sketchreg.design.labels import taken
 from sketchreg.design.screening import Origin, Screen
 from sketchreg.design.selection import ColumnSpec, Selection
 from sketchreg.sources.base import Batch
@@ -27,15 +28,14 @@ class Rows:
     def take(self, at: np.ndarray) -> "Rows":
         if len(at) == len(self.rows):
             return self
-        raw = self.raw
-        if raw:
-            import pyarrow as pa
-
-            buffers = [None, pa.py_buffer(at.astype(np.int64))]
-            positions = pa.Array.from_buffers(pa.int64(), len(at), buffers)
-            raw = [array.take(positions) for array in raw]
+        raw = [taken(array, at) for array in self.raw]
         sparse = None if self.sparse is None else self.sparse[at]
-        return Rows(self.rows[at], [matrix[at] for matrix in self.matrices], sparse, raw)
+        return Rows(self.rows[at], [_rows_of(m, at) for m in self.matrices], sparse, raw)
+
+
+def _rows_of(matrix: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """In the matrix's own layout."""
+    return matrix.T.take(at, axis=1).T if np.isfortran(matrix) else matrix[at]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Deriver:
             return found
         values = derived.number_values(inputs, integers, found.rows + origin.offset)
         for (name, column), array in zip(derived.texts.items(), texts):
-            values["labels", name] = Labels(*selection.as_written[column].distinct(array))
+            values["labels", name] = Labels(*selection.as_written[column].texts(array))
         if derived.where:
             at = np.flatnonzero(np.nan_to_num(derived.where(values, len(found.rows))))
             values = {

@@ -30,6 +30,7 @@ class DryRun(Engine):
         vars(self).update(vars(engine))
         self.memory = engine.memory.afresh(memory, engine.least_fixed)
         self.design, self.passes = copy.copy(engine.design), 0
+        self.cross_products = None
         self.notices = Notices(notes=False, is_logged=False)
         self.counts: list[KeyCount] | None = None
         if found:
@@ -53,7 +54,7 @@ class DryRun(Engine):
         self.is_once, self.n_stored, self.n_total = False, self._n_rows, self._n_rows
         self.memory.set_aside(max(_COPY_BYTES - self.memory.neediest.buffer_bytes, 0))
 
-    def _find_levels(self, names: list[str]) -> None:
+    def _find_levels(self, names: list[str], with_products: bool) -> None:
         if not (counts := self.counts):
             raise WouldRead
         label_bytes = sum(each.levels * each.label_bytes for each in counts)

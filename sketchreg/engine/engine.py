@@ -6,16 +6,19 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from sketchreg.core.block import Block, tile_rows
 from sketchreg.core.census import Census
 from sketchreg.core.messages import first_and_more
 from sketchreg.core.notices import Notices
-from sketchreg.core.passes import A, KeyCount, T
+from sketchreg.core.passes import A, CrossProducts, KeyCount, T
+from sketchreg.core.sizes import MIB
 from sketchreg.core.state import digest
 from sketchreg.core.terms import Terms
 from sketchreg.design.blocks import Design
 from sketchreg.design.formulas import FORMULAIC_BYTES
-from sketchreg.design.labels import Levels
+from sketchreg.design.levels import LevelProducts, Levels
 from sketchreg.engine import limits
 from sketchreg.engine.checkpoint import Checkpoint
 from sketchreg.engine.job import Job, Tally
@@ -32,6 +35,8 @@ from sketchreg.sources.base import Reading, Scan, Shard
 _SHIFT_ROWS = 255
 _SHARD_BYTES, _FIELD_BYTES, _PARTITION_BYTES = 4096, 1024, 512  # Measured, of Python's objects.
 _NAME_COPIES = 8  # Of a term's name: as a level, as a name, and on its way to the output.
+_MOST_CODED_TERMS = 16  # Each pair of terms costs a count, so more are quicker spread out.
+_MOST_PRODUCT_BYTES = 256 * MIB  # For a thread's sums while the levels are unknown.
 _DISK_SPEED = 2e9  # For data too large for the page cache.
 _NETWORK_SPEED = 0.2e9
 
@@ -43,6 +48,7 @@ class Engine:
     is_dry_run = False
     holds_rows = False  # Whether the job's memory grows with the rows.
     key_counts: Mapping[str, KeyCount] = {}
+    cross_products: CrossProducts | None = None
 
     def __init__(
         self,
@@ -64,7 +70,7 @@ class Engine:
         self.memory.fixed += _description_bytes(shards)
         self.checkpoint: Checkpoint | None = None
         self._census: Census | None = None
-        self._is_shifted = False
+        self._is_shifted = self._counts_again = False
         self._runner: Runner = ThreadRunner(self.memory)
         if resources.scheduler is not None:
             from sketchreg.engine.dask_runner import DaskRunner
@@ -108,23 +114,33 @@ class Engine:
     def _needs_levels(self) -> bool:
         return bool(self.design.selection.categorical) and not self.design.codings
 
-    def _parses_first(self, one_pass: bool) -> bool:
-        is_enough = one_pass and self._runner.takes_streams and not self._needs_levels()
+    def _sums_with_levels(self, wants_products: bool) -> bool:
+        is_able = not self.projection.sparse and len(self.design.dummies) <= _MOST_CODED_TERMS
+        return wants_products and self._needs_levels() and is_able
+
+    def _parses_first(self, one_pass: bool, wants_products: bool) -> bool:
+        is_enough = one_pass and self._runner.takes_streams
+        if self._needs_levels():  # Cross products may turn out to need another pass.
+            is_enough = is_enough and self.can_repeat and self._sums_with_levels(wants_products)
         return self.is_once and not is_enough
 
-    def passes_to_begin(self, one_pass: bool) -> int:
-        return self._needs_levels() + self._parses_first(one_pass)
+    def passes_to_begin(self, one_pass: bool, wants_products: bool = False) -> int:
+        """Not counting one that should also do the work of the solver's first."""
+        finds_levels = self._needs_levels() and not self._sums_with_levels(wants_products)
+        return finds_levels + self._parses_first(one_pass, wants_products)
 
-    def begin(self, one_pass: bool = False) -> None:
-        """Run what comes before a solver's passes: a copy of any stream, and a scan for levels."""
+    def begin(self, one_pass: bool = False, wants_products: bool = False) -> None:
+        """Run what comes before a solver's passes: a copy of any stream, and a scan for levels.
+
+        With `wants_products`, that scan leaves `cross_products` if it can.
+        """
         names = [column.name for column in self.design.selection.categorical]
         if self.passes_to_begin(one_pass):
             self.memory.reserve("Reading the data")
-        if self._parses_first(one_pass):
+        if self._parses_first(one_pass, wants_products):
             self._copy_streams()
         if self._needs_levels():
-            self._find_levels(names)
-            self._census = None  # The next pass counts again, with the dummies.
+            self._find_levels(names, self._sums_with_levels(wants_products))
         if names or self.projection.sparse:
             self.memory.tile_bytes = 4 * 8 * self.terms.width * tile_rows(self.terms.width)
         self.memory.set_aside(_NAME_COPIES * (self._name_bytes() + 60 * self.terms.d))
@@ -142,11 +158,24 @@ class Engine:
     def _most_levels(self) -> int:
         return math.isqrt(max(self.memory.room(), 0) // 80) + 100  # Ten square matrices must fit.
 
-    def _find_levels(self, names: list[str]) -> None:
-        most = self._most_levels()
-        make = partial(Levels, names, most, self.memory.room() // 4)
-        found = self.fold(make, "finding levels").found
-        self.design.set_levels(found, 2 * most, self.notices)
+    def _find_levels(self, names: list[str], with_products: bool) -> None:
+        most, design = self._most_levels(), self.design
+        limits = names, most, self.memory.room() // 4
+        make: Callable[[], Levels] = partial(Levels, *limits)
+        if with_products:
+            terms = [term.categories for term in design.dummies]
+            n_bytes = min(self.memory.room() // 4, _MOST_PRODUCT_BYTES)
+            make = partial(LevelProducts, *limits, terms, n_bytes)
+        found = self.fold(make, "levels and cross products" if with_products else "finding levels")
+        design.set_levels([table.labels for table in found.tables], 2 * most, self.notices)
+        census, self._census = self.census, None  # The next pass counts again, with the dummies.
+        if isinstance(found, LevelProducts) and found.is_whole:
+            upper, sums = found.value(self.terms, design.dummies, design.codings)
+            census.sums = np.insert(census.sums, len(design.selection.features), sums)
+            # Probe rows need their dummies. They matter only where one Gram matrix is not enough.
+            census.probe_rows, self._counts_again = np.empty((0, 0)), self.terms.has_narrow_floats
+            design.set_roundoff(census)
+            self.cross_products, self._census = CrossProducts(upper), census
 
     def _copy_streams(self) -> None:
         self.passes += 1
@@ -230,9 +259,9 @@ class Engine:
         total = None if self.is_once else n_rows
         progress = Progress(self.resources.progress, f"Pass {self.passes}, {label}", total)
         routines.prepare(self.terms.width)
-        is_clean = self._census is not None and not self._census.n_dropped
+        is_clean = self._census is not None and not (self._census.n_dropped or self._counts_again)
         try:
-            if self.terms.intercept and not self._is_shifted:
+            if self.design.needs_typical_values and not self._is_shifted:
                 self._is_shifted = True
                 self._choose_shift(reading)
             yield Job(self.design, reading, is_clean, self.is_once), progress
@@ -246,8 +275,9 @@ class Engine:
     def _review(self, census: Census) -> None:
         if self._census is None:
             self.design.screen.review(census, self.label, self.notices)
+        if self._census is None or self._counts_again:
             self.design.set_roundoff(census)
-            self._census = census
+            self._census, self._counts_again = census, False
 
     def _choose_shift(self, reading: Reading) -> None:
         parts = spread_out(self.partitions)

@@ -75,6 +75,8 @@ class Job:
                     feed(accumulator, block)
                     advance(batch.stop - batch.start)
                 tally.position = position
+        with tally.changing():
+            getattr(accumulator, "settle", lambda: None)()
         return tally
 
     def map(

@@ -63,11 +63,14 @@ def measure_raw_bytes(
     for part in spread_out(partitions) if projection.raw else ():
         if part.scan.is_once:  # Its batches are bounded by their bytes already.
             return 64 * len(projection.raw)
+        from sketchreg.sources.arrow import decoded
+
         shard = shards[part.shard]
         scan = part.scan if shard.n_rows is None and shard.is_table else shard.scan(alone)
         with contextlib.closing(scan.open()) as reader:
             batch = next(reader.batches(part.start, min(part.start + 64, part.stop), Reading(64)))
-            sizes.append(sum(array.nbytes for array in batch.raw) / (batch.stop - batch.start))
+            n_bytes = sum(decoded(array).nbytes for array in batch.raw)
+            sizes.append(n_bytes / (batch.stop - batch.start))
     return math.ceil(1.5 * max(sizes))
 
 

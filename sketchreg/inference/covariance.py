@@ -7,18 +7,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchreg.accumulators.sandwich import ClusterMeat, RowMeat, Scores
+from sketchreg.accumulators.sandwich import (
+    ClusterMeat,
+    CodedClusterMeat,
+    CodedRowMeat,
+    ResidualScores,
+    RowMeat,
+    Scores,
+)
 from sketchreg.core.messages import count
 from sketchreg.core.passes import Passes
-from sketchreg.dense.factor import column_norms
+from sketchreg.dense.factor import GRAM_ROUNDING, column_norms
 from sketchreg.inference.student import t_critical, two_sided_p
+from sketchreg.kernels.coded import RowNorms
 from sketchreg.kernels.keyed_sums import KeyedSums
 from sketchreg.solvers.estimate import Estimate, Stop
 from sketchreg.solvers.parts.factoring import square_bytes
 from sketchreg.solvers.settings import Settings
 
-_LEVERAGE_POWERS = {"hc0": 0, "hc1": 0, "hc2": 1, "hc3": 2}
-ROBUST = (*_LEVERAGE_POWERS, "cluster")
+LEVERAGE_POWERS = {"hc0": 0, "hc1": 0, "hc2": 1, "hc3": 2}
+ROBUST = (*LEVERAGE_POWERS, "cluster")
+FEW_CLUSTERS = 30  # Fewer get a warning.
+# Scores are whitened after they are summed only if that magnifies the sums' rounding this little,
+# and those of rows only if each variance then provably has these digits.
+_MOST_CONDITION, _VARIANCE_DIGITS = 1e3, 1e-7
 _LEAST_SUMS_BYTES = 1 << 18  # With less, sums by cluster would spill a few rows at a time.
 
 
@@ -47,21 +59,77 @@ def warn_leverage_one(data: Passes, n_rows: int, consequence: str) -> None:
         data.notices.warn("leverage-one", text)
 
 
-def _robust_meats(data: Passes, scores: Scores, df: int, settings: Settings) -> _Meats:
+def pass_title(settings: Settings) -> str:
+    return "cluster sums" if settings.se == "cluster" else "standard errors"
+
+
+def cluster_capacity(data: Passes, share: int = 4) -> int:
+    """How many clusters' sums a thread holds before it spills them, in a share of the memory."""
+    room = max((data.memory.room() - 5 * square_bytes(data)) // share, _LEAST_SUMS_BYTES)
+    width = data.terms.d * len(data.terms.targets)
+    return min(room // KeyedSums.row_bytes(width), 2 * data.n_stored)
+
+
+def _is_coded(data: Passes, scores: Scores) -> bool:
+    """Whether to sum the scores of dummies by their codes."""
+    if not (data.terms.is_coded and isinstance(scores, ResidualScores)):
+        return False
+    return scores.condition <= _MOST_CONDITION
+
+
+def _coded_row_meats(
+    data: Passes, scores: ResidualScores, bread: np.ndarray, settings: Settings
+) -> tuple[list[np.ndarray], int] | None:
+    """Also the rows of leverage 1. None if a variance is a small difference of large sums."""
+    power, T = LEVERAGE_POWERS[settings.se or ""], scores.whitener
+    norms = RowNorms(np.ascontiguousarray(T)) if power else None
+    make = partial(CodedRowMeat, scores, norms, power, settings.has_frequencies)
+    found, meats = data.fold(make, pass_title(settings)), []
+    del make, norms, found.norms
+    bread = np.nan_to_num(bread)
+    while found.grams:
+        M = np.triu(found.grams.pop(0).value()[: len(T), : len(T)])
+        M += np.triu(M, 1).T
+        meats.append(T.T @ M @ T)
+        sizes = np.abs(bread @ T.T) @ np.sqrt(M.diagonal())
+        variances = np.einsum("ij,ij->i", bread @ meats[-1], bread)
+        if not (2 * GRAM_ROUNDING * sizes**2 <= _VARIANCE_DIGITS * variances).all():
+            return None
+    return meats, found.n_leverage_one
+
+
+def _row_meats(
+    data: Passes, scores: Scores, bread: np.ndarray, settings: Settings
+) -> tuple[list[np.ndarray], int]:
+    d, t = data.terms.d, len(data.terms.targets)
+    # `settings` has already set one pass aside for the errors, and this may take a second.
+    may_try = settings.allows_pass(data) and data.memory.room() > (8 + 3 * t) * square_bytes(data)
+    if may_try and _is_coded(data, scores):
+        assert isinstance(scores, ResidualScores)
+        if found := _coded_row_meats(data, scores, bread, settings):
+            return found
+        data.notices.note("Some variances are too small for sums by code; summing whitened rows.")
+    power = LEVERAGE_POWERS[settings.se or ""]
+    make = partial(RowMeat, scores, d, t, power, settings.has_frequencies)
+    rows = data.fold(make, pass_title(settings))
+    return rows.meats, rows.n_leverage_one
+
+
+def _robust_meats(
+    data: Passes, scores: Scores, bread: np.ndarray, df: int, settings: Settings
+) -> _Meats:
     n, d, t = settings.n_observations(data), data.terms.d, len(data.terms.targets)
-    if settings.se in _LEVERAGE_POWERS:
-        power = _LEVERAGE_POWERS[settings.se]
-        make = partial(RowMeat, scores, d, t, power, settings.has_frequencies)
-        rows = data.fold(make, "standard errors")
+    if settings.se in LEVERAGE_POWERS:
+        meats, n_leverage_one = _row_meats(data, scores, bread, settings)
         effect = f"they add nothing to {settings.se}, so errors of the terms they fix are too small"
-        warn_leverage_one(data, rows.n_leverage_one, effect)
-        return _Meats(rows.meats, n / df if settings.se == "hc1" else 1.0, df)
-    room = max((data.memory.room() - 5 * square_bytes(data)) // 4, _LEAST_SUMS_BYTES)
-    capacity = min(room // KeyedSums.row_bytes(d * t), 2 * data.n_stored, 1 << 20)
+        warn_leverage_one(data, n_leverage_one, effect)
+        return _Meats(meats, n / df if settings.se == "hc1" else 1.0, df)
+    kind = CodedClusterMeat if t == 1 and _is_coded(data, scores) else ClusterMeat
     with data.memory.temporary_folder() as folder:
-        clusters = data.fold(partial(ClusterMeat, scores, d, t, capacity, folder), "cluster sums")
+        make = partial(kind, scores, d, t, cluster_capacity(data), folder)
+        clusters = data.fold(make, pass_title(settings))
         clusters.finish()
-    if (groups := clusters.n_clusters) < 30:
+    if (groups := clusters.n_clusters) < FEW_CLUSTERS:
         state = "unreliable" if groups > 1 else "undefined"
         data.notices.warn("few-clusters", f"with {count(groups, 'cluster')}, errors are {state}.")
     if data.terms.is_nested:  # The clusters already allow for levels that lie within them.
@@ -84,7 +152,7 @@ def standard_errors(
         if settings.se in ROBUST:
             assert sandwich.scores is not None, "a method that lists robust errors must give scores"
             if robust is None or latest is None or sandwich.scores is not latest.scores:
-                robust = _robust_meats(data, sandwich.scores, df, settings)
+                robust = _robust_meats(data, sandwich.scores, bread, df, settings)
             upper, df = robust.upper[estimate.target], robust.df
             meat = (np.triu(upper) + np.triu(upper, 1).T) * robust.correction
         if meat is None:

@@ -8,6 +8,7 @@ from sketchreg.accumulators.sandwich import LEVERAGE_ONE, ResidualScores
 from sketchreg.core.block import Block
 from sketchreg.core.passes import Passes
 from sketchreg.kernels import routines
+from sketchreg.kernels.coded import RowNorms
 from sketchreg.solvers.leverage.scores import warn_dependent
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.squares.direct import solve_gram
@@ -22,13 +23,17 @@ class Influence:
     variance: float  # NaN for an exact fit, where ratios to it mean nothing.
     df: int
     rank: int
+    norms: RowNorms | None  # For rows with dummies.
     method: str = "exact"
 
     def __call__(self, block: Block) -> list[np.ndarray]:
         (h, r), w = np.empty((2, len(block))), block.row_weights()
-        for part, tile in block.tiles():
-            U, residuals = self.scores(tile)
-            h[part], r[part] = routines.squared_row_norms(U), residuals[:, 0]
+        if self.norms:
+            h, r = self.norms(block.dense(), block.sparse, w), self.scores.residuals(block)[:, 0]
+        else:
+            for part, tile in block.tiles():
+                U, residuals = self.scores(tile)
+                h[part], r[part] = routines.squared_row_norms(U), residuals[:, 0]
         h = np.minimum(w * h, 1.0)
         spare = np.where(h > LEVERAGE_ONE, np.nan, 1 - h)
         squared = w * r**2 / (self.variance * spare)
@@ -46,4 +51,6 @@ def make_influence(data: Passes) -> Influence:
     df = n_rows - reduced.rank
     is_exact = df < 1 or solution.is_exact(n_rows)[0]
     variance = np.nan if is_exact else float(solution.residual[0] ** 2 / df)
-    return Influence(residual_scores(solution), variance, df, reduced.rank)
+    scores = residual_scores(solution)
+    norms = RowNorms(np.ascontiguousarray(scores.whitener)) if data.terms.is_coded else None
+    return Influence(scores, variance, df, reduced.rank, norms)

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg.core.block import Label
+from sketchreg.core.labels import Label
 from sketchreg.core.loss import Loss
 from sketchreg.core.passes import Passes
+from sketchreg.core.terms import Terms
 from sketchreg.inference.covariance import ROBUST, standard_errors
 from sketchreg.inference.verdict import check_residual_mean, verdict
 from sketchreg.results import Fit
@@ -49,31 +50,24 @@ class Report:
         """`prefix` names the group. The counts and warnings of the whole run come later."""
         settings, terms, fits = self.settings, data.terms, []
         for estimate, errors in zip(estimates, [*standard_errors(data, estimates, settings)]):
-            target, factor = terms.targets[estimate.target], estimate.factor
-            parts = [part for part in (prefix, estimate.variant) if part]
-            label = ",".join(parts if parts and len(terms.targets) == 1 else [target, *parts])
+            name, factor = ",".join(filter(None, (prefix, estimate.variant))), estimate.factor
+            label = _label(terms, estimate.target, name)
             stop, converged = verdict(data, label, estimate, settings.promised_eps)
             if not settings.restrictions:
                 check_residual_mean(data, estimate)
             if factor and settings.collinear == "drop":
                 estimate.coef[factor.dropped] = np.nan
-            fit = Fit(
-                fit=label,
-                loss=self.loss.name,
+            fit = self.fit(
+                terms,
+                estimate.target,
+                group,
+                name,
                 quantile=estimate.quantile,
-                target=target,
-                group=", ".join(group) if group else None,
-                group_values=list(group) if len(group) > 1 else None,
                 ridge=estimate.ridge,
                 lasso=estimate.lasso,
                 constraints=settings.restrictions.describe(),
-                method=self.method,
-                seed=int(settings.seed),
-                names=self.names,
                 coef=estimate.coef,
                 **errors._asdict(),
-                intercept=terms.intercept,
-                design=self.design,
                 n_rows=data.census.n_rows,
                 rank=factor.rank if factor else terms.d,
                 condition_number=factor.condition_number if factor and factor.rank else None,
@@ -81,14 +75,36 @@ class Report:
                 r_squared=estimate.r_squared,
                 residual_norm=estimate.residual_norm,
                 objective=estimate.objective,
-                eps=settings.promised_eps,
                 gap=estimate.gap,
                 gap_kind=estimate.gap_kind,
                 converged=converged,
                 stop_reason=stop.value,
                 iterations=estimate.iterations,
-                _loss=self.loss,
                 _uncertainty=estimate.uncertainty,
             )
             fits.append(fit)
         return fits
+
+    def fit(self, terms: Terms, target: int, group: Label, name: str, **own: Any) -> Fit:
+        """`name` tells it from the target's other fits. `own` are the fields from the solver."""
+        return Fit(
+            fit=_label(terms, target, name),
+            loss=self.loss.name,
+            target=terms.targets[target],
+            group=", ".join(group) if group else None,
+            group_values=list(group) if len(group) > 1 else None,
+            method=self.method,
+            seed=int(self.settings.seed),
+            names=self.names,
+            intercept=terms.intercept,
+            design=self.design,
+            eps=self.settings.promised_eps,
+            _loss=self.loss,
+            **own,
+        )
+
+
+def _label(terms: Terms, target: int, name: str) -> str:
+    if name and len(terms.targets) == 1:
+        return name
+    return f"{terms.targets[target]},{name}" if name else terms.targets[target]

@@ -11,9 +11,9 @@ _MANY = 20_000  # From here the series below are good to 1e-12.
 _NORMAL_975 = 1.959963984540054
 
 
-def two_sided_p(t: np.ndarray, df: float) -> np.ndarray:
+def two_sided_p(t: np.ndarray, df: float | np.ndarray) -> np.ndarray:
     """Source: Hill, Comm. ACM 13 (1970), Algorithm 395."""
-    if df < _MANY:
+    if np.min(df) < _MANY:
         from scipy.special import stdtr
 
         return 2 * stdtr(df, -np.abs(t))
@@ -21,7 +21,7 @@ def two_sided_p(t: np.ndarray, df: float) -> np.ndarray:
     y = np.minimum((df - 0.5) * np.log1p(np.minimum(np.abs(t), 1e9) ** 2 / df), 1600)
     fourth = (((0.4 * y + 3.3) * y + 24) * y + 85.5) / (0.8 * y**2 + 100 + b)
     normal = np.sqrt(y) * (1 + (y + 3 - fourth) / b)
-    return np.array([math.erfc(z / math.sqrt(2)) for z in normal])
+    return np.array([math.erfc(z / math.sqrt(2)) for z in normal.flat]).reshape(normal.shape)
 
 
 def t_critical(df: float) -> float:

@@ -1,5 +1,7 @@
 """Whether a fit delivered what was asked, for every loss."""
 
+from typing import Any
+
 import numpy as np
 
 from sketchreg.core.passes import Passes
@@ -41,17 +43,26 @@ def verdict(data: Passes, label: str, estimate: Estimate, eps: float | None) -> 
     return stop, converged
 
 
+def seems_to_lack_intercept(
+    sums: np.ndarray, coef: np.ndarray, target: int, residual: Any, weight: Any, n_rows: Any
+) -> Any:
+    """For one fit or a stack of them. `sums` are the weighted ones of the columns of [A B]."""
+    d = coef.shape[-1]
+    parts = sums[..., :d] * coef
+    total, rounding = sums[..., d + target] - parts.sum(axis=-1), 1e-10 * np.abs(parts).sum(axis=-1)
+    explained = np.maximum(np.abs(total) - rounding, 0) ** 2 / weight
+    # The mean must hold 1% of the squared residual, and lie four standard errors from zero.
+    return explained > np.maximum(0.01, 16 / n_rows) * residual**2
+
+
 def check_residual_mean(data: Passes, estimate: Estimate) -> None:
     """Warn if a free least-squares fit with no intercept seems to need one."""
     census, d, target, coef = data.census, data.terms.d, estimate.target, estimate.coef
     residual, is_centred = estimate.residual_norm, data.terms.intercept or data.terms.n_absorbed
     if residual is None or is_centred or estimate.stop is Stop.EXACT_FIT:
         return
-    total = census.sums[d + target] - census.sums[:d] @ coef
-    rounding = 1e-10 * (np.abs(census.sums[:d]) @ np.abs(coef))
-    explained = max(abs(total) - rounding, 0) ** 2 / census.weight
-    # The mean must hold 1% of the squared residual, and lie four standard errors from zero.
-    if explained > max(0.01, 16 / census.n_rows) * residual**2:
+    if seems_to_lack_intercept(census.sums, coef, target, residual, census.weight, census.n_rows):
+        total = census.sums[d + target] - census.sums[:d] @ coef
         data.notices.warn(
             "no-intercept",
             f"the residuals of {data.terms.targets[target]!r} have mean "

@@ -1,87 +1,166 @@
-"""One fixed effect, taken out by subtracting each level's means."""
+"""One fixed effect, taken out by subtracting each level's means.
 
-import contextlib
+The cross products within levels are those of all rows, less those of the levels' means. So the
+pass that sums the levels can give them too, unless that subtraction costs too many digits.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from sketchreg.accumulators.level_sums import LevelSums
 from sketchreg.core.block import Block
-from sketchreg.core.passes import Passes
+from sketchreg.core.census import Census
+from sketchreg.core.passes import A, CrossProducts, Passes
+from sketchreg.core.terms import Terms
 from sketchreg.core.view import View
+from sketchreg.dense import factor as dense
 from sketchreg.errors import TooLittleMemory
-from sketchreg.kernels.keyed_sums import KeyedSums
+from sketchreg.kernels.cross_products import DenseProducts
+from sketchreg.kernels.key_index import KeyIndex, grow
+from sketchreg.kernels.keyed_sums import Sums
+from sketchreg.solvers.parts.factoring import square_bytes
+from sketchreg.solvers.squares.solution import GRAM_DIGITS
+
+_EXTENDED_UNIT = float(np.finfo(np.longdouble).eps) / 2
+_LEAST_SUMS_BYTES = 1 << 18  # With less, the sums would spill a few rows at a time.
 
 
 @dataclass(frozen=True, eq=False)
 class SubtractMeans:
     """A step of a view."""
 
-    levels: np.ndarray  # Their keys, in order.
+    levels: KeyIndex
     means: np.ndarray  # Of the features and targets.
     weights: np.ndarray
 
     def __call__(self, block: Block) -> Block:
         # A level that is not listed has only rows of weight zero, so any means will do.
-        at = np.minimum(np.searchsorted(self.levels, block.keys["absorb"]), len(self.levels) - 1)
-        Z, d = block.values(slice(None)) - self.means[at], block.terms.d
+        at = np.maximum(self.levels.find(block.keys["absorb"]), 0)
+        Z, d = self.means.take(at, axis=0), block.terms.d
+        np.subtract(block.values(slice(None)), Z, out=Z)
         A, leverage = np.ascontiguousarray(Z[:, :d]), 1 / self.weights[at]
         return replace(block, features=A, targets=Z[:, d:], sparse=None, absorbed_leverage=leverage)
 
 
-class LevelSums(KeyedSums):
-    """An accumulator of each level's weight and weighted sums, tagged with its rows' clusters.
+class _Levels:
+    """What the levels' sums come to. They are taken in a piece at a time."""
 
-    They are kept in extended precision, so that a column that is constant within levels has
-    exactly that constant as its mean, and is seen to vanish.
-    """
+    def __init__(self, terms: Terms, most_kept: int, has_gram: bool) -> None:
+        self.terms, self.most_kept, self.has_gram = terms, most_kept, has_gram
+        self.count, self.is_nested = 0, True
+        self.squares = np.zeros(terms.width)  # Of each column's means, over all rows.
+        self.between = DenseProducts(terms.width * has_gram)  # Of the means less typical values.
+        self.keys, self.weights = np.zeros(0, np.uint64), np.zeros(0)
+        self.means = np.zeros((0, terms.width))
+        stored = np.argsort(~terms.is_dense, kind="stable")  # The order of `LevelSums`.
+        self._columns = 1 + np.argsort(stored)
 
-    def __init__(self, name: str, width: int, nbytes: int) -> None:
-        super().__init__(width + 1, 2 * (nbytes // self.level_bytes(width)), None)
-        self.name, self.nbytes = name, nbytes
+    def add(self, piece: Sums) -> None:
+        exact = piece.sums[:, self._columns] / piece.sums[:, :1]
+        means, weights = exact.astype(np.float64), piece.sums[:, 0].astype(np.float64)
+        self.squares += weights @ means**2
+        self.is_nested &= bool((piece.tags[:, :1] == piece.tags[:, 1:]).all())
+        if self.has_gram:
+            exact -= self.terms.typical
+            self.between.add(exact.astype(np.float64) * np.sqrt(weights)[:, None])
+        first, self.count = self.count, self.count + len(weights)
+        if self.count <= self.most_kept:
+            kept = [
+                grow(a, self.count, self.most_kept) for a in (self.keys, self.weights, self.means)
+            ]
+            self.keys, self.weights, self.means = kept
+            for array, new in zip(kept, (piece.keys, weights, means)):
+                array[first : self.count] = new
 
-    @classmethod
-    def level_bytes(cls, width: int) -> int:
-        return 2 * cls.row_bytes(width + 1, itemsize=16)
-
-    def update(self, block: Block) -> None:
-        w = block.row_weights()
-        at = np.flatnonzero(w > 0)
-        rows = np.column_stack([np.ones(len(at)), block.values(at)]).astype(np.longdouble)
-        clusters = block.keys["cluster"][at] if "cluster" in block.keys else 0
-        self.add(block.keys["absorb"][at], rows * w[at, None], clusters)
-
-    def _spill(self) -> None:
-        """Later passes look every mean up, so the disk is no help."""
-        raise TooLittleMemory(
-            f"{self.name!r} has over {self.capacity // 2:,} levels, whose sums outgrow --memory"
-        )
+    def step(self) -> SubtractMeans:
+        n = self.count
+        return SubtractMeans(KeyIndex(self.keys[:n]), self.means[:n], self.weights[:n])
 
 
-def absorb(data: Passes, name: str) -> Passes:
+class _Within(View):
+    """The rows less their levels' means. The means are indexed only if a pass needs them."""
+
+    def __init__(self, data: Passes, terms: Terms, name: str, levels: _Levels | None) -> None:
+        super().__init__(data, terms=terms)
+        self.name, self.levels, self.row_values = name, levels, terms.width
+        self.expected: Census | None = None  # What is known without a pass.
+
+    @property
+    def census(self) -> Census:
+        return self.expected if self.expected and self._census is None else super().census
+
+    def fold(self, make: Callable[[], A], label: str) -> A:
+        if self.levels is not None and not self.steps:
+            self.steps = (self.levels.step(),)
+        elif self.terms.n_absorbed and self.levels is None:  # The disk is no help for a lookup.
+            raise TooLittleMemory(
+                f"{self.name!r} has {self.terms.n_absorbed:,} levels, whose means outgrow --memory"
+            )
+        return super().fold(make, label)
+
+
+def _mean_bytes(width: int) -> int:
+    return 9 * (width + 2) + KeyIndex.KEY_BYTES
+
+
+def absorb(data: Passes, name: str, has_clusters: bool, wants_products: bool) -> Passes:
     """One pass for the means of each level of the column `name`. Gives the rows less those."""
     width, memory = data.terms.width, data.memory
+    terms = replace(data.terms, shift=data.terms.shift.copy(), probe_rows=[], n_coded=0)
     memory.widen_rows(16 * width)  # The rows become dense, and their sums take twice the bytes.
+    squares = 10 * square_bytes(data) * wants_products
     if counted := data.key_counts.get("absorb"):  # A dry run, which only plans the memory.
-        memory.reserve(name, state=counted.levels * LevelSums.level_bytes(width))
-        memory.set_aside(8 * counted.levels * (width + 2))
-        return _dense(View(data))
-    memory.reserve("Reading the data")
-    found, make = None, partial(LevelSums, name, width)
-    with contextlib.suppress(TooLittleMemory):  # Several threads' sums may fit.
-        [found] = data.fold(partial(make, memory.room() // 4), "level means").drain()
-    if found is None:
-        [found] = data.fold(partial(make, memory.room()), "level means").drain()
-    levels, sums, clusters = found
-    means, weights = (sums[:, 1:] / sums[:, :1]).astype(np.float64), sums[:, 0].astype(np.float64)
-    memory.set_aside(8 * len(levels) * (width + 2))
-    data.notices.note(f"{name!r} has {len(levels):,} levels.")
-    norms = np.sqrt(np.einsum("i,ij,ij->j", weights, means, means))
-    is_nested = bool((clusters[:, 0] == clusters[:, 1]).all())
-    terms = replace(data.terms, n_absorbed=len(levels), absorbed_norms=norms, is_nested=is_nested)
-    return _dense(View(data, SubtractMeans(levels, means, weights), terms=terms))
-
-
-def _dense(view: View) -> View:
-    view.row_values = view.terms.width
+        memory.reserve(name, state=squares + 2 * counted.levels * _mean_bytes(width))
+        memory.set_aside(counted.levels * _mean_bytes(width))
+        return _Within(data, terms, name, None)
+    memory.reserve("Reading the data", state=squares)
+    room = memory.room() - squares
+    capacity = max(room // 4, _LEAST_SUMS_BYTES) // LevelSums.level_bytes(width)
+    levels = _Levels(terms, room // 2 // _mean_bytes(width), wants_products)
+    with memory.temporary_folder() as folder:
+        most = min(capacity, 2 * data.n_stored or capacity)
+        make = partial(LevelSums, width, most, folder, has_clusters, wants_products)
+        found = data.fold(
+            make, "level means and cross products" if wants_products else "level means"
+        )
+        for piece in found.sums.drain():
+            levels.add(piece)
+    data.notices.note(f"{name!r} has {levels.count:,} levels.")
+    is_kept = levels.count <= levels.most_kept
+    memory.set_aside(is_kept * levels.count * _mean_bytes(width))
+    norms = np.sqrt(levels.squares)
+    terms = replace(
+        terms, n_absorbed=levels.count, absorbed_norms=norms, is_nested=levels.is_nested
+    )
+    view = _Within(data, terms, name, levels if is_kept else None)
+    if wants_products and (within := _within_products(data, found, levels)):
+        view.cross_products, view.expected = within, Census.empty(terms)
+        view.expected.weight, view.expected.n_rows = data.census.weight, data.census.n_rows
+        view.expected.target_squares = within.upper.diagonal()[terms.d :].copy()
+        view.expected.least_targets[:] = 0.0
     return view
+
+
+def _within_products(data: Passes, found: LevelSums, levels: _Levels) -> CrossProducts | None:
+    """None unless their rounding is small enough for the standard errors.
+
+    The sums' rounding is in proportion to the columns' norms before the means are taken out, and
+    that of the means to the norms before the typical values are.
+    """
+    G = found.gram.value()
+    before = np.sqrt(G.diagonal())
+    G -= levels.between.value()
+    if not (np.isfinite(before).all() and (G.diagonal() > 1e-200).all()):
+        return None
+    as_read = 1 + np.abs(data.terms.typical) * np.sqrt(data.census.weight) / before
+    of_means = 6 * (found.sums.longest_chain * _EXTENDED_UNIT * as_read.max() + 2 * dense.UNIT)
+    rounding = (2 + of_means / dense.GRAM_ROUNDING) * float((before**2 / G.diagonal()).max())
+    if not rounding * dense.GRAM_ROUNDING <= GRAM_DIGITS:
+        return None
+    factor = dense.cholesky(G.copy("F"))
+    scaled = dense.inverse(factor.R) * np.sqrt(G.diagonal())[:, None]
+    is_sound = rounding * factor.gamma * float(np.sum(scaled**2)) <= GRAM_DIGITS
+    return CrossProducts(G, rounding) if is_sound else None

@@ -7,23 +7,27 @@ all the groups that are waiting, and their jobs start again and replay what they
 
 import contextlib
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 
-from sketchreg.accumulators.groups import ByGroup, ClustersByGroup, GroupFactors, GroupPass, GroupQR
-from sketchreg.core.block import Label
+from sketchreg.accumulators.group_factors import N_PROBE_ROWS, GroupFactors
+from sketchreg.accumulators.groups import ByGroup, GroupPass
+from sketchreg.accumulators.qr import CentredQR
 from sketchreg.core.census import Census
-from sketchreg.core.messages import count, listing
+from sketchreg.core.labels import Label
 from sketchreg.core.names import sorted_labels
 from sketchreg.core.notices import Notices
 from sketchreg.core.passes import A, Memory, Passes, T
+from sketchreg.core.sizes import MIB
 from sketchreg.core.view import View
-from sketchreg.errors import DataError
+from sketchreg.kernels.key_index import KeyIndex
 from sketchreg.solvers.parts import factoring
+
+_MOST_WAITING_BYTES = 128 * MIB
 
 
 class _Waiting(Exception):
@@ -43,7 +47,9 @@ class _Reserved:
         return self.whole.temporary_folder()
 
     def reserve(self, what: str, **needs: int) -> None: ...
+
     def set_aside(self, n_bytes: int) -> None: ...
+
     def widen_rows(self, n_bytes: int) -> None: ...
 
 
@@ -56,13 +62,18 @@ class GroupView(View):
         self.results: list[Any] = []
         self.n_before, self.n_replayed = data.passes, 0
 
-    def take_factor(self, qr: GroupQR) -> None:
-        probe_rows = list(qr.probe_rows[:, 1:]) if self.terms.probe_rows else []
-        self.terms = replace(self.terms, shift=qr.shift.copy(), probe_rows=probe_rows)
-        self._census = Census.of_factor(qr.value(), self.terms, qr.weight, qr.n_rows)
+    def take_factor(self, factors: GroupFactors, slot: int, n_before: int) -> None:
+        qr, found = CentredQR(self.terms.is_shifted), factors.triangles
+        qr.start_from(found.R[slot], found.means[slot], float(found.weights[slot]))
+        probes = factors.probe_rows[slot]
+        probe_rows = list(probes[probes[:, 0] < 0, 1:]) if self.terms.probe_rows else []
+        self.terms = replace(self.terms, shift=qr.shift.copy(), probe_rows=probe_rows, n_coded=0)
+        self._census = Census.of_factor(
+            qr.value(), self.terms, qr.weight, int(factors.n_rows[slot])
+        )
         self._census.sums = qr.weight * qr.mean[self.terms.intercept :]
         self._census.least_targets = self.data.census.least_targets
-        self.results, self.n_before, self.memory = [qr], self.n_before - 1, _Reserved(self.memory)
+        self.results, self.n_before, self.memory = [qr], n_before, _Reserved(self.memory)
 
     @property
     def passes(self) -> int:
@@ -79,84 +90,83 @@ class GroupView(View):
         self.notices = Notices(notes=False, prefix=f"{self.name}: ", is_logged=False)
 
 
-def for_each_group(
-    data: Passes,
-    columns: Sequence[str],
-    job: Callable[[GroupView], T],
-    result_bytes: int,
-    skips_small: bool,
-) -> list[T]:
-    """The results in the order of the groups' labels. The job's first pass must be QR.
-
-    With `skips_small`, a group with fewer rows than terms that are not zero in it is left out.
-    """
-    with contextlib.suppress(_Waiting):
-        job(GroupView(data))  # Up to its first pass, so that it reserves its memory.
-    name, square = ",".join(columns), factoring.square_bytes(data)
-    working = factoring.PEAK_COPIES * square
-    n_probe_rows = GroupQR.N_PROBE_ROWS if data.terms.has_narrow_floats else 0
-    probes = n_probe_rows * (8 * data.terms.width + 128)
-    each = 3 * (1500 + 4 * square + probes) + result_bytes  # In each of three accumulators.
-    if counted := data.key_counts.get("by"):
-        needed = counted.levels * (each + GroupFactors.LABEL_COPIES * counted.label_bytes)
-        data.memory.reserve("The groups", held=working, state=needed)
-    make = partial(GroupFactors, name, data.terms.is_shifted, data.memory.room() - working, each)
-    factors = data.fold(make, "QR by group").parts
-    data.memory.set_aside(len(factors) * (4500 + 3 * square + probes + result_bytes))
-
-    labels, small = _in_order(factors), []
-    results: dict[Label, T] = {}
-    waiting: dict[GroupView, GroupPass] = {}
-
-    def attempt(view: GroupView) -> None:
-        view.rewind()
-        try:
-            results[view.label] = job(view)
-        except _Waiting as stopped:
-            waiting[view] = stopped.args[0]
-        else:
-            view.notices.log_warnings()
-
-    for label in labels:
-        qr = factors.pop(label)
-        n_terms = np.count_nonzero((qr.value().any(axis=0) | (qr.shift != 0))[: data.terms.d])
-        if not qr.n_rows or (skips_small and qr.n_rows < n_terms):
-            small.append(", ".join(label))
-            continue
-        view = GroupView(data, label, ",".join(f"{c}={value}" for c, value in zip(columns, label)))
-        view.take_factor(qr)
-        attempt(view)
-    while waiting:
-        for view in _shared_pass(data, waiting, result_bytes):
-            del waiting[view]
-            attempt(view)
-    if not results:
-        terms = count(data.terms.d, "term")
-        raise DataError(f"Every group of {name!r} has fewer rows than the {terms}.")
-    if small:
-        text = f"no fit for {count(len(small), 'group')} with too few rows: {listing(small)}."
-        data.notices.warn("small-group", text)
-    return [results[label] for label in labels if label in results]
+def waiting_bytes(room: int) -> int:
+    """For the rows that each thread holds until their groups have enough."""
+    return min(max(room // 8, MIB // 4), _MOST_WAITING_BYTES)
 
 
-def _in_order(labels: Mapping[Label, object]) -> list[Label]:
-    """By the first column, then by the second, and so on."""
-    ranks = [{v: i for i, v in enumerate(sorted_labels(set(each)))} for each in zip(*labels)]
-    return sorted(labels, key=lambda label: [rank[v] for rank, v in zip(ranks, label)])
+class Groups(Generic[T]):
+    """Making one runs the first pass. The job's own first pass must be QR."""
 
+    def __init__(
+        self, data: Passes, columns: Sequence[str], job: Callable[[GroupView], T], result_bytes: int
+    ) -> None:
+        self.data, self.columns, self.job, self.result_bytes = data, columns, job, result_bytes
+        with contextlib.suppress(_Waiting):
+            job(GroupView(data))  # Up to its first pass, so that it reserves its memory.
+        self.n_before, self.factors = data.passes, self._first_pass()
+        self.labels: list[Label] = self.factors.groups.labels  # By slot, as all else here is.
+        self.results: dict[int, T] = {}
+        self.waiting: dict[int, GroupPass] = {}
+        self._views: dict[int, GroupView] = {}
 
-def _shared_pass(
-    data: Passes, waiting: Mapping[GroupView, GroupPass], group_bytes: int
-) -> list[GroupView]:
-    """Gives the views that it served. Sums by cluster wait until no group needs anything else."""
-    kinds = {title: make() for title, make in {p.title: p.make for p in waiting.values()}.items()}
-    plain = [title for title, example in kinds.items() if not getattr(example, "spills", False)]
-    titles, accumulator = (plain, ByGroup) if plain else ([*kinds], ClustersByGroup)
-    views = [view for view, wanted in waiting.items() if wanted.title in titles]
-    nbytes = len(views) * group_bytes + max(kinds[title].nbytes for title in titles)
-    make = partial(accumulator, {view.label: waiting[view] for view in views}, nbytes)
-    with data.memory.temporary_folder():
-        parts = data.fold(make, " and ".join(titles)).value()
-    for view in views:
-        view.results.append(parts.pop(view.label))
-    return views
+    def _first_pass(self) -> GroupFactors:
+        data, terms, square = self.data, self.data.terms, factoring.square_bytes(self.data)
+        working, n_probed = factoring.PEAK_COPIES * square, terms.d * terms.has_narrow_floats
+        probes = N_PROBE_ROWS * (8 * terms.width + 128) * bool(n_probed)
+        # In each of three accumulators, with its share of the rows that wait.
+        each = 3 * (1500 + 4 * square + probes) + self.result_bytes
+        if counted := data.key_counts.get("by"):
+            needed = counted.levels * (each + GroupFactors.LABEL_COPIES * counted.label_bytes)
+            data.memory.reserve("The groups", held=working, state=needed)
+        room, name = data.memory.room() - working, ",".join(self.columns)
+        sizes = room, each, waiting_bytes(room)
+        factors = data.fold(
+            partial(GroupFactors, name, terms.is_shifted, n_probed, *sizes), "QR by group"
+        )
+        factors.finish()
+        data.memory.set_aside(
+            len(factors.groups) * (4500 + 6 * square + probes + self.result_bytes)
+        )
+        return factors
+
+    def name(self, slot: int) -> str:
+        return ",".join(map("{}={}".format, self.columns, self.labels[slot]))
+
+    def in_order(self) -> np.ndarray:
+        """The slots: by the first column's label, then by the second's, and so on."""
+        ranks = []
+        for values in zip(*self.labels):
+            rank = {value: i for i, value in enumerate(sorted_labels(set(values)))}
+            ranks.append([rank[value] for value in values])
+        return np.lexsort(ranks[::-1])
+
+    def index(self, slots: Sequence[int] | np.ndarray) -> KeyIndex:
+        return KeyIndex(self.factors.groups.index.keys(np.asarray(slots, int)))
+
+    def run(self, slots: Iterable[int], result: Callable[[int], Any] | None = None) -> None:
+        """Each job ends in `results` or `waiting`. `result` gives that of one more pass."""
+        for slot in slots:
+            if (view := self._views.pop(slot, None)) is None:
+                view = GroupView(self.data, self.labels[slot], self.name(slot))
+                view.take_factor(self.factors, slot, self.n_before)
+            view.results += [result(slot)] if result else []
+            view.rewind()
+            self.waiting.pop(slot, None)
+            try:
+                self.results[slot] = self.job(view)
+            except _Waiting as stopped:
+                self.waiting[slot], self._views[slot] = stopped.args[0], view
+            else:
+                view.notices.log_warnings()
+
+    def serve(self, left: str) -> None:
+        """Run passes until no job waits for any but that with the title `left`."""
+        while wanted := {slot: each for slot, each in self.waiting.items() if each.title != left}:
+            kinds = {each.title: each.make for each in wanted.values()}
+            nbytes = len(wanted) * self.result_bytes + max(make().nbytes for make in kinds.values())
+            sizes = nbytes, waiting_bytes(self.data.memory.room() - 3 * nbytes)
+            make = partial(ByGroup, self.index([*wanted]), [*wanted.values()], *sizes)
+            found = self.data.fold(make, " and ".join(kinds))
+            found.settle()
+            self.run(wanted, dict(zip(wanted, found.parts)).pop)

@@ -114,6 +114,17 @@ def decoded(array: pa.Array) -> pa.Array:
     return array if plain == array.type else array.cast(plain)
 
 
+def texts(values: Sequence[str | None]) -> pa.Array:
+    """An Arrow array of strings. `pyarrow.array` would import pandas, if it is installed."""
+    encoded = [(value or "").encode(errors="replace") for value in values]
+    ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    validity = None
+    if None in values:
+        validity = pa.py_buffer(np.packbits([v is not None for v in values], bitorder="little"))
+    buffers = [validity, pa.py_buffer(ends), pa.py_buffer(b"".join(encoded))]
+    return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
+
+
 def in_pieces(records: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
     """Runs of rows whose text is a few megabytes once decoded, however small its codes are."""
     total: Any = 0
@@ -218,9 +229,11 @@ class Converter:
         return matrix
 
     def raw(self, records: pa.RecordBatch) -> list[pa.Array]:
+        """A dictionary stays one, since labels are read quickest from that."""
         fields = (column.field for column in self.projection.raw)
         names = (name + RAW if name + RAW in self.types else name for name in fields)
-        return [decoded(records.column(name)) for name in names]
+        columns = (records.column(name) for name in names)
+        return [each if pa.types.is_dictionary(each.type) else decoded(each) for each in columns]
 
     def batches(self, records: pa.RecordBatch, start: int) -> Iterator[Batch]:
         for piece in in_pieces(records) if self.projection.raw else [records]:

@@ -118,7 +118,7 @@ class Column(NamedTuple):
 @dataclass(frozen=True)
 class Projection:
     groups: tuple[tuple[Column, ...], ...]  # Each is read as one floating-point matrix.
-    raw: tuple[Column, ...] = ()  # Each is read as an Arrow array, as it is stored.
+    raw: tuple[Column, ...] = ()  # Each is read as an Arrow array, which may be a dictionary.
     sparse: tuple[Column, ...] = ()  # Read together as one CSR matrix.
     # Given each field's least and greatest value in some rows, whether any may be wanted.
     could_match: Callable[[Callable[[str], tuple[Any, Any] | None]], bool] | None = None

@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from sketchreg.core.block import Label
+from sketchreg.core.labels import Label
 from sketchreg.errors import DataError
 from sketchreg.results import FIT_FORMAT_VERSION
 

@@ -14,7 +14,7 @@ from sketchreg.accumulators.together import Together
 from sketchreg.core.census import Census
 from sketchreg.core.messages import count, first_and_more, listing
 from sketchreg.core.notices import Notices
-from sketchreg.core.passes import A, KeyCount
+from sketchreg.core.passes import A, CrossProducts, KeyCount
 from sketchreg.core.terms import Terms
 from sketchreg.design.formulas import FORMULAIC_BYTES
 from sketchreg.design.selection import ColumnSpec
@@ -32,6 +32,7 @@ class StoredPasses:
     passes, is_once, can_repeat, has_rows, read_seconds = 0, False, False, False, 0.0
     is_dry_run = False
     key_counts: Mapping[str, KeyCount] = {}
+    cross_products: CrossProducts | None = None
 
     def __init__(
         self, files: Sequence[Shard], spec: ColumnSpec, resources: Resources, notices: Notices

@@ -108,7 +108,7 @@ def test_huge_cluster_ids_stay_apart_and_spill(monkeypatch, small_blocks, tmp_pa
 def test_keyed_sums_spill_as_deep_as_they_must():
     rng = np.random.default_rng(0)
     keys, values = rng.integers(0, 3000, 20_000).astype(np.uint64), rng.random((20_000, 2))
-    sums = KeyedSums(2, 64, None)
+    sums = KeyedSums(2, 64, None, has_tags=True)
     sums.add(keys, values, tags=keys % 7)
     found = np.zeros((3000, 2))
     for some, totals, tags in sums.drain():

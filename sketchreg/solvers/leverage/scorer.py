@@ -9,6 +9,7 @@ from sketchreg.core.block import Block, tile_rows
 from sketchreg.dense.reduced import Reduced
 from sketchreg.dense.single import SINGLE_UNIT
 from sketchreg.kernels import routines
+from sketchreg.kernels.coded import RowNorms
 
 _LEAST_SINGLE = 1e-30  # Smaller scores lose digits to underflow.
 
@@ -24,6 +25,7 @@ class Scorer:
     single: np.ndarray | None = None  # `matrix` as float32, if that is to be used.
     top: int = 0  # If set, a row that cannot be among this many largest gets a rough score.
     margin: float = 0.0  # The share of a rough score that another may have, and truly be larger.
+    norms: RowNorms | None = None  # Of `matrix`, for rows with dummies.
 
     def screening(self, reduced: Reduced, top: int) -> "Scorer":
         """Exact for the `top` rows. The bound on the others' rounding is the worst case's."""
@@ -58,6 +60,8 @@ class Scorer:
         return [np.minimum(scores, 1.0)]
 
     def _precise(self, block: Block) -> np.ndarray:
+        if self.norms:
+            return self.norms(block.dense(), block.sparse) * block.row_weights()
         scores = np.empty(len(block))
         # A sparse block's product is dense, so it is made a few rows at a time.
         for part, tile in block.tiles(tile_rows(self.matrix.shape[1])):

@@ -8,6 +8,7 @@ import numpy as np
 from sketchreg.core.passes import Passes
 from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.reduced import Reduced
+from sketchreg.kernels.coded import RowNorms
 from sketchreg.solvers.leverage.scorer import Scorer
 from sketchreg.solvers.parts import costs, factoring
 from sketchreg.solvers.parts.collinear import warn_rank_deficient
@@ -100,6 +101,9 @@ def _scorer(
     data: Passes, matrix: np.ndarray, is_triangular: bool, rank: int, method: str
 ) -> Scorer:
     """A sparse product wants its dense factor by rows, and would copy it for every block."""
+    if data.terms.is_coded:
+        norms = RowNorms(np.ascontiguousarray(matrix))
+        return Scorer(norms.T, False, rank, method, norms=norms)
     if data.row_values < data.terms.d / 2:
         return Scorer(np.ascontiguousarray(matrix), False, rank, method)
     return Scorer(matrix, is_triangular, rank, method)

@@ -8,6 +8,7 @@ import math
 
 from sketchreg.accumulators.gram import is_very_sparse
 from sketchreg.core.passes import Passes
+from sketchreg.kernels.coded import coded_work
 from sketchreg.solvers.parts.embedding import largest_sketch
 from sketchreg.solvers.settings import Settings
 
@@ -26,6 +27,9 @@ def data_bytes(data: Passes) -> float:
 def gram_seconds(data: Passes) -> float:
     width = data.terms.width
     work = 400 * data.row_values**2 if is_very_sparse(data.row_values, width) else width**2
+    if data.terms.is_coded:
+        n_dense, n_coded = width - data.terms.n_sparse, data.terms.n_coded
+        work = n_dense**2 + coded_work(n_dense, n_coded)
     return data.read_seconds + data.n_stored * work / GRAM_FLOPS
 
 

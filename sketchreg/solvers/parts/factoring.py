@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from sketchreg.accumulators.gram import Gram
 from sketchreg.accumulators.qr import QR_COPIES, CentredQR, StreamingQR
 from sketchreg.core.messages import count, listing
-from sketchreg.core.passes import Passes, T
+from sketchreg.core.passes import CrossProducts, Passes, T
 from sketchreg.core.terms import Terms
 from sketchreg.dense import factor as dense
 from sketchreg.dense.factor import Factor
@@ -53,7 +54,11 @@ def centre_on_means(data: Passes) -> None:
 def gram_factor(data: Passes, max_passes: int | None = None) -> Factor:
     """One pass, and another if the first rows gave a shift that does not suit the rest."""
     make = partial(Gram, data.terms.width)
-    factor = dense.cholesky(data.fold(make, "cross products").value())
+    known, data.cross_products = data.cross_products, None
+    known = known or CrossProducts(data.fold(make, "cross products").value())
+    factor = dense.cholesky(known.upper)
+    factor = replace(factor, gamma=factor.gamma + (known.rounding - 1) * dense.GRAM_ROUNDING)
+    del known
     if is_off_centre(factor.R, data.terms) and data.passes < (max_passes or math.inf):
         centre_on_means(data)
         del factor
@@ -63,6 +68,7 @@ def gram_factor(data: Passes, max_passes: int | None = None) -> Factor:
 
 def qr_factor(data: Passes, power: float = 0.5) -> Factor:
     """For least squares it moves the shift to the means, so earlier factors are void."""
+    data.cross_products = None
     if data.terms.intercept and data.has_rows and power == 0.5:
         centred = data.fold(partial(CentredQR, data.terms.is_shifted), "QR")
         data.terms.recentre(centred.shift)

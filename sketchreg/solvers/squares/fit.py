@@ -44,10 +44,14 @@ sketch, sample = partial(_fit, solve_sketch), partial(_fit, solve_sample)
 def choose_method(data: Passes, settings: Settings) -> tuple[str, str]:
     """The cheapest exact method that delivers what was asked, and the reason."""
     d = data.terms.d
+    if data.cross_products and (data.is_once or not settings.allows_pass(data)):
+        return "gram", "the first pass has summed its cross products"
     if data.is_once or not settings.allows_pass(data, 2):
         return "qr", "it alone is sure to finish in one pass"
     if data.n_stored <= d:
         return "qr", "there are no more rows than columns"
+    if data.cross_products:
+        return "gram", "the first pass has summed its cross products"
     if settings.restrictions:
         return "gram", "its factor gives constrained and penalised fits exactly"
     if settings.eps == 0:

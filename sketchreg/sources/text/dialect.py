@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from sketchreg.core.messages import listing
 from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError, NoRows
+from sketchreg.sources.arrow import texts
 from sketchreg.sources.base import Field, FormatOptions, Kind
 from sketchreg.sources.text import layout, numbers
 from sketchreg.sources.text.columns import PLACEHOLDERS, describe_cells, find_decimal
@@ -135,7 +136,7 @@ class _Sample:
         self.label, self.rows, self.cells = label, rows, cells
         self.n_rows, self.nulls, self.decimal = len(rows), nulls, decimal
         self.quoted = [each for column in zip(*(row.quoted for row in rows)) for each in column]
-        encoded = numbers.texts(cells).dictionary_encode()  # Each distinct cell is parsed once.
+        encoded = texts(cells).dictionary_encode()  # Each distinct cell is parsed once.
         parsed = numbers.as_plain_numbers(encoded.dictionary, decimal)
         self.cleaned, self.is_number = (each.take(encoded.indices).to_pylist() for each in parsed)
         self.has_bare_numbers = any(n and not q for n, q in zip(self.is_number, self.quoted))
@@ -167,7 +168,7 @@ class _Sample:
         """Refuse a header that looks like data."""
         ignored = self.nulls | {*PLACEHOLDERS}
         above = [cell for j in numeric if (cell := header[j].strip()) not in ignored]
-        valid = numbers.as_plain_numbers(numbers.texts(above), self.decimal)[1].to_pylist()
+        valid = numbers.as_plain_numbers(texts(above), self.decimal)[1].to_pylist()
         is_data = all(v or layout.looks_numeric(cell) for v, cell in zip(valid, above))
         counts_up = len(above) > 2 and above == [str(j) for j in range(len(above))]  # As in pandas.
         is_settled = options.header and (options.skip_rows is not None or not titled)

@@ -2,23 +2,15 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sketchreg.core import times
 from sketchreg.core.decoding import from_bytes
+from sketchreg.sources.arrow import texts
 
 NULLS = ("", *r"NA N/A n/a NaN nan NAN -nan NULL null #N/A <NA> NaT \N".split())  # noqa: SIM905
 _PLAIN = r"^[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity|nan)$"
-
-
-def texts(values: Sequence[str]) -> pa.Array:
-    """An Arrow array of strings. `pyarrow.array` would import pandas, if it is installed."""
-    encoded = [value.encode(errors="replace") for value in values]
-    ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
-    buffers = [None, pa.py_buffer(ends), pa.py_buffer(b"".join(encoded))]
-    return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
 
 
 def as_text(cells: pa.Array) -> pa.Array:

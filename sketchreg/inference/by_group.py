@@ -1,0 +1,201 @@
+"""A fit for each group. Ordinary groups are solved and reported together, and the rest singly."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sketchreg.accumulators.groups import GroupClusterMeats, GroupRowMeats, GroupScores
+from sketchreg.core.messages import count, listing
+from sketchreg.core.passes import Passes
+from sketchreg.errors import DataError
+from sketchreg.inference import covariance
+from sketchreg.inference.covariance import FEW_CLUSTERS, LEVERAGE_POWERS, ROBUST
+from sketchreg.inference.report import Report, fits_bytes
+from sketchreg.inference.student import t_critical, two_sided_p
+from sketchreg.inference.verdict import seems_to_lack_intercept
+from sketchreg.results import Fit, Uncertainty
+from sketchreg.solvers.estimate import Estimate, Stop
+from sketchreg.solvers.groups import Groups, GroupView, waiting_bytes
+from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.squares.stacked import MOST_TERMS, StackedSolution, solve_stack
+
+Solver = Callable[[Passes, Settings], list[Estimate]]
+_Meats = tuple[np.ndarray, np.ndarray]  # And each group's clusters, or its rows of leverage 1.
+
+
+def fit_groups(data: Passes, columns: Sequence[str], solver: Solver, report: Report) -> list[Fit]:
+    """In the order of the groups' labels."""
+    settings = report.settings
+
+    def fit_one(group: GroupView) -> list[Fit]:
+        fits = report.fits(group, solver(group, settings), group.label, group.name)
+        for each in fits:
+            each.warnings.extend(group.notices.warnings)
+        return fits
+
+    groups = Groups(data, columns, fit_one, fits_bytes(data, settings))
+    order = groups.in_order()
+    is_small = _is_small(groups, settings)[order]
+    slots = order[~is_small]
+    if not len(slots):
+        terms = count(data.terms.d, "term")
+        raise DataError(f"Every group of {','.join(columns)!r} has fewer rows than the {terms}.")
+
+    stack = _solve_together(groups, settings)
+    is_ordinary = stack.is_ordinary[slots] if stack else np.zeros(len(slots), bool)
+    groups.run(slots[~is_ordinary].tolist())
+    groups.serve(left=covariance.pass_title(settings))
+    ordinary, meats = slots[is_ordinary], None
+    if settings.se in ROBUST and (len(ordinary) or groups.waiting):
+        ordinary, meats = _add_robust_errors(groups, stack, ordinary, settings)
+    if stack and len(ordinary):
+        groups.results.update(_ordinary_fits(groups, stack, ordinary, meats, report))
+
+    if small := [", ".join(groups.labels[slot]) for slot in order[is_small]]:
+        text = f"no fit for {count(len(small), 'group')} with too few rows: {listing(small)}."
+        data.notices.warn("small-group", text)
+    return [fit for slot in slots.tolist() for fit in groups.results[slot]]
+
+
+def _is_small(groups: Groups[Any], settings: Settings) -> np.ndarray:
+    """Whether each has fewer rows than terms that are not zero in it."""
+    found, n_rows, terms = groups.factors.triangles, groups.factors.n_rows, groups.data.terms
+    if settings.restrictions:  # They give even one row a fit.
+        return n_rows == 0
+    is_used = found.R.any(axis=1) | (found.means * terms.is_shifted != 0)
+    return n_rows < np.maximum(is_used[:, : terms.d].sum(axis=1), 1)
+
+
+def _solve_together(groups: Groups[Any], settings: Settings) -> StackedSolution | None:
+    found, n_rows, terms = groups.factors.triangles, groups.factors.n_rows, groups.data.terms
+    if settings.restrictions or settings.eps == 0 or terms.d > MOST_TERMS:
+        return None
+    stack = solve_stack(found.R, found.means * terms.is_shifted, n_rows, terms, settings.eps)
+    if not terms.intercept:  # Such a group gets a warning.
+        sums = found.means * found.weights[:, None]
+        for target, coef in enumerate(stack.coef.transpose(2, 0, 1)):
+            facts = stack.residual[:, target], found.weights, n_rows
+            with np.errstate(all="ignore"):
+                stack.is_ordinary[seems_to_lack_intercept(sums, coef, target, *facts)] = False
+    return stack
+
+
+def _add_robust_errors(
+    groups: Groups[Any], stack: StackedSolution | None, ordinary: np.ndarray, settings: Settings
+) -> tuple[np.ndarray, _Meats]:
+    """One pass. It finishes the groups that wait, and those whose errors need a warning. Gives
+    the other ordinary ones, with their meats."""
+    data, waiting, terms = groups.data, dict(groups.waiting), groups.data.terms
+    slots = np.append(ordinary, [*waiting]).astype(int)
+    shifts = groups.factors.triangles.means[slots] * terms.is_shifted
+    triangles = np.zeros((len(slots), terms.width, terms.width))
+    if stack:
+        triangles[: len(ordinary)] = stack.triangles[ordinary]
+    for i, wanted in enumerate(waiting.values(), len(ordinary)):
+        shifts[i], triangles[i] = wanted.terms.shift, wanted.make().scores.triangle
+    scores = GroupScores(groups.index(slots), shifts, triangles, terms.d)
+    sizes = scores, waiting_bytes(data.memory.room() // 2)
+    with data.memory.temporary_folder() as folder:
+        make: Callable[[], Any]
+        if settings.se == "cluster":
+            make = partial(GroupClusterMeats, *sizes, covariance.cluster_capacity(data, 5), folder)
+        else:
+            power = LEVERAGE_POWERS[settings.se or ""]
+            make = partial(GroupRowMeats, *sizes, power, settings.has_frequencies)
+        meats, counts = data.fold(make, covariance.pass_title(settings)).finish()
+
+    is_plain = counts >= FEW_CLUSTERS if settings.se == "cluster" else counts == 0
+    is_plain[len(ordinary) :] = False
+    places = dict(zip(slots[~is_plain].tolist(), np.flatnonzero(~is_plain).tolist()))
+    groups.run([slot for slot in places if slot not in waiting])  # Up to this same pass.
+
+    def filled(slot: int) -> Any:
+        sums, i = groups.waiting[slot].make(), places[slot]
+        sums.meats = list(meats[i])
+        setattr(
+            sums, "n_clusters" if settings.se == "cluster" else "n_leverage_one", int(counts[i])
+        )
+        return sums
+
+    groups.run([*groups.waiting], filled)
+    return slots[is_plain], (meats[is_plain], counts[is_plain])
+
+
+def _ordinary_fits(
+    groups: Groups[Any],
+    stack: StackedSolution,
+    slots: np.ndarray,
+    meats: _Meats | None,
+    report: Report,
+) -> Iterator[tuple[int, list[Fit]]]:
+    settings, terms, n_rows = report.settings, groups.data.terms, groups.factors.n_rows[slots]
+    n = n_rows
+    if settings.has_frequencies:
+        n = np.rint(groups.factors.triangles.weights[slots]).astype(int)
+    names, labels = [groups.name(slot) for slot in slots.tolist()], groups.labels
+    stop = Stop.REACHED if settings.eps else Stop.FLOOR
+    common: dict[str, Any] = {
+        "rank": terms.d,
+        "converged": True,
+        "stop_reason": stop.value,
+        "iterations": 0,
+    }
+    spread = np.linalg.norm(stack.bread[slots], axis=2)
+    by_target = []
+    for target in range(len(terms.targets)):
+        coef, residual = stack.coef[slots, :, target], stack.residual[slots, target]
+        values: dict[str, Any] = {
+            "coef": coef,
+            "n_rows": n_rows,
+            "condition_number": stack.condition_number[slots],
+            "df_resid": n - terms.d,
+            "r_squared": stack.r_squared[slots, target],
+            "residual_norm": residual,
+            "objective": residual,
+            "gap": stack.gap[slots, target],
+        }
+        if settings.se != "none":
+            own = meats and (meats[0][:, target], meats[1])
+            values |= _errors(stack.bread[slots], coef, residual, n, own, settings)
+            common["se_kind"] = settings.se or "classic"
+        values = {key: each.tolist() if each.ndim == 1 else each for key, each in values.items()}
+        if settings.eps:
+            distance = stack.distance[slots, target]
+            shares = ((distance / residual) ** 2).tolist()
+            values["_uncertainty"] = map(Uncertainty, spread * distance[:, None], shares)
+        fit = partial(report.fit, terms, target, gap_kind="certified", **common)
+        rows = (dict(zip(values, row)) for row in zip(*values.values()))
+        by_target.append([fit(labels[s], name, **row) for s, name, row in zip(slots, names, rows)])
+    return zip(slots.tolist(), map(list, zip(*by_target)))
+
+
+def _errors(
+    bread: np.ndarray,
+    coef: np.ndarray,
+    residual: np.ndarray,
+    n: np.ndarray,
+    meats: _Meats | None,
+    settings: Settings,
+) -> dict[str, np.ndarray]:
+    """As `standard_errors`, for a stack of fits."""
+    df, found = n - bread.shape[1], {}
+    if meats is None:
+        left = bread * (residual**2 / df)[:, None, None]
+    else:
+        correction = n / df if settings.se == "hc1" else np.ones(len(n))
+        if settings.se == "cluster":
+            found["n_clusters"] = clusters = meats[1]
+            correction, df = clusters / (clusters - 1) * (n - 1) / df, clusters - 1
+        left = bread @ meats[0] * correction[:, None, None]
+    std_err = np.sqrt(np.maximum(np.einsum("gij,gij->gi", left, bread), 0))
+    if meats is None:  # The squares of the product may be out of range when those of each are not.
+        std_err = np.linalg.norm(bread, axis=2) * (residual / np.sqrt(df))[:, None]
+    if settings.vcov:
+        found["vcov"] = left @ bread.transpose(0, 2, 1)
+    distinct, codes = np.unique(df, return_inverse=True)
+    half_width = np.array([t_critical(each) for each in distinct.tolist()])[codes, None] * std_err
+    p_value = two_sided_p(coef / np.where(std_err > 0, std_err, np.nan), df[:, None])
+    intervals = {"conf_low": coef - half_width, "conf_high": coef + half_width}
+    return found | intervals | {"std_err": std_err, "p_value": p_value}

@@ -1,0 +1,150 @@
+"""Dummy columns, held as one code a row for each term, and the products that need no more."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# The most numbers that are added in one chain. `dense.factor.GRAM_ROUNDING` allows for this many.
+CHAIN = 256
+
+
+def sums_by_code(codes: np.ndarray, n_codes: int, columns: Sequence[Any]) -> np.ndarray:
+    """For each column, a row of its sums by code. None stands for a column of ones.
+
+    A code with more rows than a chain gets a cell of its own for each run of that many rows.
+    """
+    counts = np.bincount(codes, minlength=n_codes)
+    heavy, n_runs = np.flatnonzero(counts > CHAIN), -(-len(codes) // CHAIN)
+    if len(heavy):
+        first = np.arange(n_codes)
+        first[heavy] = n_codes + n_runs * np.arange(len(heavy))
+        codes = first.take(codes)
+        codes += np.arange(len(codes)) // CHAIN * (codes >= n_codes)
+    cells = np.zeros((len(columns), n_codes + n_runs * len(heavy)))
+    for row, column in zip(cells, columns):
+        if column is not None:
+            row[:] = np.bincount(codes, column, len(row))
+    sums = cells[:, :n_codes]
+    sums[:, heavy] = cells[:, n_codes:].reshape(len(columns), len(heavy), n_runs).sum(axis=2)
+    sums[[column is None for column in columns]] = counts
+    return sums
+
+
+def product(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    """Of two columns, where None stands for ones."""
+    if first is None or second is None:
+        return second if first is None else first
+    return first * second
+
+
+def coded_work(n_dense: int, n_terms: int) -> int:
+    """A row's sums by code, in BLAS's multiplications. Each takes about as long as 60 of those."""
+    return 60 * n_terms * (n_dense + 2 * n_terms)
+
+
+class CodedTerm(NamedTuple):
+    """`width` columns, in at most one of which a row is not zero."""
+
+    codes: np.ndarray  # That column, counted from 1, or 0 if there is none.
+    values: np.ndarray | None  # The row's value there. None stands for ones.
+    width: int
+
+
+class CodedMatrix:
+    """Some terms side by side. It has as much of scipy's CSR interface as blocks need."""
+
+    __array_ufunc__ = None  # So that `array @ self` comes to `__rmatmul__`.
+
+    def __init__(self, terms: Sequence[CodedTerm]) -> None:
+        self.terms = terms
+        self.edges = [0, *itertools.accumulate(term.width for term in terms)]
+        self.shape = len(terms[0].codes), self.edges[-1]
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "CodedMatrix":
+        return CodedMatrix(
+            [CodedTerm(c[rows], v if v is None else v[rows], width) for c, v, width in self.terms]
+        )
+
+    def scaled(self, factors: np.ndarray) -> "CodedMatrix":
+        """With each row multiplied by a factor."""
+        return CodedMatrix([t._replace(values=product(t.values, factors)) for t in self.terms])
+
+    def __matmul__(self, X: np.ndarray) -> np.ndarray:
+        total = np.zeros((self.shape[0], *X.shape[1:]))
+        for term, first in zip(self.terms, self.edges):
+            if term.width:  # X may be large, so it is not copied below a row of zeros.
+                rows = X.take(term.codes + (first - 1), axis=0).T
+                total += np.where(term.codes > 0, product(rows, term.values), 0.0).T  # type: ignore[arg-type]
+        return total
+
+    def __rmatmul__(self, W: np.ndarray) -> np.ndarray:
+        rows = np.atleast_2d(W)
+        parts = [
+            sums_by_code(codes, width + 1, [product(row, values) for row in rows])[:, 1:]
+            for codes, values, width in self.terms
+        ]
+        return np.hstack(parts).reshape(*W.shape[:-1], self.shape[1])
+
+    def entries(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each term: the rows that are not zero in it, their columns and their values."""
+        for (codes, values, _), first in zip(self.terms, self.edges):
+            rows = np.flatnonzero(codes)
+            yield (
+                rows,
+                codes[rows] + first - 1,
+                np.ones(len(rows)) if values is None else values[rows],
+            )
+
+    def toarray(self, order: Any = "C") -> np.ndarray:
+        matrix = np.zeros(self.shape, order=order)
+        for rows, columns, values in self.entries():
+            matrix[rows, columns] = values
+        return matrix
+
+    def tocsr(self) -> Any:
+        from scipy.sparse import csr_array
+
+        rows, columns, values = map(np.concatenate, zip(*self.entries()))
+        return csr_array((values, (rows, columns)), self.shape)
+
+
+class RowNorms:
+    """||a T||^2 for rows a of some dense columns followed by a `CodedMatrix`.
+
+    It is the quadratic form a T T' a', which takes a few entries of T T' for each row. The parts
+    of that sum can cancel. Where they would cost more than four digits, a T itself is formed.
+    """
+
+    _MOST_CANCELLATION = 1e4
+
+    def __init__(self, T: np.ndarray) -> None:
+        self.T, self.C = T, T @ T.T
+
+    def __call__(self, dense: np.ndarray, coded: CodedMatrix, weights: Any = 0.0) -> np.ndarray:
+        """Given `weights`, it also forms a T where the leverage is high, for the sake of 1 - h."""
+        m, C = dense.shape[1], self.C
+        roots = np.sqrt(C.diagonal())
+        along, size = C[:m, :m] @ dense.T, np.abs(dense) @ roots[:m]
+        squares = np.zeros(len(dense))
+        seen: list[tuple[np.ndarray, np.ndarray]] = []
+        for (codes, values, _), first in zip(coded.terms, coded.edges):
+            columns = np.maximum(codes + (m + first - 1), 0)
+            values = (codes > 0) * (1.0 if values is None else values)
+            cross = C[:m].take(columns, axis=1)
+            along += np.multiply(cross, 2 * values, out=cross)
+            own = np.abs(values) * roots.take(columns)
+            size += own
+            squares += own**2
+            for other_columns, other_values in seen:
+                squares += 2 * values * other_values * C.take(other_columns * len(C) + columns)
+            seen.append((columns, values))
+        squares += np.einsum("ji,ji->i", along, dense.T)
+        is_sure = (size**2 <= self._MOST_CANCELLATION * squares) & (weights * squares < 0.5)
+        unsure = np.flatnonzero(~is_sure)
+        step = max(1, (1 << 18) // max(self.T.shape[1], 1))
+        for rows in (unsure[start : start + step] for start in range(0, len(unsure), step)):
+            U = dense[rows] @ self.T[:m] + coded[rows] @ self.T[m:]
+            squares[rows] = np.einsum("ij,ij->i", U, U)
+        return squares

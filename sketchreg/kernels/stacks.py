@@ -1,0 +1,111 @@
+"""Rows sorted by group into stacks of matrices, so that one call serves many groups."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sketchreg.core.state import Stateful
+from sketchreg.kernels import routines
+
+_TILE_ROWS = 1024  # Of one group in one stack. `dense.factor.QR_ROUNDING` allows for twice this.
+_STACK_VALUES = 1 << 17  # So that a stack stays in the processor's cache.
+_ROWS_PER_GROUP = 100  # With fewer, the cost of each matrix outweighs that of its rows.
+_LEAST_ROWS = 1 << 16
+_MOST_STACKED_COLUMNS = 64  # Wider triangles are worth a call each.
+
+
+class Stack(NamedTuple):
+    slots: np.ndarray  # Distinct groups.
+    columns: np.ndarray  # Indexed by column, group and row. Rows of zeros pad the shorter groups.
+
+
+class GroupedRows(Stateful):
+    """Holds rows until each group has enough to be worth a matrix, or `most_bytes` are used."""
+
+    def __init__(self, width: int, most_bytes: int) -> None:
+        self.width, self.most_rows = width, max(most_bytes // self.row_bytes(width), 1)
+        self._release()
+
+    @staticmethod
+    def row_bytes(width: int) -> int:
+        return 8 * width + 32  # With its group, and the work of sorting.
+
+    def _release(self) -> None:
+        # Row 0 is the padding.
+        self._columns, self._slots, self._size = np.zeros((self.width, 1)), np.zeros(1, int), 1
+
+    def state(self) -> dict[str, Any]:
+        columns, slots = self._columns[:, : self._size].copy(), self._slots[: self._size]
+        return {"columns": columns, "slots": slots, "room": len(self._slots)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._allocate(state["room"])
+        self._size = len(state["slots"])
+        self._columns[:, : self._size], self._slots[: self._size] = state["columns"], state["slots"]
+
+    def _allocate(self, n_rows: int) -> None:
+        self._release()
+        self._columns, self._slots = np.zeros((self.width, n_rows)), np.zeros(n_rows, int)
+
+    def add(
+        self, slots: np.ndarray, columns: list[Any], n_groups: int, headroom: int = 0
+    ) -> Iterator[Stack]:
+        """Take in rows, and give the stacks of any that have waited long enough.
+
+        `columns` are matrices or numbers, side by side. Each matrix of a stack begins with
+        `headroom` rows of zeros.
+        """
+        start = 0
+        while start < len(slots):
+            if self._size == len(self._slots):
+                yield from self._stacks(headroom)
+                wanted = min(max(_ROWS_PER_GROUP * n_groups, _LEAST_ROWS), self.most_rows)
+                if wanted > 1.25 * (len(self._slots) - 1):
+                    self._allocate(wanted + 1)
+            part = slice(start, start + len(self._slots) - self._size)
+            end, first = self._size + len(slots[part]), 0
+            self._slots[self._size : end] = slots[part]
+            for each in columns:
+                values = each[part].T if np.ndim(each) else np.full((1, 1), each)
+                self._columns[first : first + len(values), self._size : end] = values
+                first += len(values)
+            start, self._size = part.stop, end
+
+    def drain(self, headroom: int = 0) -> Iterator[Stack]:
+        """The stacks of all that it holds."""
+        yield from self._stacks(headroom)
+        self._release()
+
+    def _stacks(self, headroom: int) -> Iterator[Stack]:
+        size, self._size = self._size, 1
+        counts = np.bincount(self._slots[1:size])
+        if len(counts) <= 1 << 16:  # numpy sorts short integers by their digits, which is quickest.
+            order = np.argsort(self._slots[1:size].astype(np.uint16), kind="stable") + 1
+        else:
+            order = np.sort(self._slots[1:size] << 32 | np.arange(1, size)) & 0xFFFFFFFF
+        starts, slots = np.cumsum(counts) - counts, np.arange(len(counts))
+        while len(left := np.flatnonzero(counts > 0)):
+            left = left[np.argsort(-counts[left], kind="stable")]  # For the least padding.
+            slots, starts, counts = slots[left], starts[left], counts[left]
+            first = 0
+            while first < len(slots):
+                places = np.arange(-headroom, min(counts[first], _TILE_ROWS))
+                some = slice(first, first + max(1, _STACK_VALUES // (len(places) * self.width)))
+                rows = order.take(starts[some, None] + places, mode="clip")
+                rows *= (places >= 0) & (places < counts[some, None])
+                yield Stack(slots[some], self._columns.take(rows, axis=1))
+                first = some.stop
+            starts, counts = starts + _TILE_ROWS, counts - _TILE_ROWS
+
+
+def triangles_of(stack: np.ndarray) -> np.ndarray:
+    """The triangular factor of each matrix, whose top is already a triangle. Destroys `stack`."""
+    m = stack.shape[2]
+    if m <= _MOST_STACKED_COLUMNS:
+        return np.asarray(np.linalg.qr(stack, "r"))
+    for matrix in stack:
+        R = np.asfortranarray(matrix[:m])
+        routines.fold_rows(R, np.asfortranarray(matrix[m:]))
+        matrix[:m] = R
+    return stack[:, :m]
