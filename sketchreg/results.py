@@ -1,6 +1,5 @@
 """What the library returns."""
 
-import dataclasses
 import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -92,11 +91,14 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON object that `sketchreg solve --format json` prints."""
-        values = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
+        return plain(self._json_values())
+
+    def _json_values(self) -> dict[str, Any]:
+        values = {"format_version": FIT_FORMAT_VERSION if self.group_values else 1, **vars(self)}
         del values["_loss"], values["_uncertainty"]
         if self.group_values is None:
             del values["group_values"]
-        return plain({"format_version": FIT_FORMAT_VERSION if self.group_values else 1, **values})
+        return values
 
 
 class Fits(tuple[Fit, ...]):

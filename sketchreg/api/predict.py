@@ -33,7 +33,7 @@ from sketchreg.results import Fit, Prediction
 from sketchreg.storage.atomic import check_output
 from sketchreg.storage.models import Model, parse_model, read_model
 
-_Scored = tuple[Columns, np.ndarray, np.ndarray, int]
+_Scored = tuple[Columns, np.ndarray, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +47,14 @@ class _PredictionLines:
     group_fits: np.ndarray  # Each group's fits, one for each output.
 
     def __call__(self, block: Block) -> _Scored:
-        """Also the observed values and the residuals, and how many rows' groups have no fit."""
+        """Also `_error_sums` for each fit that is scored, and how many rows' groups have no fit."""
         predictions = self._predictions(block)
-        n_unfitted = int(np.isnan(predictions[:, 0]).sum())
-        observed = block.targets[:, list(self.scored.values())]
-        residuals = observed - predictions[:, list(self.scored)]
-        values = dict(zip(self.names, np.hstack([predictions, residuals]).T))
-        return spread(block, self.row_name, values), observed, residuals, n_unfitted
+        n_unfitted = int(np.isnan(predictions[:, 0]).sum()) if "by" in block.keys else 0
+        observed = [block.targets[:, target] for target in self.scored.values()]
+        residuals = [each - predictions[:, i] for each, i in zip(observed, self.scored)]
+        values = dict(zip(self.names, [*predictions.T, *residuals]))
+        sums = np.reshape(list(map(_error_sums, observed, residuals)), (-1, 5)).T
+        return spread(block, self.row_name, values), sums, n_unfitted
 
     def _predictions(self, block: Block) -> np.ndarray:
         if "by" not in block.keys:
@@ -80,6 +81,17 @@ class _PredictionLines:
         return found
 
 
+def _error_sums(observed: np.ndarray, r: np.ndarray) -> tuple[float, ...]:
+    """Of the rows with a residual: their number, the sums of |r| and r^2, and the targets' mean and
+    sum of squares about it."""
+    if np.isnan(squared := r @ r):
+        observed, r = observed[~np.isnan(r)], r[~np.isnan(r)]
+        squared = r @ r
+    mean = observed.sum() / max(len(r), 1)
+    apart = observed - mean
+    return len(r), np.abs(r).sum(), squared, mean, apart @ apart
+
+
 class _Errors:
     """Held-out error over the rows that have both a prediction and a target."""
 
@@ -88,17 +100,14 @@ class _Errors:
         self.n, self.absolute, self.squared, self.mean, self.spread = np.zeros((5, len(labels)))
 
     def watch(self, results: Iterable[_Scored]) -> Iterator[Columns]:
-        for columns, observed, residuals, n_unfitted in results:
+        for columns, (n, absolute, squared, mean, about_mean), n_unfitted in results:
             self.n_unfitted += n_unfitted
-            n, observed = (~np.isnan(residuals)).sum(axis=0), observed + 0 * residuals
-            mean = np.nansum(observed, axis=0) / np.maximum(n, 1)
             share = n / np.maximum(self.n + n, 1)
-            self.spread += np.nansum((observed - mean) ** 2, axis=0)
-            self.spread += (mean - self.mean) ** 2 * self.n * share
+            self.spread += about_mean + (mean - self.mean) ** 2 * self.n * share
             self.mean += (mean - self.mean) * share
             self.n += n
-            self.absolute += np.nansum(np.abs(residuals), axis=0)
-            self.squared += np.nansum(residuals**2, axis=0)
+            self.absolute += absolute
+            self.squared += squared
             yield columns
 
     def value(self) -> list[dict[str, Any]]:

@@ -121,8 +121,8 @@ def solve_spec(
         if ending == ".csv" and not verbatim:  # Now, so that the fits carry its warning.
             CsvGuard(run.notices).texts([*fits[0].names, *(fit.fit for fit in fits)])
         totals = run.totals()
-        for i, fit in enumerate(fits):  # In place, since there may be many.
-            fits[i] = _with_totals(fit, totals)
+        for fit in fits:
+            _add_totals(fit, totals)
         if output:
             write_fits(fits, output, CsvGuard(run.notices, verbatim))
         if spec.plot and scatter:
@@ -157,6 +157,6 @@ def _check_on_data(spec: Spec, run: fitting.FitRun, json_path: str | None) -> No
         limits.region(run.data.terms)
 
 
-def _with_totals(fit: Fit, totals: Totals) -> Fit:
-    own = replace(totals, n_rows=fit.n_rows, warnings=totals.warnings + fit.warnings)
-    return replace(fit, **vars(own))
+def _add_totals(fit: Fit, totals: Totals) -> None:
+    """In place, since there may be a great many, and nobody else has them yet."""
+    vars(fit).update(vars(totals), n_rows=fit.n_rows, warnings=totals.warnings + fit.warnings)

@@ -181,6 +181,11 @@ class Derived:
         return [part for term in terms for part in term if isinstance(part, Component)]
 
     @property
+    def inputs(self) -> set[Any]:
+        """The keys of the `Values` that the factors use."""
+        return {key for factor in self.factors for key in factor.expression.inputs}
+
+    @property
     def feature_columns(self) -> list[Column]:
         return [Column(":".join(factor.name for factor in term), "") for term in self.features]
 
@@ -189,15 +194,16 @@ class Derived:
         return [Column(factor.name, "") for factor in self.targets]
 
     def number_values(
-        self, matrix: np.ndarray, integers: Sequence[Any], row_numbers: np.ndarray
+        self, matrix: np.ndarray, integers: Sequence[Any], rows: np.ndarray, offset: int
     ) -> dict[Any, Any]:
         """`integers` are the Arrow arrays of `self.integers`."""
-        found: dict[Any, Any] = {ROW: row_numbers * 1.0}
-        found |= dict(zip(self.numbers, np.asarray(matrix, np.float64).T))
+        found: dict[Any, Any] = dict(zip(self.numbers, np.asarray(matrix, np.float64).T))
+        if ROW not in found and (ROW in self.inputs or (self.where and ROW in self.where.inputs)):
+            found[ROW] = rows + float(offset)
         for name, stored in zip(self.integers, integers):
             if (is_wide := np.abs(found[name]) >= LARGEST_EXACT).any():
-                rows = zip(found[name].tolist(), stored.to_pylist(), is_wide.tolist())
-                exact = [_whole(value, raw) if wide else value for value, raw, wide in rows]
+                cells = zip(found[name].tolist(), stored.to_pylist(), is_wide.tolist())
+                exact = [_whole(value, raw) if wide else value for value, raw, wide in cells]
                 found[name] = np.array(exact, object)
         return found
 
@@ -219,9 +225,11 @@ class Derived:
         factors, absent = self.factors, dict[str, np.ndarray]()
         found = {factor: factor.expression(values, n_rows) for factor in dict.fromkeys(factors)}
         n_optional = len(self.targets) if is_target_optional else 0
+        missing = {key: is_missing(values[key]) for key in self.inputs}
+        missing = {key: mask for key, mask in missing.items() if mask.any()}
         for factor in factors[: len(factors) - n_optional]:
-            for key in factor.expression.inputs:
-                lacks = is_missing(values[key])
+            for key in filter(missing.__contains__, factor.expression.inputs):
+                lacks = missing[key]
                 if factor.expression.fills:  # A value that isna or coalesce handles is not missing.
                     lacks = lacks & np.isnan(found[factor])
                 name = key if isinstance(key, str) else key[1]

@@ -1,7 +1,7 @@
 """The value of an expression's tree on some rows, and what it can be on rows within known bounds.
 
 A tree is nested tuples: an operation's name, then its operands. A condition is 1, 0, or NaN if
-it is unknown.
+it is unknown. Where no row's is unknown, it is held as booleans, which are quicker.
 """
 
 import functools
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sketchreg.design.label_keys import null_mask
+from sketchreg.design.label_keys import bits, null_mask
 from sketchreg.design.labels import taken
 
 Node = tuple[Any, ...]
@@ -32,6 +32,7 @@ _ON_INTEGERS: dict[Any, Callable[..., Any]] = {
     np.positive: operator.pos,
     np.abs: abs,
 }
+_ON_BOOLEANS: dict[str, Any] = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
 _ON_TEXT: dict[Any, str] = {
     operator.eq: "equal",
     operator.ne: "not_equal",
@@ -53,7 +54,13 @@ def _is_wide(value: Any) -> bool:
     return isinstance(value, int) or getattr(value, "dtype", None) == np.dtype(object)
 
 
+def _is_boolean(value: Any) -> bool:
+    return getattr(value, "dtype", None) == np.dtype(bool)
+
+
 def as_numbers(value: Any) -> Any:
+    if _is_boolean(value):
+        return value.astype(np.float64)
     if not _is_wide(value):
         return value
     try:
@@ -81,6 +88,15 @@ def is_missing(value: Any) -> Any:
 
 def _truth(values: Any) -> Any:
     return np.sign(np.abs(as_numbers(values)))
+
+
+def is_true(condition: Any) -> Any:
+    return condition if _is_boolean(condition) else np.abs(as_numbers(condition)) > 0
+
+
+def _condition(holds: Any, is_unknown: Any) -> Any:
+    holds = np.asarray(holds, bool)
+    return np.where(is_unknown, np.nan, holds) if np.any(is_unknown) else holds
 
 
 def _coalesced(first: Any, second: Any) -> Any:
@@ -111,6 +127,9 @@ def evaluate(node: Node, values: Values, as_integers: bool = False) -> Any:
     if kind in ("number", "text"):
         return parts[0]
     operands = [evaluate(part, values, as_integers) for part in parts if isinstance(part, tuple)]
+    if kind in _ON_BOOLEANS and all(map(_is_boolean, operands)):
+        return ~operands[0] if kind == "not" else functools.reduce(_ON_BOOLEANS[kind], operands)
+    operands = [as_numbers(each) if _is_boolean(each) else each for each in operands]
     if kind == "apply":
         is_remainder = parts[0] in (np.mod, np.floor_divide) and not _is_wide(operands[0])
         if is_remainder and np.any(np.abs(operands[0]) >= LARGEST_EXACT):
@@ -122,7 +141,7 @@ def evaluate(node: Node, values: Values, as_integers: bool = False) -> Any:
     if kind == "compare":
         return _compared(parts[0], *operands)
     if kind == "isna":
-        return is_missing(operands[0]) * 1.0
+        return is_missing(operands[0])
     if kind == "coalesce":
         return functools.reduce(_coalesced, operands)
     if kind == "not":
@@ -139,14 +158,15 @@ def _compared_labels(test: Callable[[Any, Any], Any], left: Any, right: Any) -> 
     """Arrow compares UTF-8 by its bytes, which is the order of the code points."""
     import pyarrow.compute as pc
 
-    from sketchreg.sources.arrow import as_floats
-
-    function = getattr(pc, _ON_TEXT[test])
+    function, codes = getattr(pc, _ON_TEXT[test]), None
     if isinstance(left, str):
-        return as_floats(function(_constant(left).names[0], right.names)).take(right.codes)
-    if isinstance(right, str):
-        return as_floats(function(left.names, _constant(right).names[0])).take(left.codes)
-    return as_floats(function(taken(*left), taken(*right)))
+        found, codes = function(_constant(left).names[0], right.names), right.codes
+    elif isinstance(right, str):
+        found, codes = function(left.names, _constant(right).names[0]), left.codes
+    else:
+        found = function(taken(*left), taken(*right))
+    condition = _condition(bits(found.buffers()[1], found), null_mask(found))
+    return condition if codes is None else condition.take(codes)
 
 
 def _compared(test: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
@@ -155,7 +175,8 @@ def _compared(test: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
     if isinstance(left, str):
         return float(test(left, right))
     holds = _exactly(test, left, right) if _is_wide(left) or _is_wide(right) else test(left, right)
-    return np.where(is_missing(left) | is_missing(right), np.nan, np.asarray(holds, float))
+    lacking = [mask for mask in map(is_missing, (left, right)) if np.any(mask)]
+    return _condition(holds, lacking[0] | lacking[-1] if lacking else False)
 
 
 def _span(node: Node, bounds: Bounds, test: Any, other: Node) -> tuple[Any, Any] | None:

@@ -192,6 +192,11 @@ class Expression:
         with np.errstate(all="ignore"):
             return np.broadcast_to(as_numbers(evaluation.evaluate(self.tree, values)), (n_rows,))
 
+    def true_rows(self, values: Values, n_rows: int) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            holds = evaluation.is_true(evaluation.evaluate(self.tree, values))
+        return np.flatnonzero(np.broadcast_to(holds, (n_rows,)))
+
     def could_hold(self, bounds: Bounds) -> bool:
         """False if no row whose columns lie within `bounds` can meet this condition."""
         return evaluation.outcomes(self.tree, bounds)[0]

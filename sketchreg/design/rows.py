@@ -1,7 +1,7 @@
 """Applies the filter and the formula to a batch."""
 
 import dataclasses
-import math
+import functools
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,10 @@ class Rows:
         return Rows(self.rows[at], [_rows_of(m, at) for m in self.matrices], sparse, raw)
 
 
+def _some_values(values: Any, at: np.ndarray) -> Any:
+    return Labels(values.names, values.codes[at]) if isinstance(values, Labels) else values.take(at)
+
+
 def _rows_of(matrix: np.ndarray, at: np.ndarray) -> np.ndarray:
     """In the matrix's own layout."""
     return matrix.T.take(at, axis=1).T if np.isfortran(matrix) else matrix[at]
@@ -55,15 +59,12 @@ class Deriver:
         found = Rows(np.arange(batch.start, batch.stop), matrices, sparse, list(raw))
         if not (derived.where or derived.formula):
             return found
-        values = derived.number_values(inputs, integers, found.rows + origin.offset)
+        values = derived.number_values(inputs, integers, found.rows, origin.offset)
         for (name, column), array in zip(derived.texts.items(), texts):
             values["labels", name] = Labels(*selection.as_written[column].texts(array))
         if derived.where:
-            at = np.flatnonzero(np.nan_to_num(derived.where(values, len(found.rows))))
-            values = {
-                k: v._replace(codes=v.codes[at]) if isinstance(v, Labels) else v[at]
-                for k, v in values.items()
-            }
+            at = derived.where.true_rows(values, len(found.rows))
+            values = {key: _some_values(values[key], at) for key in derived.inputs}
             found = found.take(at)
         if derived.formula:
             self._compute(found, values, origin.label, is_strict)
@@ -89,11 +90,13 @@ class Deriver:
             if is_optional and factor in derived.targets:
                 found.numbers[factor] = np.where(np.isfinite(column), column, np.nan)
             elif is_strict:  # An incomplete row is dropped under its variable's name.
-                found.numbers[factor] = np.where(lacking, 0.0, column)
+                found.numbers[factor] = np.where(lacking, 0.0, column) if found.absent else column
                 self.screen.check_factor(factor.name, found.numbers[factor], (label, found.rows))
         targets: list[tuple[Component, ...]] = [(factor,) for factor in derived.targets]
         for i, terms in enumerate([derived.features, targets]):
             found.matrices[i] = np.empty((n_rows, len(terms)), order="F")
             for column, term in zip(found.matrices[i].T, terms):
                 with np.errstate(all="ignore"):
-                    column[:] = math.prod(found.numbers[factor] for factor in term)
+                    column[:] = functools.reduce(
+                        np.multiply, [found.numbers[each] for each in term]
+                    )

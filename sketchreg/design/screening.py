@@ -65,6 +65,9 @@ class Screen:
 
     def check_factor(self, name: str, values: np.ndarray, at: Place) -> None:
         """A formula's factor must be a number wherever its variables are."""
+        with np.errstate(all="ignore"):
+            if values @ values < LARGEST**2:
+                return
         if len(bad := np.flatnonzero(~(np.abs(values) < LARGEST))):
             raise DataError(
                 f"{at[0]}: row {at[1][bad[0]]:,} (from 0): {name} is {values[bad[0]]}. "

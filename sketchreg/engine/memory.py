@@ -19,7 +19,9 @@ REMOTE_BYTES = 64 * MIB  # fsspec, a store's client, and its descriptions of the
 QUEUED_BYTES = 8 * MIB  # Per-row results that a worker may run ahead by.
 THREAD_BYTES = 6 * MIB  # A thread's stack, allocator arena and BLAS packing buffers.
 BLOCK_BYTES = 4 * MIB  # Stays in the processor's last cache, yet dwarfs Python's cost per block.
-MOST_BLOCK_ROWS = 16384
+# Threads hand each other the interpreter lock at every call of numpy, which takes as long as a call
+# on some 20,000 values. So narrow rows go in longer blocks than wide ones.
+MOST_BLOCK_ROWS, _MOST_WIDE_ROWS = 65536, 16384
 _BLOCK_COPIES = 5  # As read, the next one, widened, without incomplete rows, and stacked.
 RESULT_COPIES = 4  # Of a block's per-row results, while they are made and handed on.
 _ROW_EXTRAS = 256  # Row numbers, random words, residuals and the like.
@@ -54,7 +56,8 @@ class MemoryPlan:
         for_products = min(max(2 * BLOCK_BYTES // row_bytes, 256), 512)  # Fewer rows slow them.
         wanted = max(BLOCK_BYTES // row_bytes, for_products, *(scan.batch_rows for scan in scans))
         wanted = wanted // RUN_ROWS * RUN_ROWS or wanted  # So that sums need not cut them again.
-        self.best_rows = min(wanted, MOST_BLOCK_ROWS, longest)
+        most = max(2 * BLOCK_BYTES // row_bytes // RUN_ROWS * RUN_ROWS, _MOST_WIDE_ROWS)
+        self.best_rows = min(wanted, MOST_BLOCK_ROWS, most, longest)
         fewest = min(128, max(8 * MIB // row_bytes, 4))
         self.best_rows = min(self.best_rows, max(32 * MIB // row_bytes, fewest))
         self.least_rows = min(self.best_rows, max(fewest, MIB // 2 // row_bytes))

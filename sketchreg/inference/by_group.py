@@ -104,7 +104,8 @@ def _add_robust_errors(
         else:
             power = LEVERAGE_POWERS[settings.se or ""]
             make = partial(GroupRowMeats, *sizes, power, settings.has_frequencies)
-        meats, counts = data.fold(make, covariance.pass_title(settings)).finish()
+        found: Any = data.fold(make, covariance.pass_title(settings))
+        meats, counts = found.finish()
 
     is_plain = counts >= FEW_CLUSTERS if settings.se == "cluster" else counts == 0
     is_plain[len(ordinary) :] = False
@@ -134,7 +135,8 @@ def _ordinary_fits(
     n = n_rows
     if settings.has_frequencies:
         n = np.rint(groups.factors.triangles.weights[slots]).astype(int)
-    names, labels = [groups.name(slot) for slot in slots.tolist()], groups.labels
+    names = [groups.name(slot) for slot in slots.tolist()]
+    labels = [groups.labels[slot] for slot in slots.tolist()]
     stop = Stop.REACHED if settings.eps else Stop.FLOOR
     common: dict[str, Any] = {
         "rank": terms.d,
@@ -142,6 +144,7 @@ def _ordinary_fits(
         "stop_reason": stop.value,
         "iterations": 0,
     }
+    common["gap_kind"] = "certified"
     spread = np.linalg.norm(stack.bread[slots], axis=2)
     by_target = []
     for target in range(len(terms.targets)):
@@ -165,9 +168,13 @@ def _ordinary_fits(
             distance = stack.distance[slots, target]
             shares = ((distance / residual) ** 2).tolist()
             values["_uncertainty"] = map(Uncertainty, spread * distance[:, None], shares)
-        fit = partial(report.fit, terms, target, gap_kind="certified", **common)
         rows = (dict(zip(values, row)) for row in zip(*values.values()))
-        by_target.append([fit(labels[s], name, **row) for s, name, row in zip(slots, names, rows)])
+        by_target.append(
+            [
+                report.fit(terms, target, label, name, **common, **row)
+                for label, name, row in zip(labels, names, rows)
+            ]
+        )
     return zip(slots.tolist(), map(list, zip(*by_target)))
 
 

@@ -10,26 +10,38 @@ import numpy as np
 CHAIN = 256
 
 
-def sums_by_code(codes: np.ndarray, n_codes: int, columns: Sequence[Any]) -> np.ndarray:
-    """For each column, a row of its sums by code. None stands for a column of ones.
+class SumsByCode:
+    """Sums columns by some rows' codes. A code with more rows than a chain gets a cell for each run
+    of rows, and its cells are summed in pairs."""
 
-    A code with more rows than a chain gets a cell of its own for each run of that many rows.
-    """
-    counts = np.bincount(codes, minlength=n_codes)
-    heavy, n_runs = np.flatnonzero(counts > CHAIN), -(-len(codes) // CHAIN)
-    if len(heavy):
+    def __init__(self, codes: np.ndarray, n_codes: int) -> None:
+        self.counts = counts = np.bincount(codes, minlength=n_codes)
+        self.cells, self.heavy, self.n_runs = codes, np.flatnonzero(counts > CHAIN), 0
+        if len(self.heavy):
+            # Runs can be long if the codes are mixed. If they prove not to be, a run is a chain.
+            self._cut(codes, max(CHAIN, CHAIN // 2 * len(codes) // int(counts.max())))
+            if np.bincount(self.cells).max() > CHAIN:
+                self._cut(codes, CHAIN)
+
+    def _cut(self, codes: np.ndarray, run_rows: int) -> None:
+        n_codes, self.n_runs = len(self.counts), -(-len(codes) // run_rows)
         first = np.arange(n_codes)
-        first[heavy] = n_codes + n_runs * np.arange(len(heavy))
-        codes = first.take(codes)
-        codes += np.arange(len(codes)) // CHAIN * (codes >= n_codes)
-    cells = np.zeros((len(columns), n_codes + n_runs * len(heavy)))
-    for row, column in zip(cells, columns):
-        if column is not None:
-            row[:] = np.bincount(codes, column, len(row))
-    sums = cells[:, :n_codes]
-    sums[:, heavy] = cells[:, n_codes:].reshape(len(columns), len(heavy), n_runs).sum(axis=2)
-    sums[[column is None for column in columns]] = counts
-    return sums
+        first[self.heavy] = n_codes + self.n_runs * np.arange(len(self.heavy))
+        self.cells = first.take(codes)
+        runs = np.repeat(np.arange(self.n_runs), run_rows)[: len(codes)]
+        self.cells += np.multiply(runs, self.cells >= n_codes, out=runs)
+
+    def __call__(self, columns: Sequence[Any]) -> np.ndarray:
+        """A row of sums for each column. None stands for a column of ones."""
+        n_codes, shape = len(self.counts), (len(columns), len(self.heavy), self.n_runs)
+        cells = np.zeros((len(columns), n_codes + shape[1] * shape[2]))
+        for row, column in zip(cells, columns):
+            if column is not None:
+                row[:] = np.bincount(self.cells, column, len(row))
+        sums = cells[:, :n_codes]
+        sums[:, self.heavy] = cells[:, n_codes:].reshape(shape).sum(axis=2)
+        sums[[column is None for column in columns]] = self.counts
+        return sums
 
 
 def product(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
@@ -82,7 +94,7 @@ class CodedMatrix:
     def __rmatmul__(self, W: np.ndarray) -> np.ndarray:
         rows = np.atleast_2d(W)
         parts = [
-            sums_by_code(codes, width + 1, [product(row, values) for row in rows])[:, 1:]
+            SumsByCode(codes, width + 1)([product(row, values) for row in rows])[:, 1:]
             for codes, values, width in self.terms
         ]
         return np.hstack(parts).reshape(*W.shape[:-1], self.shape[1])

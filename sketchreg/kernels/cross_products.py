@@ -9,7 +9,7 @@ import numpy as np
 from sketchreg.core.block import RUN_ROWS
 from sketchreg.core.state import Stateful
 from sketchreg.kernels import routines
-from sketchreg.kernels.coded import product, sums_by_code
+from sketchreg.kernels.coded import SumsByCode, product
 from sketchreg.kernels.error_free import two_sum
 
 
@@ -94,8 +94,11 @@ class CodedProducts(Stateful):
     def add(self, Z: np.ndarray, codes: Sequence[np.ndarray], values: Sequence[Any]) -> None:
         """Z is column-major. Among the terms' `values`, None stands for ones."""
         self.dense.add(Z)
+        columns: list[Any] = list(Z.T)
+        if columns and (columns[0] == 1).all():
+            columns[0] = None
         for table, own, value in zip(self.by_code, codes, values):
-            _add_by_code(table, own, [product(column, value) for column in (*Z.T, value)])
+            _add_by_code(table, own, [product(column, value) for column in (*columns, value)])
         for table, i, j in self._pairs():
             pairs = codes[i] * self.sizes[j] + codes[j]
             if (value := product(values[i], values[j])) is None:
@@ -138,7 +141,7 @@ def _add_by_code(table: np.ndarray, codes: np.ndarray, columns: Sequence[Any]) -
     if n_codes > 4 * len(codes):  # Sorting the rows is then cheaper than visiting every code.
         at, codes = np.unique(codes, return_inverse=True)
         n_codes = len(at)
-    _add_at(table, at, sums_by_code(codes, n_codes, columns))
+    _add_at(table, at, SumsByCode(codes, n_codes)(columns))
 
 
 def _add_at(table: np.ndarray, at: np.ndarray | slice, high: np.ndarray, low: Any = 0.0) -> None:

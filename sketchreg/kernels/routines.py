@@ -172,6 +172,8 @@ def short_sums(B: np.ndarray, Z: np.ndarray, step: int) -> np.ndarray:
     n = n_steps * step
     heads = B[:n].reshape(n_steps, step, B.shape[1]).transpose(0, 2, 1)
     tiles = np.matmul(heads, Z[:n].reshape(n_steps, step, Z.shape[1]))
+    if n_steps > 32:  # The tiles, too, are summed in short chains.
+        tiles = np.add.reduceat(tiles, np.arange(0, n_steps, 16))
     return tiles.sum(axis=0) + np.dot(B[n:].T, Z[n:])
 
 

@@ -25,28 +25,28 @@ class GroupedRows(Stateful):
 
     def __init__(self, width: int, most_bytes: int) -> None:
         self.width, self.most_rows = width, max(most_bytes // self.row_bytes(width), 1)
-        self._release()
+        self._allocate(1)
 
     @staticmethod
     def row_bytes(width: int) -> int:
         return 8 * width + 32  # With its group, and the work of sorting.
 
-    def _release(self) -> None:
-        # Row 0 is the padding.
-        self._columns, self._slots, self._size = np.zeros((self.width, 1)), np.zeros(1, int), 1
+    def _allocate(self, n_rows: int) -> None:
+        """Row 0 is the padding. Rows are gathered far quicker when each lies in one piece."""
+        self._rows, self._slots, self._size = (
+            np.zeros((n_rows, self.width)),
+            np.zeros(n_rows, int),
+            1,
+        )
 
     def state(self) -> dict[str, Any]:
-        columns, slots = self._columns[:, : self._size].copy(), self._slots[: self._size]
-        return {"columns": columns, "slots": slots, "room": len(self._slots)}
+        held = slice(self._size)
+        return {"rows": self._rows[held], "slots": self._slots[held], "room": len(self._slots)}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._allocate(state["room"])
         self._size = len(state["slots"])
-        self._columns[:, : self._size], self._slots[: self._size] = state["columns"], state["slots"]
-
-    def _allocate(self, n_rows: int) -> None:
-        self._release()
-        self._columns, self._slots = np.zeros((self.width, n_rows)), np.zeros(n_rows, int)
+        self._rows[: self._size], self._slots[: self._size] = state["rows"], state["slots"]
 
     def add(
         self, slots: np.ndarray, columns: list[Any], n_groups: int, headroom: int = 0
@@ -56,26 +56,26 @@ class GroupedRows(Stateful):
         `columns` are matrices or numbers, side by side. Each matrix of a stack begins with
         `headroom` rows of zeros.
         """
-        start = 0
+        start, step = 0, max(_STACK_VALUES // self.width, 64)
         while start < len(slots):
             if self._size == len(self._slots):
                 yield from self._stacks(headroom)
                 wanted = min(max(_ROWS_PER_GROUP * n_groups, _LEAST_ROWS), self.most_rows)
                 if wanted > 1.25 * (len(self._slots) - 1):
                     self._allocate(wanted + 1)
-            part = slice(start, start + len(self._slots) - self._size)
+            part = slice(start, start + min(len(self._slots) - self._size, step))
             end, first = self._size + len(slots[part]), 0
             self._slots[self._size : end] = slots[part]
             for each in columns:
-                values = each[part].T if np.ndim(each) else np.full((1, 1), each)
-                self._columns[first : first + len(values), self._size : end] = values
-                first += len(values)
+                values = each[part] if np.ndim(each) else np.full((1, 1), each)
+                self._rows[self._size : end, first : first + values.shape[1]] = values
+                first += values.shape[1]
             start, self._size = part.stop, end
 
     def drain(self, headroom: int = 0) -> Iterator[Stack]:
         """The stacks of all that it holds."""
         yield from self._stacks(headroom)
-        self._release()
+        self._allocate(1)
 
     def _stacks(self, headroom: int) -> Iterator[Stack]:
         size, self._size = self._size, 1
@@ -94,7 +94,7 @@ class GroupedRows(Stateful):
                 some = slice(first, first + max(1, _STACK_VALUES // (len(places) * self.width)))
                 rows = order.take(starts[some, None] + places, mode="clip")
                 rows *= (places >= 0) & (places < counts[some, None])
-                yield Stack(slots[some], self._columns.take(rows, axis=1))
+                yield Stack(slots[some], self._rows.take(rows, axis=0).transpose(2, 0, 1).copy())
                 first = some.stop
             starts, counts = starts + _TILE_ROWS, counts - _TILE_ROWS
 

@@ -16,7 +16,12 @@ FIT_EXTENSIONS = (".json", ".jsonl", ".csv", ".npy")
 
 
 def json_pieces(fits: Iterable[Fit]) -> Iterator[str]:
-    return (json.dumps(fit.to_dict(), allow_nan=False) + "\n" for fit in fits)
+    encoder = json.JSONEncoder(check_circular=False, allow_nan=False, default=lambda a: a.tolist())
+    for fit in fits:
+        try:
+            yield encoder.encode(fit._json_values()) + "\n"
+        except ValueError:  # A number is not finite, and only `to_dict` looks at them all.
+            yield encoder.encode(fit.to_dict()) + "\n"
 
 
 def csv_pieces(fits: Iterable[Fit], guard: CsvGuard) -> Iterator[str]:
@@ -24,9 +29,9 @@ def csv_pieces(fits: Iterable[Fit], guard: CsvGuard) -> Iterator[str]:
     for fit in fits:
         columns = (fit.coef, fit.std_err, fit.t, fit.p_value, fit.conf_low, fit.conf_high)
         label, *names = guard.cells([fit.fit, *fit.names])
-        for j, name in enumerate(names):
-            values = (math.nan if column is None else float(column[j]) for column in columns)
-            cells = (repr(value) if math.isfinite(value) else "" for value in values)
+        lists = [[math.nan] * len(names) if each is None else each.tolist() for each in columns]
+        for name, *values in zip(names, *lists):
+            cells = [repr(value) if math.isfinite(value) else "" for value in values]
             yield ",".join([name, *cells, label]) + "\n"
 
 

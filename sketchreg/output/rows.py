@@ -120,7 +120,11 @@ def _parquet_writer(path: str, roles: str | None, group_bytes: int) -> Iterator[
             if writer is None:
                 schema = pending[0].schema
                 text = [item.name for item in schema if pa.types.is_string(item.type)]
-                writer = stack.enter_context(pq.ParquetWriter(path, schema, use_dictionary=text))
+                # Floating-point results do not compress, and trying takes a fifth of the time.
+                codecs = {i.name: "none" if i.type == pa.float64() else "snappy" for i in schema}
+                is_flat = not any(pa.types.is_nested(item.type) for item in schema)
+                options = {"use_dictionary": text, "compression": codecs if is_flat else "snappy"}
+                writer = stack.enter_context(pq.ParquetWriter(path, schema, **options))
             writer.write_table(pa.concat_tables(pending))
             pending.clear()
             held = 0

@@ -19,14 +19,17 @@ def _width(text: str) -> int:
 
 def grid(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
     """Aligned lines: the first `left` columns to the left, and the rest to the right."""
-    cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(_width, column)) for column in zip(*cells)]
-
-    def pad(j: int, cell: str) -> str:
-        space = " " * (widths[j] - _width(cell))
-        return cell + space if j < left else space + cell
-
-    return ["  ".join(pad(j, cell) for j, cell in enumerate(row)).rstrip() for row in cells]
+    columns = []
+    for j, column in enumerate(zip(*rows)):
+        pad, joined = str.ljust if j < left else str.rjust, "".join(column)
+        if joined.isascii() and joined.isprintable():
+            width = max(map(len, column))
+            columns.append([pad(cell, width) for cell in column])
+        else:
+            cells = list(map(printable, column))
+            width = max(map(_width, cells))
+            columns.append([pad(cell, width + len(cell) - _width(cell)) for cell in cells])
+    return ["  ".join(row).rstrip() for row in zip(*columns)]
 
 
 def number(value: float | None, digits: int = 6) -> str:
@@ -57,15 +60,15 @@ def _coefficients(fit: Fit) -> list[str]:
     errors = fit._uncertainty.coef.tolist() if fit._uncertainty else [0.0] * len(fit.names)
 
     def shown(values: Any, digits: int, errors: Any = errors) -> list[str]:
-        return [_sure(float(value), digits, error) for value, error in zip(values, errors)]
+        return [_sure(value, digits, error) for value, error in zip(values.tolist(), errors)]
 
     columns["estimate"] = ["dropped" if text == "-" else text for text in shown(fit.coef, 8)]
     if fit.std_err is not None:
-        assert fit.t is not None and fit.p_value is not None
+        assert fit.p_value is not None
         assert fit.conf_low is not None and fit.conf_high is not None
-        columns["std error"] = [number(value, 5) for value in fit.std_err]
+        columns["std error"] = [number(value, 5) for value in fit.std_err.tolist()]
         columns["t"] = shown(fit.t, 4, [e and d / e for d, e in zip(errors, fit.std_err.tolist())])
-        columns["p"] = ["<1e-300" if p < 1e-300 else number(p, 3) for p in fit.p_value]
+        columns["p"] = ["<1e-300" if p < 1e-300 else number(p, 3) for p in fit.p_value.tolist()]
         columns["95% low"] = shown(fit.conf_low, 6)
         columns["95% high"] = shown(fit.conf_high, 6)
     lines = grid([list(columns), *zip(*columns.values())])

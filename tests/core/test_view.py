@@ -41,7 +41,9 @@ def test_every_method_sees_a_view_as_it_would_the_rows(method):
 def test_a_fixed_effect_can_be_taken_out_of_reweighted_rows():
     A, b = simple()
     levels, root = np.arange(len(b), dtype=np.uint64) % 9, np.abs(b)
-    [found] = qr(absorb(View(InMemory(A, b, absorb=levels), Reweight(2)), "level"), SETTINGS)
+    [found] = qr(
+        absorb(View(InMemory(A, b, absorb=levels), Reweight(2)), "level", False, False), SETTINGS
+    )
     with_dummies = np.column_stack([A, levels[:, None] == np.arange(9)])
     assert_allclose(found.coef, lstsq(with_dummies * root[:, None], b * root)[:4], 1e-10)
     assert found.df_resid == len(b) - 13

@@ -57,7 +57,7 @@ def data(tmp_path):
     return write_parquet(tmp_path / "shop.parquet", shop(), row_group_size=1000)
 
 
-def killed(saves, data, path, after=14, **options):
+def killed(saves, data, path, after=4, **options):
     saves.add(after)
     with pytest.raises(Killed):
         sketchreg.solve(data, **MODEL, checkpoint=path, threads=2, **options)
@@ -162,7 +162,7 @@ def test_changed_options_or_data_are_refused(saves, data, tmp_path):
 def test_what_cannot_be_trusted_is_done_again(saves, data, tmp_path, monkeypatch, fault):
     path, options = tmp_path / "saved", {"se": "hc1"}
     whole = sketchreg.solve(data, **MODEL, **options, threads=2)
-    killed(saves, data, path, 22, **options)
+    killed(saves, data, path, 12, **options)
     saved = path.read_bytes()
     if fault == "version":
         monkeypatch.setattr("sketchreg.storage.journal.VERSION", "99")

@@ -135,7 +135,7 @@ def test_a_worker_is_killed_within_a_pass(processes, data, monkeypatch, job):
     def report_and_kill(*arguments):
         """As a task of the pass that sums, or that scores, finishes."""
         report(*arguments)
-        if len(passes) == 2 + (job == "leverage"):
+        if len(passes) == 2 - (job == "least squares"):
             victim.kill()
 
     monkeypatch.setattr(Connection, "share", lambda *a: passes.append(None) or share(*a))

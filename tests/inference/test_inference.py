@@ -39,7 +39,7 @@ def test_flights_match_statsmodels(flights, frame, peer, se):
         assert fit.n_clusters == 104
     elif se != "classic":
         expected = expected.get_robustcov_results(se.upper())
-    assert fit.names[4] == "carrier[AA]" and fit.passes == 2 + (se != "classic")
+    assert fit.names[4] == "carrier[AA]" and fit.passes == 1 + (se != "classic")
     assert_allclose(fit.coef, expected.params, rtol=1e-8)
     assert_allclose(fit.std_err, expected.bse, rtol=1e-8)
     assert_allclose(fit.p_value, expected.pvalues, rtol=1e-5, atol=1e-300)

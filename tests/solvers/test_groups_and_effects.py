@@ -36,7 +36,7 @@ def test_flights_match_pyfixest(flights, errors):
     fit = sketchreg.solve(path, formula=formula, absorb="tailnum", **options)
     assert_allclose(fit.coef, expected.coef(), rtol=1e-8)
     assert_allclose(fit.std_err, expected.se(), rtol=1e-8)
-    assert fit.passes == 2 + bool(options)
+    assert fit.passes == 1 + bool(options)
 
 
 @pytest.mark.parametrize("se", ["classic", "hc1", "hc3"])

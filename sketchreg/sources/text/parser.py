@@ -4,6 +4,7 @@ import contextlib
 import re
 from collections.abc import Iterator
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
@@ -15,6 +16,7 @@ from sketchreg.sources.text import numbers
 from sketchreg.sources.text.columns import unclear_mark
 from sketchreg.sources.text.dialect import Dialect
 from sketchreg.sources.text.layout import Row, looks_numeric, split_rows
+from sketchreg.sources.text.quotes import n_lines
 
 
 class BadRow(Exception):
@@ -36,18 +38,25 @@ class Parser:
         self.quoted = dialect.quoted.intersection(self.raw)
         self.bare = self.syntax.sep.encode() * (len(dialect.names) - 1)
 
-    def __call__(self, data: bytes) -> pa.RecordBatch:
-        data = self.syntax.squeezed(data)
-        if self.syntax.has_quotes(data):
-            self._check_quotes(data)
-        with contextlib.suppress(pa.ArrowInvalid, BadRow):
+    def __call__(self, data: bytes) -> tuple[pa.RecordBatch, int]:
+        """Also how many lines there were."""
+        lines = n_lines(data)
+        return self._parse(self.syntax.squeezed(data), lines), lines
+
+    def _parse(self, data: bytes, lines: int) -> pa.RecordBatch:
+        table = None
+        with contextlib.suppress(pa.ArrowInvalid):
             table = self._read(data, self.plain)
+        if self.syntax.has_quotes(data) and not _is_line_by_line(table, data, lines):
+            self._check_quotes(data)
+        if table is not None:
             # A row of bare separators must be dropped. If there is one, every column has a null.
             has_blank = all(c.null_count for c in table.columns) and self.bare in data
             # A repeated header fails to parse as numbers, but must be looked for among text.
             has_header = not self.numeric and self.dialect.header and self.dialect.header in data
             if not (has_blank or has_header):
-                return self._finish(table, data)
+                with contextlib.suppress(pa.ArrowInvalid, BadRow):
+                    return self._finish(table, data)
         cleaned = self._without_empty_rows(data)
         try:
             return self._finish(self._read(cleaned, frozenset()), data)
@@ -164,6 +173,13 @@ class Parser:
                 )
                 return BadRow(i, line, None, fault)
         return BadRow(0, 0, None, f"this row or one soon after cannot be parsed ({message[:200]})")
+
+
+def _is_line_by_line(table: pa.Table | None, data: bytes, lines: int) -> bool:
+    """Whether each line made a row, so that no quote can have taken in a line break."""
+    if table is None or table.num_rows != lines or not data.endswith(b"\n"):
+        return False
+    return b"\r" not in data or np.count_nonzero(np.frombuffer(data, np.uint8) == 13) == lines
 
 
 def _is_time(cell: pa.Array, unit: str) -> bool:

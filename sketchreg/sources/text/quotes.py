@@ -7,6 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 
+def n_lines(data: bytes) -> int:
+    """`bytes.count` would keep the other threads waiting."""
+    codes = np.frombuffer(data, np.uint8)
+    return int(np.count_nonzero(codes == 10) or np.count_nonzero(codes == 13))
+
+
 @dataclass(frozen=True)
 class Syntax:
     sep: str  # A space stands for any run of blanks.
@@ -38,6 +44,23 @@ class Syntax:
         closing = before[before % 2 == 1]
         return list(zip(quotes[closing - 1].tolist(), (quotes[closing] + 1).tolist()))
 
+    def _ends_unquoted(self, data: bytes, end: int) -> bool:
+        """Whether the last few quotes before `end` show that no field is open there.
+
+        An even run of quotes changes nothing. An odd one that does not begin a field either closes
+        one or is a plain character.
+        """
+        quote = self.quote.encode()
+        for _ in range(200):
+            if not quote or (last := data.rfind(quote, 0, end)) < 0:
+                return True
+            end = last
+            while end and data[end - 1] == quote[0] and last - end < 200:
+                end -= 1
+            if (last - end) % 2 == 0:
+                return data[max(end - 1, 0) : end] not in b"\r\n\t" + quote + self.sep.encode()
+        return False
+
     def last_row_end(self, data: bytes) -> int:
         """Where the last whole row ends: after a line break that is not inside quotes."""
 
@@ -46,7 +69,7 @@ class Syntax:
             return (data.rfind(b"\n", 0, before) + 1) or (data.rfind(b"\r", 0, before - 1) + 1)
 
         end = line_end(len(data))
-        if not self.has_quotes(data) or self.regular_quotes(data[:end]) is not None:
+        if self._ends_unquoted(data, end) or self.regular_quotes(data[:end]) is not None:
             return end
         for start, stop in reversed([match.span() for match in self.quoted_fields(data)]):
             if stop < end:

@@ -14,20 +14,15 @@ from sketchreg.errors import DataError
 from sketchreg.sources.base import FormatOptions, Projection
 from sketchreg.sources.once import Records, StreamShard
 from sketchreg.sources.streams import Bytes
-from sketchreg.sources.text import chunks
+from sketchreg.sources.text import chunks, quotes
 from sketchreg.sources.text.dialect import sniff
 from sketchreg.sources.text.layout import MOST_LINE_BYTES
 from sketchreg.sources.text.parser import BadRow, Parser
 
 _HEAD_BYTES = MIB // 4
-_MOST_THREADS = 4  # More would only wait for the one that reads and the one that sums.
 _TOTALS = re.compile(
     rb'[\s",;|]*((grand |sub)?totals?|sum|mean|average)[":]*\s*[,;|\t]', re.IGNORECASE
 )
-
-
-def _n_lines(data: bytes) -> int:
-    return data.count(b"\n") or data.count(b"\r")
 
 
 class TextShard(StreamShard):
@@ -67,8 +62,8 @@ class TextShard(StreamShard):
         """The first whole lines, and whether they are all that there is."""
         size = _HEAD_BYTES
         while True:
-            head = stream.peek(size, lambda head: _n_lines(head) >= least_lines)
-            is_whole, lines = stream.ended and len(head) == len(stream.ahead), _n_lines(head)
+            head = stream.peek(size, lambda head: quotes.n_lines(head) >= least_lines)
+            is_whole, lines = stream.ended and len(head) == len(stream.ahead), quotes.n_lines(head)
             sample = head[:4096]
             if len(sample.translate(None, bytes(range(9)))) < 0.98 * len(sample) - 1:
                 raise DataError(
@@ -87,7 +82,7 @@ class TextShard(StreamShard):
     def records(self, projection: Projection, threads: int) -> Records:
         stream = self.take_stream()
         stream = chunks.as_utf8(stream, self.encoding if self.path else None)
-        parser, threads = Parser(self.dialect, projection), min(threads, _MOST_THREADS)
+        parser = Parser(self.dialect, projection)
         pending: collections.deque[Future[tuple[pa.RecordBatch, int]]] = collections.deque()
         n_rows, n_lines, tail = 0, self.dialect.skipped_lines, b""
 
@@ -104,13 +99,10 @@ class TextShard(StreamShard):
             n_rows, n_lines = n_rows + batch.num_rows, n_lines + lines
             return batch
 
-        def parse(chunk: bytes) -> tuple[pa.RecordBatch, int]:
-            return parser(chunk), _n_lines(chunk)
-
         with contextlib.closing(stream), ThreadPoolExecutor(threads, "sketchreg") as pool:
             for chunk in chunks.split(stream, self.dialect, self.chunk_bytes):
                 if chunk is not None:
-                    pending.append(pool.submit(parse, chunk))
+                    pending.append(pool.submit(parser, chunk))
                     tail = chunk[-65536:].rstrip(b" \t\r\n,;") or tail
                 # While the writer pauses, finish what has come: a fault must not wait for more.
                 while len(pending) > (threads if chunk is not None else 0):
