@@ -10,20 +10,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sketchreg.accumulators.gram import Gram
 from sketchreg.accumulators.precise import precise_product
 from sketchreg.accumulators.reservoir import Smallest
 from sketchreg.core.block import Block, Scratch
 from sketchreg.core.randomness import RowRandom
 from sketchreg.core.state import Stateful
 from sketchreg.kernels import routines
+from sketchreg.kernels.coded import CodedMatrix, Layout, RowNorms
+from sketchreg.kernels.sparse_rows import SparseRows, Whitened, WhitenedRows, row_lengths
 
 _TILE_ROWS = 1024
+WeightedRows = np.ndarray | SparseRows
 
 
 class Losses(Stateful):
     """The check loss of each residual column, at its own quantile."""
 
     STATE = ("losses",)
+    takes_sparse = True
 
     def __init__(self, residual_maps: np.ndarray, taus: Sequence[float]) -> None:
         self.maps, self.taus = residual_maps, np.array(taus)
@@ -34,11 +39,11 @@ class Losses(Stateful):
         return 3 * 8 * _TILE_ROWS * len(self.taus)
 
     def update(self, block: Block) -> None:
-        self.add(block.stacked(power=1.0))
+        self.add(block.weighted_rows(1.0))
 
-    def add(self, Z: np.ndarray) -> None:
+    def add(self, Z: WeightedRows) -> None:
         for j, tau in enumerate(self.taus):
-            self.losses[j] += _check_loss(np.dot(Z, self.maps[:, j]), tau)
+            self.losses[j] += _check_loss(Z @ self.maps[:, j], tau)
 
     def merge(self, other: "Losses") -> None:
         self.losses += other.losses
@@ -56,7 +61,7 @@ class Winsoriser:
     cap: float
 
     def apply(
-        self, Z: np.ndarray, lengths: np.ndarray, r: np.ndarray, maps: np.ndarray, tau: float
+        self, Z: WeightedRows, lengths: np.ndarray, r: np.ndarray, maps: np.ndarray, tau: float
     ) -> float:
         """Change r, which is Z `maps` for points within half the cap. Gives the constant."""
         rows = np.flatnonzero(np.abs(r[:, 0]) > self.cap / 2 * lengths)
@@ -87,21 +92,22 @@ class Band(Stateful):
     """About one centre: the rows with the smallest keys, and sums over all rows.
 
     psi is tau - [dithered residual < 0]. A record is u, the residual, the dithered one and ||u||.
+    Where rows go by their codes, what u is made from takes its place.
     """
 
     STATE = ("rows", "gradient", "linear", "dithered_loss", "candidate_loss", "far_loss")
 
     EXTRA = 3
 
-    def __init__(self, spec: BandSpec, rank: int) -> None:
+    def __init__(self, spec: BandSpec, rank: int, width: int) -> None:
         self.spec = spec
-        self.rows = Smallest(spec.capacity, rank + self.EXTRA, spec.threshold)
+        self.rows = Smallest(spec.capacity, width + self.EXTRA, spec.threshold)
         self.gradient = np.zeros(rank)  # The sum of psi u.
         self.linear = 0.0  # The sum of psi r.
         self.dithered_loss = self.candidate_loss = 0.0
         self.far_loss = 0.0  # What winsorising takes out of every loss.
 
-    def residuals(self, block: Block, Z: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    def residuals(self, block: Block, Z: WeightedRows, lengths: np.ndarray) -> np.ndarray:
         """At the centre. Z is the block's weighted rows."""
         spec = self.spec
         if spec.is_precise:
@@ -111,24 +117,35 @@ class Band(Stateful):
             Z *= np.ldexp(np.sign(rest), exponents)[:, None]
             r = precise_product(Z, spec.maps) * rest[:, None]
             Z *= rest[:, None]
-        else:
+        elif isinstance(Z, np.ndarray):
             r = np.dot(spec.maps.T, Z.T).T
+        else:
+            r = np.array([Z @ each for each in spec.maps.T]).T
         self.far_loss += spec.winsoriser.apply(Z, lengths, r, spec.maps, spec.tau)
         self.candidate_loss += _check_loss(r[:, 1], spec.tau)
         return r[:, 0]
 
     def add(
-        self, U: np.ndarray, lengths: np.ndarray, r: np.ndarray, jitter: np.ndarray, u: np.ndarray
+        self, U: Whitened, lengths: np.ndarray, r: np.ndarray, jitter: np.ndarray, u: np.ndarray
     ) -> None:
         dithered = r + self.spec.dither * jitter
         psi = self.spec.tau - (dithered < 0)
-        self.gradient += np.dot(psi, U)
+        self.gradient += psi @ U
         self.linear += float(np.sum(psi * r))
         self.dithered_loss += float(np.sum(psi * dithered))
-        self.rows.offer(
-            self.spec.keys(dithered, lengths, u),
-            lambda at: np.column_stack([U[at], r[at], dithered[at], lengths[at]]),
-        )
+
+        def records(at: np.ndarray) -> np.ndarray:
+            if isinstance(U, np.ndarray):
+                return np.column_stack([U[at], r[at], dithered[at], lengths[at]])
+            return np.array([*U.packed(at), r[at], dithered[at], lengths[at]]).T
+
+        self.rows.offer(self.spec.keys(dithered, lengths, u), records)
+
+    def held(self, whitener: np.ndarray, layout: Layout) -> tuple[Whitened, np.ndarray]:
+        """The rows u, and below each other their residuals, the dithered ones and their lengths."""
+        U, rest = np.hsplit(self.rows.value(), [-self.EXTRA])
+        rest = rest.T.copy()
+        return WhitenedRows.unpacked(U, layout, whitener, rest[-1]) if layout else U, rest
 
     def merge(self, other: "Band") -> None:
         self.rows.merge(other.rows)
@@ -151,22 +168,34 @@ class Bands(Stateful):
         losses: Callable[[], Losses],
         random: RowRandom,
         round_: int,
+        norms: RowNorms | None,
+        layout: Layout,
     ) -> None:
-        self.whitener = whitener
+        """With `norms` and a `layout`, rows go by their codes."""
+        self.whitener, self.norms, self.takes_sparse = whitener, norms, norms is not None
+        rank = width = whitener.shape[1]
+        if norms:
+            width = 1 + len(norms.T) - sum(n for n, _ in layout) + CodedMatrix.packed_width(layout)
         self.dither, self.draw = random.branch("dither"), random.branch(f"round {round_}")
-        self.bands = [Band(spec, whitener.shape[1]) for spec in specs]
+        self.bands = [Band(spec, rank, width) for spec in specs]
         self.losses = losses()
         self.longest = 0.0
 
     @property
     def nbytes(self) -> int:
-        width = self.whitener.shape[1] + Band.EXTRA
-        return sum(Smallest.bytes_for(band.spec.capacity, width) for band in self.bands)
+        return sum(Smallest.bytes_for(b.spec.capacity, b.rows.records.shape[1]) for b in self.bands)
+
+    def _rows(self, block: Block) -> tuple[WeightedRows, Whitened]:
+        if self.norms is None:
+            Z, rank = block.stacked(power=1.0), self.whitener.shape[1]
+            return Z, np.dot(Z, self.whitener, out=block.scratch.matrix("U", len(Z), rank))
+        rows = SparseRows(block.dense(), block.sparse, block.response(), block.weights)
+        lengths = np.sqrt(self.norms(rows.left, rows.sparse)) * block.row_weights()
+        return rows, WhitenedRows(rows.left, rows.sparse, rows.scale, self.whitener, lengths)
 
     def update(self, block: Block) -> None:
-        Z = block.stacked(power=1.0)
-        U = np.dot(Z, self.whitener, out=block.scratch.matrix("U", len(Z), self.whitener.shape[1]))
-        lengths = np.sqrt(routines.squared_row_norms(U))
+        Z, U = self._rows(block)
+        lengths = row_lengths(U)
         self.longest = max(self.longest, float(lengths.max()))
         jitter = lengths * (self.dither.uniform(block.stream, block.rows) - 0.5)
         uniforms = self.draw.uniform(block.stream, block.rows)
@@ -200,7 +229,7 @@ class Cuts(Stateful):
         return 3 * 8 * _TILE_ROWS * len(self.sums) + 3 * self.sums.nbytes
 
     def update(self, block: Block) -> None:
-        M = np.dot(block.stacked(power=1.0), self.maps)
+        M = block.times(self.maps, 1.0)
         most = self.cap * np.sqrt(routines.squared_row_norms(M[:, :-1]))
         near = np.clip(M[:, -1], -most, most)
         self.far_loss += _check_loss(M[:, -1] - near, self.tau)
@@ -240,3 +269,33 @@ class Densities(Stateful):
 
     def merge(self, other: "Densities") -> None:
         self.sums += other.sums
+
+    def value(self) -> list[np.ndarray]:
+        return list(self.sums)
+
+
+class CodedDensities(Stateful):
+    """The same for rows with dummies, which are whitened once they have been summed."""
+
+    STATE = ("grams",)
+    takes_sparse = True
+
+    def __init__(self, whitener: np.ndarray, residual_maps: np.ndarray, widths: np.ndarray) -> None:
+        self.whitener, self.maps, self.widths = whitener, residual_maps, widths
+        self.grams = [Gram(len(whitener), None, 1.0) for _ in range(1 + len(widths))]
+        self.nbytes = sum(gram.nbytes for gram in self.grams)
+
+    def update(self, block: Block) -> None:
+        self.grams[0].update(block)
+        for gram, r, width in zip(self.grams[1:], block.times(self.maps, 1.0).T, self.widths):
+            roots = np.exp(-0.25 * np.clip(r / width, -50, 50) ** 2)
+            gram.update(replace(block, weights=roots * block.row_weights()))
+
+    def merge(self, other: "CodedDensities") -> None:
+        for mine, theirs in zip(self.grams, other.grams):
+            mine.merge(theirs)
+
+    def value(self) -> list[np.ndarray]:
+        uppers, T = (np.triu(gram.value()) for gram in self.grams), self.whitener
+        scales = [1.0, *(self.widths * math.sqrt(2 * math.pi))]
+        return [T.T @ (G + np.triu(G, 1).T) @ T / scale for G, scale in zip(uppers, scales)]

@@ -11,6 +11,7 @@ from sketchreg.core.block import Block
 from sketchreg.core.randomness import RowRandom
 from sketchreg.core.state import Stateful
 from sketchreg.core.terms import Terms
+from sketchreg.kernels.coded import CodedMatrix, Layout
 
 
 class Smallest(Stateful):
@@ -92,25 +93,36 @@ class RowSample:
     weights: np.ndarray  # Each row's own weight over its chance.
     values: np.ndarray  # The features and targets, as read.
     is_complete: bool = False  # Whether no row was left out.
+    dummies: CodedMatrix | None = None  # If set, `values` lacks these features.
 
     def blocks(self, terms: Terms) -> Iterator[Block]:
-        p = terms.d - terms.intercept
-        for start in range(0, len(self.rows), 2048):
-            part = slice(start, start + 2048)
+        p, step = self.values.shape[1] - len(terms.targets), 2048 if self.dummies is None else 16384
+        for start in range(0, len(self.rows), step):
+            part = slice(start, start + step)
             values, numbers = self.values[part], np.arange(start, start + len(self.rows[part]))
-            yield Block(terms, values[:, :p], values[:, p:], self.weights[part], numbers)
+            dummies = None if self.dummies is None else self.dummies[part]
+            yield Block(terms, values[:, :p], values[:, p:], self.weights[part], numbers, dummies)
 
     def times(self, terms: Terms, maps: np.ndarray, power: float) -> np.ndarray:
         """The rows of [A B], scaled by their weights to `power`, times `maps`."""
         product = np.empty((len(self.rows), *maps.shape[1:]))
         for block in self.blocks(terms):
-            product[block.rows[0] : block.rows[-1] + 1] = block.stacked(power=power) @ maps
+            for _, tile in block.tiles(len(block) if maps.ndim == 1 else 0):
+                product[tile.rows[0] : tile.rows[-1] + 1] = tile.weighted_rows(power) @ maps
         return product
 
     def thinned(self, step: int) -> "RowSample":
         """A copy of every `step`-th row."""
         rows, values = self.rows[::step].copy(), self.values[::step].copy()
-        return RowSample(rows, self.chances[::step] / step, self.weights[::step] * step, values)
+        chances, weights = self.chances[::step] / step, self.weights[::step] * step
+        dummies = None if self.dummies is None else self.dummies[np.arange(0, len(self.rows), step)]
+        return RowSample(rows, chances, weights, values, False, dummies)
+
+    def dense_values(self, terms: Terms) -> np.ndarray:
+        """Those of the columns that `terms.is_dense` marks."""
+        if self.dummies is not None:
+            return self.values
+        return self.values[:, terms.is_dense[terms.intercept :]]
 
 
 class PrioritySample(Stateful):
@@ -130,9 +142,11 @@ class PrioritySample(Stateful):
         n_values: int,
         score: Callable[[Block], np.ndarray] | None,
         random: RowRandom,
+        layout: Layout = (),
     ) -> None:
-        self.score, self.random = score, random
-        self.smallest = Smallest(size, self._LEADING + n_values)
+        """Given their `layout`, dummies are held as codes, and are not among the `n_values`."""
+        self.score, self.random, self.layout, self.n_values = score, random, layout, n_values
+        self.smallest = Smallest(size, self._LEADING + n_values + CodedMatrix.packed_width(layout))
 
     @classmethod
     def bytes_for(cls, size: int, n_values: int) -> int:
@@ -153,7 +167,10 @@ class PrioritySample(Stateful):
 
         def records(at: np.ndarray) -> np.ndarray:
             leading = (block.offset + block.rows[at], scores[at], weights[at])
-            return np.column_stack([*leading, block.values(at)])
+            if not self.layout:
+                return np.column_stack([*leading, block.values(at)])
+            values = block.features.T.take(at, axis=1), block.targets.T.take(at, axis=1)
+            return np.vstack([*leading, *values, *block.sparse[at].packed()]).T
 
         self.smallest.offer(keys, records)
 
@@ -165,6 +182,11 @@ class PrioritySample(Stateful):
         order = np.argsort(records[:, 0])
         rows, scores, weights = records[order, : self._LEADING].T
         chances = np.minimum(1.0, threshold * scores)
-        values = records[order, self._LEADING :]
+        end, dummies = self._LEADING + self.n_values, None
+        values = records[order, self._LEADING : end]
+        if self.layout:
+            dummies = CodedMatrix.unpacked(records[order, end:], self.layout)
         is_everything = threshold == math.inf
-        return RowSample(rows.astype(int), chances, weights / chances, values, is_everything)
+        return RowSample(
+            rows.astype(int), chances, weights / chances, values, is_everything, dummies
+        )

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sketchreg.kernels.coded import coded_work
+from sketchreg.kernels.coded import Layout, coded_work
 from sketchreg.kernels.error_free import Pair, exact_sums, two_product
 
 
@@ -21,7 +21,7 @@ class Terms:
     intercept: bool
     shift: np.ndarray  # One per column of [A B]. All zero without an intercept.
     n_sparse: int = 0  # The last terms, which are never shifted.
-    n_coded: int = 0  # If those are all dummies, the number of codes that give a row's.
+    coded: Layout = ()  # If those are all dummies, how they are held.
     n_absorbed: int = 0  # Levels of a fixed effect, whose means are already subtracted.
     absorbed_norms: np.ndarray | float = 0.0  # Of what that took out of each column.
     # With a fixed effect there is no shift, and these are a typical value of each column.
@@ -47,7 +47,7 @@ class Terms:
     def is_coded(self) -> bool:
         """Whether there are dummies, and so many that products by their codes are quickest."""
         n_dense = self.width - self.n_sparse
-        return 0 < coded_work(n_dense, self.n_coded) < self.width**2 - n_dense**2
+        return 0 < coded_work(n_dense, len(self.coded)) < self.width**2 - n_dense**2
 
     @property
     def is_dense(self) -> np.ndarray:

@@ -8,11 +8,14 @@ Source: Portnoy and Koenker, Statist. Sci. 12 (1997), whose band has no thinning
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from sketchreg.kernels.sparse_rows import Whitened
+
 _Solution = tuple[np.ndarray, np.ndarray]  # The coefficients, and a dual value for each row.
-Solver = Callable[[np.ndarray, np.ndarray, float, np.ndarray, float], _Solution | None]
+Solver = Callable[[Any, np.ndarray, float, np.ndarray, float], _Solution | None]
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ class BandStep:
 
 def band_step(
     solver: Solver,
-    U: np.ndarray,
+    U: Whitened,
     r: np.ndarray,
     chances: np.ndarray,
     tau: float,

@@ -5,7 +5,7 @@ import numpy as np
 from sketchreg.dense.factor import root_of, solve_triangle
 
 _MOST_STEPS = 300  # The median takes about 15, and an extreme quantile from a cold start 150.
-_TILE_ROWS = 8192
+_TILE_VALUES = 1 << 16  # So that a tile stays in the processor's cache.
 
 
 def check_loss(r: np.ndarray, tau: float) -> float:
@@ -19,9 +19,9 @@ class _Newton:
     def __init__(self, U: np.ndarray, theta: np.ndarray) -> None:
         self.U, self.theta = U, theta
         H = np.zeros((U.shape[1],) * 2)
-        for start in range(0, len(U), _TILE_ROWS):
-            tile = slice(start, start + _TILE_ROWS)
-            V = U[tile] * np.sqrt(theta[tile])[:, None]
+        roots, step = np.sqrt(theta), max(_TILE_VALUES // U.shape[1], 1024)
+        for tile in (slice(start, start + step) for start in range(0, len(U), step)):
+            V = np.einsum("ij,i->ij", U[tile], roots[tile])
             H += np.dot(V.T, V)
         diagonal = H.diagonal() + 1e-30 * H.trace() + 1e-300
         # A flat optimum makes H singular in the limit; the ridge then leaves that direction be.

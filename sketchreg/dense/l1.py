@@ -3,8 +3,8 @@
 import numpy as np
 
 from sketchreg.dense.band import Thinning, backtrack, band_step
-from sketchreg.dense.factor import column_norms
 from sketchreg.dense.interior import check_loss, interior_point
+from sketchreg.kernels.sparse_rows import Whitened, row_lengths
 
 # Residuals are dithered by this share of their typical size. That breaks ties, which would
 # otherwise flood any band, and moves the loss only by its square.
@@ -15,14 +15,22 @@ FAR = 1e4
 
 
 def solve_l1(
-    U: np.ndarray, r: np.ndarray, tau: float, c: np.ndarray, most_gain: float = np.inf
+    U: Whitened,
+    r: np.ndarray,
+    tau: float,
+    c: np.ndarray,
+    most_gain: float = np.inf,
+    is_sample: bool = False,
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """As `interior_point`, which here sees only a band of the rows. r must be free of ties."""
+    """As `interior_point`, which here sees only a band of the rows. r must be free of ties.
+
+    With `is_sample`, it stops once its steps are small beside the sampling error. y is then void.
+    """
     n, d = U.shape
-    size = max(4000, 150 * d)
+    size = max(4000, 150 * d, int((n * d) ** (2 / 3)) // 10)  # A smaller band would overshoot.
     if n <= 3 * size or not d or not r.any():
-        return interior_point(U, r, tau, c, most_gain)
-    random, lengths = np.random.default_rng(n), column_norms(U.T)
+        return interior_point(U[:], r, tau, c, most_gain)
+    random, lengths = np.random.default_rng(n), row_lengths(U)
     moments = float(lengths.mean()), float(np.mean(lengths**2))
     lowest = check_loss(r, tau) - most_gain
     x, best, rounds = np.zeros(d), None, 0
@@ -47,6 +55,14 @@ def solve_l1(
         gain = min(value - lowest, 1e3 * float(psi @ residual)) + 1e-300
         step = band_step(interior_point, U[held], residual[held], chances, tau, gradient, 2 * gain)
         x = x + step.x
+        if is_sample and step.x.any():
+            # That error is about 2 d / sqrt(n) times the typical |r| / ||u||.
+            some = slice(None, None, n // 2000)
+            scale = typical_size(
+                residual[some] / np.where(lengths[some] > 0, lengths[some], np.inf)
+            )
+            if np.linalg.norm(step.x) <= 0.5 * scale * d / np.sqrt(n):
+                return x, psi
         if step.is_solved:
             flipped = (r - U @ x < 0) != (residual < 0)
             flipped[held] = False
@@ -57,12 +73,12 @@ def solve_l1(
             size *= 2
     x = best[1] if best else x
     residual = r - U @ x
-    found = interior_point(U, residual, tau, c, check_loss(residual, tau) - c @ x - lowest)
+    found = interior_point(U[:], residual, tau, c, check_loss(residual, tau) - c @ x - lowest)
     return found and (x + found[0], found[1])
 
 
 def nearest_vertex(
-    U: np.ndarray, lengths: np.ndarray, dithered: np.ndarray, r: np.ndarray
+    U: Whitened, lengths: np.ndarray, dithered: np.ndarray, r: np.ndarray
 ) -> np.ndarray:
     """The step that fits exactly, in the true residuals r, the d rows that `dithered` is nearest.
 
@@ -109,16 +125,19 @@ def typical_size(values: np.ndarray, above: float = 0.0) -> float:
     return float(np.median(sizes)) if len(sizes) else above
 
 
-def fit_rows(U: np.ndarray, r: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray, float]:
+def fit_rows(
+    U: Whitened, r: np.ndarray, tau: float, is_sample: bool = False
+) -> tuple[np.ndarray, np.ndarray, float]:
     """Minimise check_loss(r - U x), whatever the ties and outliers.
 
     Gives an optimal vertex, the optimum of the dithered problem, and the typical |r| / s there.
+    With `is_sample`, both need only be as near to the optimum as a sample's is to the whole's.
     """
-    lengths = column_norms(U.T)
+    lengths = row_lengths(U)
     cap = FAR * typical_size(r / np.where(lengths > 0, lengths, np.inf))
     while True:
         near = np.clip(r, -cap * lengths, cap * lengths)
-        found = _fit_near_rows(U, lengths, near, tau)
+        found = _fit_near_rows(U, lengths, near, tau, is_sample)
         # A step shorter than the cap changes the sign of no residual that was cut.
         if np.linalg.norm(found[0]) <= cap / 2 or (near == r)[lengths > 0].all():
             return found
@@ -126,7 +145,7 @@ def fit_rows(U: np.ndarray, r: np.ndarray, tau: float) -> tuple[np.ndarray, np.n
 
 
 def _fit_near_rows(
-    U: np.ndarray, lengths: np.ndarray, r: np.ndarray, tau: float
+    U: Whitened, lengths: np.ndarray, r: np.ndarray, tau: float, is_sample: bool
 ) -> tuple[np.ndarray, np.ndarray, float]:
     n, d = U.shape
     random, safe = np.random.default_rng(n), np.where(lengths > 0, lengths, np.inf)
@@ -138,7 +157,7 @@ def _fit_near_rows(
         x = found[0] if found else x
     for _ in range(4):
         dither = DITHER * scale * lengths * (random.random(n) - 0.5)
-        found = solve_l1(U, r - U @ x + dither, tau, np.zeros(d))
+        found = solve_l1(U, r - U @ x + dither, tau, np.zeros(d), np.inf, is_sample)
         x = x + found[0] if found else x
         residual = r - U @ x
         vertex = x + nearest_vertex(U, lengths, residual + dither, residual)

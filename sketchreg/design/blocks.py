@@ -52,9 +52,11 @@ class Design:
             names.insert(0, unique_name("intercept", names))
         targets = tuple(column.name for column in selection.targets)
         shift, roundoff = np.zeros(len(names) + len(targets)), np.zeros(len(names))
-        n_coded = 0 if selection.sparse else len(dummies)
+        layout = [(term.width(codings), len(term.parts) > len(term.categories)) for term in dummies]
         terms = Terms(tuple(names), targets, selection.intercept, shift, n_sparse)
-        terms = replace(terms, typical=np.zeros(terms.width), n_coded=n_coded)
+        terms = replace(
+            terms, typical=np.zeros(terms.width), coded=() if selection.sparse else layout
+        )
         if codings:
             shift[terms.is_shifted] = self.terms.shift[self.terms.is_shifted]
             terms.typical[terms.is_dense] = self.terms.typical[self.terms.is_dense]

@@ -8,6 +8,7 @@ import numpy as np
 
 # The most numbers that are added in one chain. `dense.factor.GRAM_ROUNDING` allows for this many.
 CHAIN = 256
+Layout = Sequence[tuple[int, bool]]  # Each term's width, and whether it has values other than 1.
 
 
 class SumsByCode:
@@ -79,16 +80,35 @@ class CodedMatrix:
             [CodedTerm(c[rows], v if v is None else v[rows], width) for c, v, width in self.terms]
         )
 
+    @staticmethod
+    def packed_width(layout: Layout) -> int:
+        return sum(1 + has_values for _, has_values in layout)
+
+    def packed(self) -> list[np.ndarray]:
+        """As columns of numbers, which can be held beside others."""
+        return [each for term in self.terms for each in term[:2] if each is not None]
+
+    @classmethod
+    def unpacked(cls, M: np.ndarray, layout: Layout) -> "CodedMatrix":
+        columns, terms = iter(M.T), []
+        for width, has_values in layout:
+            codes = next(columns).astype(np.intp)
+            terms.append(CodedTerm(codes, next(columns).copy() if has_values else None, width))
+        return cls(terms)
+
     def scaled(self, factors: np.ndarray) -> "CodedMatrix":
         """With each row multiplied by a factor."""
         return CodedMatrix([t._replace(values=product(t.values, factors)) for t in self.terms])
 
     def __matmul__(self, X: np.ndarray) -> np.ndarray:
         total = np.zeros((self.shape[0], *X.shape[1:]))
-        for term, first in zip(self.terms, self.edges):
-            if term.width:  # X may be large, so it is not copied below a row of zeros.
-                rows = X.take(term.codes + (first - 1), axis=0).T
-                total += np.where(term.codes > 0, product(rows, term.values), 0.0).T  # type: ignore[arg-type]
+        for (codes, values, width), first in zip(self.terms, self.edges):
+            if width < len(codes):
+                rows = np.insert(X[first:][:width], 0, 0.0, axis=0).take(codes, axis=0)
+            else:  # X may be too large to copy for each block.
+                rows = X.take(codes + (first - 1), axis=0)
+                rows[codes == 0] = 0.0
+            total += rows if values is None else np.multiply(rows.T, values, out=rows.T).T
         return total
 
     def __rmatmul__(self, W: np.ndarray) -> np.ndarray:

@@ -109,7 +109,7 @@ def _mean_bytes(width: int) -> int:
 def absorb(data: Passes, name: str, has_clusters: bool, wants_products: bool) -> Passes:
     """One pass for the means of each level of the column `name`. Gives the rows less those."""
     width, memory = data.terms.width, data.memory
-    terms = replace(data.terms, shift=data.terms.shift.copy(), probe_rows=[], n_coded=0)
+    terms = replace(data.terms, shift=data.terms.shift.copy(), probe_rows=[], coded=())
     memory.widen_rows(16 * width)  # The rows become dense, and their sums take twice the bytes.
     squares = 10 * square_bytes(data) * wants_products
     if counted := data.key_counts.get("absorb"):  # A dry run, which only plans the memory.

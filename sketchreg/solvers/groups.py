@@ -67,7 +67,7 @@ class GroupView(View):
         qr.start_from(found.R[slot], found.means[slot], float(found.weights[slot]))
         probes = factors.probe_rows[slot]
         probe_rows = list(probes[probes[:, 0] < 0, 1:]) if self.terms.probe_rows else []
-        self.terms = replace(self.terms, shift=qr.shift.copy(), probe_rows=probe_rows, n_coded=0)
+        self.terms = replace(self.terms, shift=qr.shift.copy(), probe_rows=probe_rows, coded=())
         self._census = Census.of_factor(
             qr.value(), self.terms, qr.weight, int(factors.n_rows[slot])
         )

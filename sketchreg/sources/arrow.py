@@ -127,15 +127,22 @@ def texts(values: Sequence[str | None]) -> pa.Array:
 
 def in_pieces(records: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
     """Runs of rows whose text is a few megabytes once decoded, however small its codes are."""
-    total: Any = 0
-    small = _PIECE_BYTES / 4
+    most, holding_text = 0, []
     for column in records.columns:
         if pa.types.is_dictionary(column.type) and _kind(column.type.value_type)[0] is Kind.TEXT:
-            lengths = _text_lengths(column.dictionary)
-            if lengths.max(initial=0) * len(column) > small:
-                codes = np.nan_to_num(as_floats(column.indices)).astype(int)
-                total = total + lengths[codes]
-        elif column.type in _TEXTS and (column.nbytes > small or column.type in _PLAIN_OF_VIEW):
+            most += int(_text_lengths(column.dictionary).max(initial=0)) * len(column)
+            holding_text.append(column)
+        elif column.type in _TEXTS:
+            most += _text_lengths(column).sum() if column.type in _PLAIN_OF_VIEW else column.nbytes
+            holding_text.append(column)
+    if most <= _PIECE_BYTES:
+        return iter([records])
+    total: Any = 0
+    for column in holding_text:
+        if pa.types.is_dictionary(column.type):
+            codes = np.nan_to_num(as_floats(column.indices)).astype(int)
+            total = total + _text_lengths(column.dictionary)[codes]
+        else:
             total = total + _text_lengths(column)
     pieces = np.cumsum(total) // _PIECE_BYTES
     cuts = [0, *(np.flatnonzero(np.diff(pieces)) + 1).tolist(), records.num_rows]

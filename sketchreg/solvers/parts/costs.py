@@ -28,7 +28,7 @@ def gram_seconds(data: Passes) -> float:
     width = data.terms.width
     work = 400 * data.row_values**2 if is_very_sparse(data.row_values, width) else width**2
     if data.terms.is_coded:
-        n_dense, n_coded = width - data.terms.n_sparse, data.terms.n_coded
+        n_dense, n_coded = width - data.terms.n_sparse, len(data.terms.coded)
         work = n_dense**2 + coded_work(n_dense, n_coded)
     return data.read_seconds + data.n_stored * work / GRAM_FLOPS
 

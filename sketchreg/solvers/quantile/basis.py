@@ -12,6 +12,8 @@ from sketchreg.accumulators.reservoir import RowSample
 from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT, Factor
 from sketchreg.dense.reduced import Reduced
+from sketchreg.kernels.coded import RowNorms
+from sketchreg.kernels.sparse_rows import Whitened, WhitenedRows
 from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.settings import Settings
@@ -57,6 +59,9 @@ class WhitenedBasis:
         self.small_targets = np.full(len(self.terms.targets), np.inf)
         self.whitener = np.zeros((self.terms.width, self.rank))
         self.whitener[self.reduced.kept] = self.reduced.inverse * math.sqrt(self.n)
+        self.norms: RowNorms | None = None  # Set if rows are to be worked on by their codes.
+        if self.terms.is_coded and self.reduced.condition <= WhitenedRows.MOST_CONDITION:
+            self.norms = RowNorms(self.whitener[: self.terms.d])
 
     @classmethod
     def from_gram(cls, data: Passes, factor: Factor, settings: Settings) -> "WhitenedBasis":
@@ -122,6 +127,20 @@ class WhitenedBasis:
         starts = [x, np.zeros(len(x))]
         sizes = [np.median(np.abs(times(self.residual_map(each, target)))) for each in starts]
         return starts[int(sizes[0] > 100 * sizes[1])]
+
+    def whitened(self, held: RowSample) -> Whitened:
+        """`project(held, whitener)`, or a stand-in for that."""
+        if self.norms is None or held.dummies is None:
+            return self.project(held, self.whitener)
+        dense = np.empty((len(held.rows), self.terms.d - self.terms.n_sparse), order="F")
+        lengths = np.empty(len(dense))
+        for block in held.blocks(self.terms):
+            rows = slice(block.rows[0], block.rows[-1] + 1)
+            dense[rows] = block.dense()
+            lengths[rows] = np.sqrt(self.norms(dense[rows], block.sparse))
+        return WhitenedRows(
+            dense, held.dummies, held.weights, self.whitener, lengths * held.weights
+        )
 
     def project(self, held: RowSample, maps: np.ndarray) -> np.ndarray:
         """The held rows of [A B], weighted to stand for all rows, times `maps`."""

@@ -10,11 +10,13 @@ import numpy as np
 from sketchreg.accumulators.quantile import Band, Bands, BandSpec, Losses, Winsoriser
 from sketchreg.accumulators.reservoir import RowSample
 from sketchreg.core.messages import count
-from sketchreg.core.passes import Passes
+from sketchreg.core.passes import Passes, feed
 from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.band import BandStep, Thinning, backtrack, band_step
 from sketchreg.dense.factor import UNIT
 from sketchreg.dense.l1 import DITHER, FAR, nearest_vertex, solve_l1
+from sketchreg.kernels.coded import CHAIN, Layout
+from sketchreg.kernels.sparse_rows import Whitened, WhitenedRows
 from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.quantile import start as first
 from sketchreg.solvers.quantile.basis import (
@@ -115,7 +117,7 @@ class _BandSearch:
         is_sure = 200 + 3 * self.basis.rank < high < len(distances) - 1
         return float(distances[high]) if is_sure else math.inf
 
-    def advance(self, band: Band, longest: float) -> None:
+    def advance(self, band: Band, longest: float, layout: Layout) -> None:
         iterate = self.iterate
         iterate.iterations += 1
         iterate.far_loss = band.far_loss
@@ -123,7 +125,7 @@ class _BandSearch:
         self._offer(self.candidate, band.candidate_loss)
         iterate.stop = self._verdict()
         if iterate.stop is None:
-            self._move(band, longest)
+            self._move(band, longest, layout)
             iterate.stop = self._verdict() or self._stall()
         if iterate.stop is None and (distance := self._distance_gone()) > self.cap / 2:
             self._begin(FAR * distance)
@@ -162,7 +164,7 @@ class _BandSearch:
         iterate.stop = iterate.stop or Stop.MAX_PASSES
         return iterate
 
-    def _move(self, band: Band, longest: float) -> None:
+    def _move(self, band: Band, longest: float, layout: Layout) -> None:
         if self.best and band.dithered_loss > self.best[0] * (1 + 1e-13):
             loss, centre, gradient = self.best
             slopes = -float(gradient @ self.step), -float(band.gradient @ self.step)
@@ -170,11 +172,11 @@ class _BandSearch:
             self.centre = self.candidate = self.basis.moved(centre, self.step)
         else:
             self.best = band.dithered_loss, self.centre, band.gradient
-            self._solve(band, longest)
+            self._solve(band, longest, layout)
 
-    def _solve(self, band: Band, longest: float) -> None:
-        basis, tau, records = self.basis, self.quantile.tau, band.rows.value()
-        U, (r, dithered, lengths) = records[:, : basis.rank], records[:, basis.rank :].T.copy()
+    def _solve(self, band: Band, longest: float, layout: Layout) -> None:
+        basis, tau = self.basis, self.quantile.tau
+        U, (r, dithered, lengths) = band.held(basis.whitener, layout)
         threshold = band.rows.threshold
         chances = self.thinning.chances(dithered, lengths, threshold)
         gain = 2 * band.dithered_loss
@@ -206,7 +208,7 @@ class _BandSearch:
     def _raise_lower(
         self,
         band: Band,
-        U: np.ndarray,
+        U: Whitened,
         r: np.ndarray,
         change: np.ndarray,
         solved: BandStep,
@@ -220,6 +222,8 @@ class _BandSearch:
         basis, tau = self.basis, self.quantile.tau
         imbalance = float(np.linalg.norm(band.gradient + change @ U))
         rounding = UNIT * basis.n * (4 * basis.reduced.condition + 8)  # Of U, and of those sums.
+        if isinstance(U, WhitenedRows):  # The sums came first, so their rounding is magnified too.
+            rounding += UNIT * basis.n * CHAIN * basis.reduced.condition
         # ||U z||_1 is at least n ||z|| / (the longest row), and at most 2 f / tau.
         reach = 2 * band.dithered_loss * longest / (basis.n * min(tau, 1 - tau))
         margins = np.minimum(tau - solved.y, solved.y - tau + 1)
@@ -304,13 +308,15 @@ def _run_round(
     points = [Iterate(each.quantile, each.pilot.null_fit(each.quantile)) for each in searches]
     losses = partial(Losses, basis.residual_maps(points), [point.quantile.tau for point in points])
     specs = [search.spec(capacity) for search in searches]
-    make = partial(Bands, basis.whitener, specs, losses, random, round_)
+    norms = None if any(spec.is_precise for spec in specs) else basis.norms
+    layout = basis.terms.coded if norms else ()
+    make = partial(Bands, basis.whitener, specs, losses, random, round_, norms, layout)
     if everything is None:
         sums = data.fold(make, "closing in")
     else:
         sums = make()
         for block in everything.blocks(basis.terms):
-            sums.update(block)
+            feed(sums, block)
     for i, search in enumerate(searches):
         search.iterate.null_loss = float(sums.losses.losses[i])
-        search.advance(sums.bands.pop(0), sums.longest)
+        search.advance(sums.bands.pop(0), sums.longest, layout)

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from functools import partial
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
-from sketchreg.accumulators.quantile import Densities
+from sketchreg.accumulators.quantile import CodedDensities, Densities
 from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT
 from sketchreg.solvers.estimate import Sandwich
@@ -58,8 +59,9 @@ def kernel_sandwiches(
             usable.append(iterate)
     if not usable:
         return {}
-    make = partial(Densities, basis.whitener, basis.residual_maps(usable), np.array(widths))
-    G, *densities = data.fold(make, "standard errors").sums
+    kind: Any = CodedDensities if basis.norms else Densities
+    make = partial(kind, basis.whitener, basis.residual_maps(usable), np.array(widths))
+    G, *densities = data.fold(make, "standard errors").value()
     T, found = user_directions(basis.reduced, basis.whitener[: basis.terms.d], null), {}
     for iterate, J in zip(usable, densities):
         bread, tau = T @ np.linalg.pinv(J, 1e-15, hermitian=True), iterate.quantile.tau

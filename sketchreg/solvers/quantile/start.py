@@ -70,8 +70,8 @@ class PilotSample:
         terms = self.basis.terms
         x = np.zeros(terms.d)
         if terms.intercept:
-            column = terms.d + quantile.target  # The held values have no column of ones.
-            b = self.held.values[:, column - 1] - terms.shift[column]
+            column = quantile.target - len(terms.targets)
+            b = self.held.values[:, column] - terms.shift[column]
             x[0] = np.quantile(b, quantile.tau, weights=self.held.weights, method="inverted_cdf")
         return x
 
@@ -86,9 +86,9 @@ def better_shift(terms: Terms, held: RowSample) -> np.ndarray | None:
     """The sample's medians, if the first rows gave a shift that costs the others their digits."""
     if not terms.intercept:
         return None
-    step = math.ceil(len(held.rows) / 500)
-    values = held.values[::step][:, terms.is_shifted[1:]]
-    medians, shift = weighted_medians(values, held.weights[::step]), terms.shift.copy()
+    few = held.thinned(math.ceil(len(held.rows) / 500))
+    values = few.dense_values(terms)
+    medians, shift = weighted_medians(values, few.weights), terms.shift.copy()
     spreads = np.array([_small_size(column) for column in (values - medians).T])
     if (np.abs(shift[terms.is_shifted] - medians) <= 1e6 * spreads).all():
         return None
@@ -98,7 +98,7 @@ def better_shift(terms: Terms, held: RowSample) -> np.ndarray | None:
 
 def _first_pass(data: Passes, size: int, seed: int) -> tuple[Factor, RowSample]:
     terms, random = data.terms, RowRandom(seed, "survey")
-    make = partial(PilotPass, terms.width, size, terms.width - terms.intercept, random)
+    make = partial(PilotPass, terms, size, random)
     seen = data.fold(make, "sampling")
     return cholesky(seen.gram.value()), seen.sample.value()
 
@@ -119,7 +119,7 @@ def pilot_pass(data: Passes, size: int, settings: Settings) -> tuple[WhitenedBas
 def starting_fits(
     basis: WhitenedBasis, held: RowSample, quantiles: Sequence[Quantile]
 ) -> list[Start]:
-    U, least_squares = basis.project(held, basis.whitener), basis.reduced.solve()
+    U, least_squares = basis.whitened(held), basis.reduced.solve()
     few = held.thinned(math.ceil(len(held.rows) / 2000))
     lengths = column_norms(basis.project(few, basis.whitener).T)
     starts = []
@@ -129,7 +129,7 @@ def starting_fits(
         # A start that is far off gives residuals that have lost their digits.
         for _ in range(3):
             r = basis.project(held, basis.residual_map(x, quantile.target))
-            vertex, centre, scale = fit_rows(U, r, quantile.tau)
+            vertex, centre, scale = fit_rows(U, r, quantile.tau, not held.is_complete)
             x, centre = basis.moved(x, vertex), basis.moved(x, centre)
             if np.linalg.norm(vertex) <= 1e4 * scale:
                 break
