@@ -18,10 +18,10 @@ from sketchreg.core.randomness import RowRandom
 from sketchreg.core.state import Stateful
 from sketchreg.kernels import routines
 from sketchreg.kernels.coded import CodedMatrix, Layout, RowNorms
-from sketchreg.kernels.sparse_rows import SparseRows, Whitened, WhitenedRows, row_lengths
+from sketchreg.kernels.mixed_rows import MixedRows, Whitened, WhitenedRows, row_lengths
 
 _TILE_ROWS = 1024
-WeightedRows = np.ndarray | SparseRows
+WeightedRows = np.ndarray | MixedRows
 
 
 class Losses(Stateful):
@@ -189,7 +189,7 @@ class Bands(Stateful):
         if self.norms is None:
             Z, rank = block.stacked(power=1.0), self.whitener.shape[1]
             return Z, np.dot(Z, self.whitener, out=block.scratch.matrix("U", len(Z), rank))
-        rows = SparseRows(block.dense(), block.sparse, block.response(), block.weights)
+        rows = MixedRows(block.dense(), block.sparse, block.response(), block.weights)
         lengths = np.sqrt(self.norms(rows.left, rows.sparse)) * block.row_weights()
         return rows, WhitenedRows(rows.left, rows.sparse, rows.scale, self.whitener, lengths)
 

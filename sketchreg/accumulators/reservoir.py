@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg.core.block import Block
+from sketchreg.core.block import Block, tile_rows
 from sketchreg.core.randomness import RowRandom
 from sketchreg.core.state import Stateful
 from sketchreg.core.terms import Terms
@@ -134,6 +134,7 @@ class PrioritySample(Stateful):
 
     STATE = ("smallest",)
 
+    takes_sparse = True
     _LEADING = 3  # Row number, score and weight come before the values.
 
     def __init__(
@@ -158,7 +159,9 @@ class PrioritySample(Stateful):
 
     def update(self, block: Block) -> None:
         assert self.score is not None
-        self.add(block, self.score(block))
+        # A score that makes few values for each row says so, and gets longer tiles.
+        for _, tile in block.tiles(tile_rows(getattr(self.score, "width", block.terms.width))):
+            self.add(tile, self.score(tile))
 
     def add(self, block: Block, scores: np.ndarray) -> None:
         weights = block.row_weights()

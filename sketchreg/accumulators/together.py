@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 from sketchreg.core.block import Block
-from sketchreg.core.passes import Accumulator
+from sketchreg.core.passes import Accumulator, feed
 from sketchreg.core.state import Stateful
 
 
 class Together(Stateful):
     STATE = ("parts",)
+    takes_sparse = True
 
     def __init__(self, *makers: Callable[[], Accumulator]) -> None:
         self.parts: list[Any] = [make() for make in makers]
@@ -20,7 +21,7 @@ class Together(Stateful):
 
     def update(self, block: Block) -> None:
         for part in self.parts:
-            part.update(block)
+            feed(part, block)
 
     def merge(self, other: "Together") -> None:
         for mine, theirs in zip(self.parts, other.parts):

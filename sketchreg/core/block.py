@@ -9,7 +9,7 @@ import numpy as np
 from sketchreg.core.labels import RowLabels
 from sketchreg.core.terms import Terms
 from sketchreg.kernels.coded import CodedMatrix
-from sketchreg.kernels.sparse_rows import SparseRows
+from sketchreg.kernels.mixed_rows import MixedRows
 
 Order = Literal["C", "F"]
 # Rows summed in plain arithmetic. `dense.factor.GRAM_ROUNDING` is calibrated for this many.
@@ -130,12 +130,12 @@ class Block:
         Z = self.weighted_rows(power)
         return np.dot(Z, maps) if isinstance(Z, np.ndarray) else Z @ maps
 
-    def weighted_rows(self, power: float) -> np.ndarray | SparseRows:
+    def weighted_rows(self, power: float) -> np.ndarray | MixedRows:
         """`stacked(power=power)`, or if there are sparse columns a stand-in that keeps them so."""
         if self.sparse is None:
             return self.stacked(power=power)
         scale = None if self.weights is None or not power else self.weights**power
-        return SparseRows(self.dense(), self.sparse, self.response(), scale)
+        return MixedRows(self.dense(), self.sparse, self.response(), scale)
 
     def weighted(self, Z: np.ndarray, power: float) -> np.ndarray:
         """Z, with each row multiplied in place by its weight to `power`."""

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from sketchreg.kernels.sparse_rows import Whitened
+from sketchreg.kernels.mixed_rows import Whitened
 
 _Solution = tuple[np.ndarray, np.ndarray]  # The coefficients, and a dual value for each row.
 Solver = Callable[[Any, np.ndarray, float, np.ndarray, float], _Solution | None]

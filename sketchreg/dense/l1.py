@@ -4,7 +4,7 @@ import numpy as np
 
 from sketchreg.dense.band import Thinning, backtrack, band_step
 from sketchreg.dense.interior import check_loss, interior_point
-from sketchreg.kernels.sparse_rows import Whitened, row_lengths
+from sketchreg.kernels.mixed_rows import Whitened, row_lengths
 
 # Residuals are dithered by this share of their typical size. That breaks ties, which would
 # otherwise flood any band, and moves the loss only by its square.
@@ -154,7 +154,8 @@ def _fit_near_rows(
         chances = np.minimum(lengths * (max(2000, 60 * d) / lengths.sum()), 1.0)
         some = np.flatnonzero(random.random(n) < chances)
         found = interior_point(U[some] / chances[some, None], r[some] / chances[some], tau, x)
-        x = found[0] if found else x
+        if found and check_loss(r - U @ found[0], tau) < check_loss(r, tau):
+            x = found[0]
     for _ in range(4):
         dither = DITHER * scale * lengths * (random.random(n) - 0.5)
         found = solve_l1(U, r - U @ x + dither, tau, np.zeros(d), np.inf, is_sample)

@@ -36,7 +36,7 @@ _SHIFT_ROWS = 255
 _SHARD_BYTES, _FIELD_BYTES, _PARTITION_BYTES = 4096, 1024, 512  # Measured, of Python's objects.
 _NAME_COPIES = 8  # Of a term's name: as a level, as a name, and on its way to the output.
 _MOST_CODED_TERMS = 16  # Each pair of terms costs a count, so more are quicker spread out.
-_MOST_PRODUCT_BYTES = 256 * MIB  # For a thread's sums while the levels are unknown.
+_MOST_PRODUCT_BYTES = 128 * MIB  # For a thread's sums while the levels are unknown.
 _DISK_SPEED = 2e9  # For data too large for the page cache.
 _NETWORK_SPEED = 0.2e9
 

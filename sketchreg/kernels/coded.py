@@ -157,23 +157,30 @@ class RowNorms:
     def __call__(self, dense: np.ndarray, coded: CodedMatrix, weights: Any = 0.0) -> np.ndarray:
         """Given `weights`, it also forms a T where the leverage is high, for the sake of 1 - h."""
         m, C = dense.shape[1], self.C
-        roots = np.sqrt(C.diagonal())
-        along, size = C[:m, :m] @ dense.T, np.abs(dense) @ roots[:m]
-        squares = np.zeros(len(dense))
+        along, squares = C[:m, :m] @ dense.T, np.zeros(len(dense))
         seen: list[tuple[np.ndarray, np.ndarray]] = []
-        for (codes, values, _), first in zip(coded.terms, coded.edges):
-            columns = np.maximum(codes + (m + first - 1), 0)
-            values = (codes > 0) * (1.0 if values is None else values)
-            cross = C[:m].take(columns, axis=1)
-            along += np.multiply(cross, 2 * values, out=cross)
-            own = np.abs(values) * roots.take(columns)
-            size += own
-            squares += own**2
-            for other_columns, other_values in seen:
-                squares += 2 * values * other_values * C.take(other_columns * len(C) + columns)
-            seen.append((columns, values))
+        sizes = np.einsum("ij,ij,j->i", dense, dense, C.diagonal()[:m])
+        for (codes, values, width), first in zip(coded.terms, coded.edges):
+            places = np.append(0, m + first + np.arange(width))
+            table = C[:m].take(places, axis=1) * 2.0
+            table[:, 0], own = 0.0, np.append(0.0, C.diagonal()[places[1:]]).take(codes)
+            step = max(1, (1 << 16) // max(len(codes), 1))
+            for some in (slice(start, start + step) for start in range(0, m, step)):
+                along[some] += product(table[some].take(codes, axis=1), values)
+            own = own if values is None else own * values**2
+            sizes += own
+            squares += own
+            if len(coded.terms) > 1:
+                columns, present = (
+                    places.take(codes),
+                    (codes > 0) * (1.0 if values is None else values),
+                )
+                for other_columns, other in seen:
+                    squares += 2.0 * present * other * C.take(other_columns * len(C) + columns)
+                seen.append((columns, present))
         squares += np.einsum("ji,ji->i", along, dense.T)
-        is_sure = (size**2 <= self._MOST_CANCELLATION * squares) & (weights * squares < 0.5)
+        sizes *= m + len(coded.terms)  # By Cauchy and Schwarz, at least the parts' total size.
+        is_sure = (sizes <= self._MOST_CANCELLATION * squares) & (weights * squares < 0.5)
         unsure = np.flatnonzero(~is_sure)
         step = max(1, (1 << 18) // max(self.T.shape[1], 1))
         for rows in (unsure[start : start + step] for start in range(0, len(unsure), step)):

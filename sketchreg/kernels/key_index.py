@@ -11,17 +11,19 @@ _STEP = 1 << 16  # Keys placed at once, which bounds the temporary arrays.
 
 
 def grow(array: np.ndarray, n_rows: int, most: int | None = None) -> np.ndarray:
-    """A row-major array with at least `n_rows`, of which the new ones are zero.
+    """`array` if it has `n_rows`, or else a copy with at least so many. The new rows are zero.
 
-    It grows in place, and by an eighth, so it never takes much more than its content. No view of
-    it may be in use.
+    Pages of zeros take no memory until they are written to. So an array that will have at most
+    `most` rows grows fourfold, and is never copied when it has more than a quarter of those.
     """
-    if n_rows > len(array):
-        roomy = n_rows + n_rows // 8
-        roomy = roomy if most is None else max(n_rows, min(roomy, most))
-        array = array if array.flags.owndata else array.copy()
-        array.resize((roomy, *array.shape[1:]), refcheck=False)
-    return array
+    if n_rows <= len(array):
+        return array
+    roomy = n_rows + n_rows // 4 if most is None else max(most, n_rows)
+    while roomy // 4 >= n_rows:
+        roomy //= 4
+    larger = np.zeros((roomy, *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
+    return larger
 
 
 class KeyIndex:
@@ -31,7 +33,7 @@ class KeyIndex:
     operation on the keys that the round before did not settle.
     """
 
-    KEY_BYTES = 26  # The key, and up to four places in the table.
+    KEY_BYTES = 36  # The key, its copy as the keys grow, and up to four places in the table.
 
     def __init__(self, keys: np.ndarray | None = None) -> None:
         """`keys` must be distinct. They get the first slots, in their order."""

@@ -46,8 +46,8 @@ class KeyedSums(Stateful):
 
     @staticmethod
     def row_bytes(width: int, itemsize: int = 8) -> int:
-        """A key's sums, its tags, its place in the index, and its share of the spare rows."""
-        return (itemsize * width + 20) * 9 // 8 + KeyIndex.KEY_BYTES
+        """A key's sums, its tags, its mark and its place in the index."""
+        return itemsize * width + 20 + KeyIndex.KEY_BYTES
 
     @property
     def longest_chain(self) -> int:

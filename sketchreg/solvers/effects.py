@@ -103,7 +103,7 @@ class _Within(View):
 
 
 def _mean_bytes(width: int) -> int:
-    return 9 * (width + 2) + KeyIndex.KEY_BYTES
+    return 8 * (width + 2) + KeyIndex.KEY_BYTES
 
 
 def absorb(data: Passes, name: str, has_clusters: bool, wants_products: bool) -> Passes:

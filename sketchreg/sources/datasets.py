@@ -155,6 +155,24 @@ def _runs(columns: Sequence[Column]) -> list[tuple[str, slice]]:
     return runs
 
 
+def _plain_texts(values: list[Any], encoding: str) -> Any:
+    """Arrow's strings with no loop in Python, if all are text already or need no decoding."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    try:
+        array = pa.array(values)
+        is_text = array.type == pa.string()
+        if not (is_text or (array.type == pa.binary() and isinstance(array, pa.Array))):
+            return None
+        texts = array.cast(pa.string())
+    except (pa.ArrowException, UnicodeError, OverflowError):
+        return None
+    if not (is_text or encoding == "utf-8" or pc.all(pc.string_is_ascii(texts)).as_py()):
+        return None
+    return pc.if_else(pc.equal(texts, ""), None, texts)
+
+
 def as_arrow(values: np.ndarray, encoding: str = "") -> Any:
     """Text has no null here, so an empty text stands for one."""
     import pyarrow as pa
@@ -164,6 +182,8 @@ def as_arrow(values: np.ndarray, encoding: str = "") -> Any:
         return pa.array(_in_arrow_units(np.asarray(values))[0], mask=mask)
     if values.dtype.kind not in "biuf":
         found = values.tolist()
+        if (plain := _plain_texts(found, encoding)) is not None:
+            return plain
         in_encoding = partial(bytes.decode, encoding=encoding, errors="replace")
         decode = in_encoding if encoding else from_bytes
         texts = {v: decode(v) if isinstance(v, bytes) else str(v) for v in set(found) - {None}}

@@ -57,7 +57,7 @@ def data(tmp_path):
     return write_parquet(tmp_path / "shop.parquet", shop(), row_group_size=1000)
 
 
-def killed(saves, data, path, after=4, **options):
+def killed(saves, data, path, after=2, **options):
     saves.add(after)
     with pytest.raises(Killed):
         sketchreg.solve(data, **MODEL, checkpoint=path, threads=2, **options)

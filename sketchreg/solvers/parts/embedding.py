@@ -136,7 +136,7 @@ def embed(data: Passes, plan: SketchPlan, settings: Settings) -> Embedding:
             continue
         if plan.size is None or not len(embedding.reduced.dropped):
             return embedding
-        is_true = may_reread() and _is_truly_deficient(data, embedding)
+        is_true = may_reread() and is_truly_deficient(data, embedding)
         if is_true or not may_reread():
             embedding.confirmed = is_true
             return embedding
@@ -149,8 +149,7 @@ def _attempt(data: Passes, plan: SketchPlan, seed: int) -> Embedding:
     if plan.size is None:
         reduced = factoring.reduce(data, factoring.qr_factor(data, plan.power))
         return Embedding(plan, reduced, reduced.solve())
-    width, d = data.terms.width, data.terms.d
-    sketch = data.fold(plan.maker(width, seed), "sketch").value()
+    sketch = data.fold(plan.maker(data.terms.width, seed), "sketch").value()
     if plan.rough:
         additions = data.n_stored * (plan.entries or SparseSign.entries) / plan.size
         found = solve_single(sketch, data.terms, additions, plan.rough)
@@ -159,6 +158,12 @@ def _attempt(data: Passes, plan: SketchPlan, seed: int) -> Embedding:
         del sketch, found
         data.notices.note("Single precision is too rough for these data; sketching in double.")
         return _attempt(data, dataclasses.replace(plan, rough=0.0), seed)
+    return factor_sketch(data, plan, sketch)
+
+
+def factor_sketch(data: Passes, plan: SketchPlan, sketch: np.ndarray) -> Embedding:
+    """It may overwrite the sketch."""
+    width, d = data.terms.width, data.terms.d
     G = np.zeros((width, width), order="F")
     routines.add_gram(G, sketch)
     factor = cholesky(G)
@@ -178,7 +183,7 @@ def _attempt(data: Passes, plan: SketchPlan, seed: int) -> Embedding:
     return Embedding(plan, reduced, X)
 
 
-def _is_truly_deficient(data: Passes, embedding: Embedding) -> bool:
+def is_truly_deficient(data: Passes, embedding: Embedding) -> bool:
     """Whether A sends the sketch's null directions to zero. True ones give 2e-15, false 0.9."""
     reduced = embedding.reduced
     V = reduced.null_space()

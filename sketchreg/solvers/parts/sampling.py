@@ -29,6 +29,10 @@ class Importance:
     floor: float
     power: float = 0.5
 
+    @property
+    def width(self) -> int:
+        return self.projection.shape[1]
+
     def __call__(self, block: Block) -> np.ndarray:
         scores = routines.squared_row_norms(block.times(self.projection, self.power))
         return scores + self.floor * (1.0 if block.weights is None else block.weights > 0)

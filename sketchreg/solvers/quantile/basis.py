@@ -13,7 +13,7 @@ from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import UNIT, Factor
 from sketchreg.dense.reduced import Reduced
 from sketchreg.kernels.coded import RowNorms
-from sketchreg.kernels.sparse_rows import Whitened, WhitenedRows
+from sketchreg.kernels.mixed_rows import Whitened, WhitenedRows
 from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.settings import Settings

@@ -16,7 +16,7 @@ from sketchreg.dense.band import BandStep, Thinning, backtrack, band_step
 from sketchreg.dense.factor import UNIT
 from sketchreg.dense.l1 import DITHER, FAR, nearest_vertex, solve_l1
 from sketchreg.kernels.coded import CHAIN, Layout
-from sketchreg.kernels.sparse_rows import Whitened, WhitenedRows
+from sketchreg.kernels.mixed_rows import Whitened, WhitenedRows
 from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.quantile import start as first
 from sketchreg.solvers.quantile.basis import (

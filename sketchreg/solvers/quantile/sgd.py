@@ -94,7 +94,8 @@ def _precondition(
     """Also a starting fit, the rows' scores, and the l1 basis if an l1 sketch was asked for."""
     if settings.sketch in L1_SKETCHES:
         found = sketched.condition(data, settings, budget.rows, spare=1)
-        return found.basis, found.X, sketched.RowLengths(found.l1_basis), found.l1_basis
+        lengths = sketched.RowLengths.of(data, found.l1_basis, found.l1_basis[:, :0], settings.seed)
+        return found.basis, found.X, lengths, found.l1_basis
     plan = setup.plan_preconditioner(data, settings, budget, 1.0)
     embedding = embed(data, plan, settings.leaving_passes(1))
     basis = WhitenedBasis(data, embedding.reduced, embedding.confirmed)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -23,10 +24,13 @@ from sketchreg.dense.l1 import fit_rows
 from sketchreg.dense.regions import Region
 from sketchreg.errors import OptionError
 from sketchreg.solvers.estimate import Stop
+from sketchreg.solvers.parts.embedding import SketchPlan, factor_sketch, is_truly_deficient
 from sketchreg.solvers.parts.sampling import draw_by
 from sketchreg.solvers.quantile.basis import Iterate, Quantile, WhitenedBasis, measure_losses
 from sketchreg.solvers.quantile.start import better_shift, fixed_bytes, holding_bytes, solving_bytes
 from sketchreg.solvers.settings import Settings
+
+_N_CAUCHY = 47  # Their median is within about a quarter of the norm, which is plenty for sampling.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +47,28 @@ class Conditioning:
 
 def usual_sketch_rows(kind: str, d: int) -> int:
     return max(math.ceil((2 if kind == "cauchy" else 4) * (d + 1) * math.log(d + 1)), 4 * d + 20)
+
+
+def _l2_plan(data: Passes, settings: Settings, beside: int) -> SketchPlan | None:
+    """For sparse rows, a sketch to stand in for the Gram matrix, which costs the square of a row's
+    non-zeros. It must fit `beside` so many bytes, and needs passes to check any rank it lacks."""
+    terms, size = data.terms, max(8 * data.terms.d, 1000)
+    is_sparse = terms.n_sparse and not terms.coded and data.row_values < terms.d / 2
+    if not (is_sparse and data.has_rows and settings.allows_pass(data, 3)):
+        return None
+    fits = 8 * size * terms.width + beside <= data.memory.room()
+    return SketchPlan("sparse-sign", size, power=1.0) if fits and 4 * size < data.n_stored else None
+
+
+def _basis(data: Passes, l2: Any, plan: SketchPlan | None, settings: Settings) -> WhitenedBasis:
+    """From the accumulator of the Gram matrix, or of the sketch that `plan` describes."""
+    if plan:
+        found = factor_sketch(data, plan, l2.value())
+        if not len(found.reduced.dropped) or is_truly_deficient(data, found):
+            return WhitenedBasis(data, found.reduced, True)
+        del found
+        l2 = data.fold(partial(Gram, data.terms.width, None, 1.0), "cross products")
+    return WhitenedBasis.from_gram(data, cholesky(l2.value()), settings)
 
 
 def condition(
@@ -63,10 +89,14 @@ def condition(
     state = max(make().nbytes, holding_bytes(data, later_rows))
     what = f"A {'sample' if later_rows else 'sketch'} of {count(later_rows or size, 'row')}"
     data.memory.reserve(what, held=held, state=state, peak=held + rows * solving_bytes(data))
+    settings = settings.leaving_passes(spare)
+    if plan := _l2_plan(data, settings, held + state):
+        make = partial(Together, plan.maker(width, settings.seed), sketch)
     data.notices.note(f"Sketching with {kind} to {count(size, 'row')}.")
-    gram, sketched = data.fold(make, "sketch").parts
+    l2, sketched = data.fold(make, "sketch").parts
     shift, S = data.terms.shift.copy(), sketched.value()
-    basis = WhitenedBasis.from_gram(data, cholesky(gram.value()), settings.leaving_passes(spare))
+    basis = _basis(data, l2, plan, settings)
+    del l2
     M = np.vstack([S + np.outer(S[:, 0], shift - data.terms.shift), basis.reduced.factor.R])
     l1_basis = basis.whitener @ inverse(np.linalg.qr(M @ basis.whitener).R)
     U, X, sizes = M @ l1_basis, basis.reduced.solve(), []
@@ -93,13 +123,33 @@ def solve_sketch(
 
 @dataclass(frozen=True, eq=False)
 class RowLengths:
-    """Scores a row by the l1 norm of its image under `maps`."""
+    """Scores a row by the l1 norm of its image under `maps`.
+
+    The first `n_cauchy` columns are Cauchy combinations of many others. The median of their sizes
+    estimates the l1 norm that those would have given (Indyk, J. ACM 53, 2006).
+    """
 
     maps: np.ndarray
+    n_cauchy: int = 0
+
+    @classmethod
+    def of(cls, data: Passes, basis: np.ndarray, others: np.ndarray, seed: int) -> "RowLengths":
+        """For the columns of `basis` and `others`. Sparse rows then cost only their non-zeros."""
+        if data.row_values > data.terms.d / 2 or basis.shape[1] <= 2 * _N_CAUCHY:
+            return cls(np.hstack([basis, others]))
+        random = RowRandom(seed, "projection").generator()
+        projected = basis @ random.standard_cauchy((basis.shape[1], _N_CAUCHY))
+        return cls(np.hstack([projected, others]), _N_CAUCHY)
+
+    @property
+    def width(self) -> int:
+        return self.maps.shape[1]
 
     def __call__(self, block: Block) -> np.ndarray:
-        image = np.dot(block.stacked(power=1.0), self.maps)
-        scores = np.dot(np.abs(image, out=image), np.ones(image.shape[1]))
+        image, k = block.times(self.maps, 1.0), self.n_cauchy
+        scores = np.dot(np.abs(image, out=image)[:, k:], np.ones(self.width - k))
+        if k:
+            scores += np.partition(image[:, :k], k // 2)[:, k // 2]
         return scores + (1e-200 if block.weights is None else 1e-200 * (block.weights > 0))
 
 
@@ -109,7 +159,8 @@ def draw(data: Passes, size: int, settings: Settings) -> tuple[Conditioning, Row
     conditioning = condition(data, settings, size, spare=1)
     basis, X = conditioning.basis, conditioning.X
     residuals = np.column_stack([basis.residual_map(x, target) for target, x in enumerate(X.T)])
-    score = RowLengths(np.hstack([conditioning.l1_basis, residuals / conditioning.residual_sizes]))
+    residuals /= conditioning.residual_sizes
+    score = RowLengths.of(data, conditioning.l1_basis, residuals, settings.seed)
     return conditioning, draw_by(data, score, size, RowRandom(settings.seed, "sample"))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from sketchreg.kernels.coded import CodedMatrix, Layout
 
 
-class SparseRows:
+class MixedRows:
     """The rows of [`left` `sparse` `right`], each times a `scale`, as far as products need them."""
 
     __array_ufunc__ = None  # So that `array @ self` comes to `__rmatmul__`.
@@ -20,9 +20,9 @@ class SparseRows:
     def __len__(self) -> int:
         return len(self.left)
 
-    def __getitem__(self, rows: np.ndarray | slice) -> "SparseRows":
+    def __getitem__(self, rows: np.ndarray | slice) -> "MixedRows":
         scale = None if self.scale is None else self.scale[rows]
-        return SparseRows(self.left[rows], self.sparse[rows], self.right[rows], scale)
+        return MixedRows(self.left[rows], self.sparse[rows], self.right[rows], scale)
 
     def __matmul__(self, maps: np.ndarray) -> np.ndarray:
         m, d = self.left.shape[1], self.left.shape[1] + self.sparse.shape[1]
@@ -55,7 +55,7 @@ class WhitenedRows:
         lengths: np.ndarray,
     ) -> None:
         """A is `dense` beside `dummies`, each row times a `scale`. `lengths` are U's rows'."""
-        self.A, self.lengths = SparseRows(dense, dummies, dense[:, :0], scale), lengths
+        self.A, self.lengths = MixedRows(dense, dummies, dense[:, :0], scale), lengths
         self.T, self.shape = T[: dense.shape[1] + dummies.shape[1]], (len(dense), T.shape[1])
 
     def __len__(self) -> int:
