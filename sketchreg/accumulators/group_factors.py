@@ -51,7 +51,9 @@ class Triangles(Stateful):
         weights = w.sum(axis=1)
         means = np.einsum("jgi,gi->gj", Z, w / weights[:, None])
         Z -= self._recentre(slots, weights, means).T[:, :, None]
-        Z *= np.sqrt(w)
+        # Without weights, only the padding is not multiplied by 1.
+        first = len(Z) + int(np.argmin(np.append((w[:, len(Z) :] == 1).all(axis=0), False)))
+        Z[:, :, first:] *= np.sqrt(w[:, first:])
         self._fold(slots, Z.transpose(1, 2, 0))
 
     def add_triangles(self, slots: np.ndarray, other: "Triangles", theirs: np.ndarray) -> None:

@@ -89,7 +89,8 @@ def command(data: tuple[str, ...], format: str | None, **given: Any) -> None:
     Exits with 3 if the fit is not certified to --eps; the best one is still written.
     """
     from sketchreg.api.solve import solve
-    from sketchreg.output.fits import csv_pieces, json_pieces
+    from sketchreg.output.fits import csv_pieces
+    from sketchreg.output.json_lines import json_pieces
     from sketchreg.output.tables import format_table
 
     result = solve(list(data), **library_options(given))

@@ -12,7 +12,7 @@ from sketchreg.core.passes import Passes
 from sketchreg.errors import DataError
 from sketchreg.inference import covariance
 from sketchreg.inference.covariance import FEW_CLUSTERS, LEVERAGE_POWERS, ROBUST
-from sketchreg.inference.report import Report, fits_bytes
+from sketchreg.inference.report import Report, fit_label, fits_bytes
 from sketchreg.inference.student import t_critical, two_sided_p
 from sketchreg.inference.verdict import seems_to_lack_intercept
 from sketchreg.results import Fit, Uncertainty
@@ -168,14 +168,21 @@ def _ordinary_fits(
             distance = stack.distance[slots, target]
             shares = ((distance / residual) ** 2).tolist()
             values["_uncertainty"] = map(Uncertainty, spread * distance[:, None], shares)
-        rows = (dict(zip(values, row)) for row in zip(*values.values()))
-        by_target.append(
-            [
-                report.fit(terms, target, label, name, **common, **row)
-                for label, name, row in zip(labels, names, rows)
-            ]
-        )
+        values["fit"] = [fit_label(terms, target, name) for name in names]
+        values["group"] = map(", ".join, labels)
+        if len(groups.columns) > 1:
+            values["group_values"] = map(list, labels)
+        rows = [dict(zip(values, row)) for row in zip(*values.values())]
+        first = report.fit(terms, target, (), "", **common, coef=coef[0], n_rows=0)
+        by_target.append([_like(first, row) for row in rows])
     return zip(slots.tolist(), map(list, zip(*by_target)))
+
+
+def _like(fit: Fit, changes: dict[str, Any]) -> Fit:
+    """As `dataclasses.replace`, which would take longer than solving the group did."""
+    new = object.__new__(Fit)
+    vars(new).update(vars(fit), warnings=[], **changes)
+    return new
 
 
 def _errors(

@@ -51,7 +51,7 @@ class Report:
         settings, terms, fits = self.settings, data.terms, []
         for estimate, errors in zip(estimates, [*standard_errors(data, estimates, settings)]):
             name, factor = ",".join(filter(None, (prefix, estimate.variant))), estimate.factor
-            label = _label(terms, estimate.target, name)
+            label = fit_label(terms, estimate.target, name)
             stop, converged = verdict(data, label, estimate, settings.promised_eps)
             if not settings.restrictions:
                 check_residual_mean(data, estimate)
@@ -88,7 +88,7 @@ class Report:
     def fit(self, terms: Terms, target: int, group: Label, name: str, **own: Any) -> Fit:
         """`name` tells it from the target's other fits. `own` are the fields from the solver."""
         return Fit(
-            fit=_label(terms, target, name),
+            fit=fit_label(terms, target, name),
             loss=self.loss.name,
             target=terms.targets[target],
             group=", ".join(group) if group else None,
@@ -104,7 +104,7 @@ class Report:
         )
 
 
-def _label(terms: Terms, target: int, name: str) -> str:
+def fit_label(terms: Terms, target: int, name: str) -> str:
     if name and len(terms.targets) == 1:
         return name
     return f"{terms.targets[target]},{name}" if name else terms.targets[target]

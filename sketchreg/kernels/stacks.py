@@ -93,7 +93,9 @@ class GroupedRows(Stateful):
                 places = np.arange(-headroom, min(counts[first], _TILE_ROWS))
                 some = slice(first, first + max(1, _STACK_VALUES // (len(places) * self.width)))
                 rows = order.take(starts[some, None] + places, mode="clip")
-                rows *= (places >= 0) & (places < counts[some, None])
+                fewest = headroom + min(counts[some][-1], _TILE_ROWS)
+                rows[:, :headroom] = 0
+                rows[:, fewest:] *= places[fewest:] < counts[some, None]
                 yield Stack(slots[some], self._rows.take(rows, axis=0).transpose(2, 0, 1).copy())
                 first = some.stop
             starts, counts = starts + _TILE_ROWS, counts - _TILE_ROWS
@@ -103,7 +105,8 @@ def triangles_of(stack: np.ndarray) -> np.ndarray:
     """The triangular factor of each matrix, whose top is already a triangle. Destroys `stack`."""
     m = stack.shape[2]
     if m <= _MOST_STACKED_COLUMNS:
-        return np.asarray(np.linalg.qr(stack, "r"))
+        # The reflections leave the zeros below the top triangle as they are.
+        return np.linalg.qr(stack, "raw")[0].transpose(0, 2, 1)[:, :m]
     for matrix in stack:
         R = np.asfortranarray(matrix[:m])
         routines.fold_rows(R, np.asfortranarray(matrix[m:]))

@@ -7,21 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from sketchreg.output.json_lines import json_pieces
 from sketchreg.output.spreadsheets import CsvGuard
 from sketchreg.output.tables import grid, number
 from sketchreg.results import Fit, plain
 from sketchreg.storage.atomic import extension, whole_file
 
 FIT_EXTENSIONS = (".json", ".jsonl", ".csv", ".npy")
-
-
-def json_pieces(fits: Iterable[Fit]) -> Iterator[str]:
-    encoder = json.JSONEncoder(check_circular=False, allow_nan=False, default=lambda a: a.tolist())
-    for fit in fits:
-        try:
-            yield encoder.encode(fit._json_values()) + "\n"
-        except ValueError:  # A number is not finite, and only `to_dict` looks at them all.
-            yield encoder.encode(fit.to_dict()) + "\n"
 
 
 def csv_pieces(fits: Iterable[Fit], guard: CsvGuard) -> Iterator[str]:
