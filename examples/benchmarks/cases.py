@@ -182,9 +182,10 @@ CASES |= {
     "sales-csv": sales(SUMS, sales_fit(), 2_500_000, "csv"),
     "sales-formula": sales(OUR_PLAIN, ours("solve", *FORMULA, *FILTER)),
     "sales-median": sales(OUR_PLAIN, sales_fit("--quantile", "0.5", features="x?,region")),
-    # The same jobs with a tenth of the levels, to show how time grows with them.
+    # The same jobs with a tenth of the levels and with ten times as many.
     **{
-        f"sales-{name}-few": Case(10_000_000, 10, "parquet", {"sketchreg": job}, levels=0.1)
+        f"sales-{name}-{size}": Case(10_000_000, 10, "parquet", {"sketchreg": job}, levels=factor)
+        for size, factor in (("few", 0.1), ("many", 10))
         for name, job in KEYED.items()
     },
 }

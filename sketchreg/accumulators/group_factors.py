@@ -7,6 +7,7 @@ import numpy as np
 from sketchreg.core.block import Block
 from sketchreg.core.labels import LabelTable
 from sketchreg.core.randomness import scrambled
+from sketchreg.core.sizes import MIB
 from sketchreg.core.state import Stateful
 from sketchreg.errors import TooLittleMemory
 from sketchreg.kernels import routines
@@ -45,6 +46,9 @@ class Triangles(Stateful):
 
     def make_room(self, n_slots: int) -> None:
         self.R, self.means, self.weights, self.n_tiles = (grow(a, n_slots) for a in self._arrays())
+
+    def keep(self, n_slots: int) -> None:
+        self.R, self.means, self.weights, self.n_tiles = (a[:n_slots] for a in self._arrays())
 
     def add_rows(self, slots: np.ndarray, Z: np.ndarray, w: np.ndarray) -> None:
         """Z is a stack's columns, neither shifted nor weighted, with headroom for a triangle."""
@@ -116,9 +120,9 @@ class GroupFactors(Stateful):
         Probe rows keep `n_probed` columns, and there are none if that is 0.
         """
         self.name, self.n_probed, self.group_bytes = name, n_probed, group_bytes
-        self.room, self.nbytes = room, room // 4 + waiting_bytes
+        self.room, self.nbytes = room, room // 6 + waiting_bytes
         self.groups, self.triangles = LabelTable(), Triangles(is_shifted)
-        self.width = len(is_shifted)
+        self.width, self.waiting_bytes = len(is_shifted), waiting_bytes
         self.waiting = GroupedRows(self.width + 1 + bool(n_probed), waiting_bytes)
         self.n_rows = np.zeros(0, int)
         # A probe row's sort key is negative, so that an empty place comes last.
@@ -135,6 +139,7 @@ class GroupFactors(Stateful):
                 f"{self.name!r} has over {n_known:,} groups, too many for --memory",
                 hint="For one fit with an intercept for each, see --absorb.",
             )
+        self.waiting.limit(min(self.waiting_bytes, max(self.room // 3, MIB // 4)))
         self.triangles.make_room(len(self.groups))
         self.n_rows = grow(self.n_rows, len(self.groups))
         self.probe_rows = grow(self.probe_rows, len(self.groups))
@@ -186,3 +191,5 @@ class GroupFactors(Stateful):
         """`triangles` then has each group's whole factor."""
         self.settle()
         self.triangles.gather()
+        self.triangles.keep(len(self.groups))
+        self.n_rows = self.n_rows[: len(self.groups)]

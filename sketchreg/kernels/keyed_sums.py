@@ -1,18 +1,16 @@
 """Sums of rows by key, for any number of keys. What outgrows memory spills to disk by hash."""
 
-import tempfile
 from collections.abc import Iterator
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sketchreg.core.randomness import scrambled
 from sketchreg.core.state import Stateful
 from sketchreg.kernels import routines
-from sketchreg.kernels.coded import CodedMatrix
+from sketchreg.kernels.buckets import Buckets
+from sketchreg.kernels.coded import CodedMatrix, Layout
 from sketchreg.kernels.key_index import KeyIndex, grow
 
-_BUCKET_BITS = 4
 _PIECE_BYTES = 2 << 20  # Of the sums that are on the move at one time.
 _MOST_ROWS = 16384  # That are added at once.
 # A key with more rows than this among them has those summed apart first. Otherwise its sum would
@@ -27,7 +25,12 @@ class Sums(NamedTuple):
 
 
 class KeyedSums(Stateful):
-    """A row of sums for each of up to `capacity` keys. When it is full, all go to the disk."""
+    """A row of sums for each of up to `capacity` keys. When it is full, all go to the disk.
+
+    Rows with dummies are far shorter than their sums, so then it is the later rows that go.
+    """
+
+    STATE = ("spilled", "overflow", "layout", "chain")
 
     def __init__(
         self,
@@ -40,7 +43,9 @@ class KeyedSums(Stateful):
     ) -> None:
         self.width, self.capacity, self.folder = width, max(capacity, 8), folder
         self.dtype, self.has_tags, self.depth = np.dtype(dtype), has_tags, depth
-        self.files: list[IO[bytes]] = []
+        self.spilled = Buckets(self.dtype, 2 * has_tags, folder, depth)
+        self.overflow = Buckets(self.dtype, int(has_tags), folder, depth)
+        self.layout: Layout = ()  # Of the dummies in `overflow`.
         self.chain = 0  # No sum has come through more additions than this, and `_MOST_ROWS`.
         self._clear()
 
@@ -61,12 +66,12 @@ class KeyedSums(Stateful):
     def state(self) -> dict[str, Any]:
         n = len(self._index)
         held = [self._index.keys(), self._sums[:n], self._tags[:n]]
-        return {"held": held, "files": self.files, "chain": self.chain}
+        return super().state() | {"held": held}
 
     def restore(self, state: dict[str, Any]) -> None:
-        keys, sums, tags = state.pop("held")
-        self._index, self._sums, self._tags = KeyIndex(keys), sums, tags
-        self.files, self.chain = state["files"], state["chain"]
+        super().restore(state)
+        keys, self._sums, self._tags = state.pop("held")
+        self._index = KeyIndex(keys)
 
     def __getstate__(self) -> dict[str, Any]:
         """Open files cannot travel, so their sums do. It ends the accumulator's use."""
@@ -92,6 +97,9 @@ class KeyedSums(Stateful):
         step = max(1, min(step, _MOST_ROWS, self.capacity // 2))
         for part in (slice(start, start + step) for start in range(0, len(keys), step)):
             some = None if tags is None else tags[part]
+            if dummies is not None and len(self._index) + len(keys[part]) > self.capacity:
+                self._put_off(keys[part], values[part], some, dummies[part])
+                continue
             slots = self._slots(keys[part], some, some)
             places, heavy = self._set_heavy_apart(slots)
             self._scatter(places, values[part], None if dummies is None else dummies[part])
@@ -100,14 +108,21 @@ class KeyedSums(Stateful):
             self._sums[spare] = 0
             self.chain += _FEW_ROWS
 
+    def _put_off(
+        self, keys: np.ndarray, values: np.ndarray, tags: Any, dummies: CodedMatrix
+    ) -> None:
+        self.layout = [(term.width, term.values is not None) for term in dummies.terms]
+        tags = tags[:, None] if self.has_tags else np.zeros((len(keys), 0), np.uint64)
+        self.overflow.write(keys, np.column_stack([values, *dummies.packed()]), tags)
+
     def _slots(self, keys: np.ndarray, least: Any, greatest: Any) -> np.ndarray:
         if len(self._index) + len(keys) > self.capacity:
             self._spill()
         before = len(self._index)
         slots, new = self._index.add(keys)
         self._sums = grow(self._sums, len(self._index), self.capacity)
+        self._tags = grow(self._tags, len(self._index), self.capacity)
         if self.has_tags:
-            self._tags = grow(self._tags, len(self._index), self.capacity)
             self._tags[before : len(self._index)] = least[new, None]
             np.minimum.at(self._tags[:, 0], slots, least)
             np.maximum.at(self._tags[:, 1], slots, greatest)
@@ -146,63 +161,39 @@ class KeyedSums(Stateful):
             slots = self._slots(keys, *(tags.T if self.has_tags else (None, None)))
             self._scatter(slots, sums, None)
 
-    def _record(self) -> np.dtype:
-        sums, tags = ("sums", self.dtype, (self.width,)), ("tags", "u8", (2 * self.has_tags,))
-        return np.dtype([sums, ("keys", "u8"), tags], align=True)
-
-    def _piece_rows(self) -> int:
-        return max(1, min(_PIECE_BYTES // self._record().itemsize, self.capacity // 2))
-
     def _held(self) -> Iterator[Sums]:
         """Empties the table."""
-        index, sums, tags, step = self._index, self._sums, self._tags, self._piece_rows()
+        index, sums, tags = self._index, self._sums, self._tags
+        step = max(1, min(_PIECE_BYTES // (self.dtype.itemsize * self.width), self.capacity // 2))
         self._clear()
         for start in range(0, len(index), step):
             part = slice(start, min(start + step, len(index)))
             yield Sums(index.keys(part), sums[part], tags[part])
 
     def _spill(self) -> None:
-        while len(self.files) < 1 << _BUCKET_BITS:
-            self.files.append(tempfile.TemporaryFile(dir=self.folder, prefix="sketchreg-"))  # noqa: SIM115
-        for keys, sums, tags in self._held():
-            # Scrambling is one to one, and each depth takes its next bits.
-            buckets = (scrambled(keys) >> np.uint64(_BUCKET_BITS * self.depth)).astype(np.uint8)
-            buckets %= len(self.files)
-            order, records = np.argsort(buckets, kind="stable"), np.empty(len(keys), self._record())
-            records["keys"], records["sums"] = keys[order], sums[order]
-            if self.has_tags:
-                records["tags"] = tags[order]
-            ends = np.cumsum(np.bincount(buckets, minlength=len(self.files)))
-            for file, some in zip(self.files, np.split(records, ends[:-1])):
-                file.write(some.view(np.uint8).data)
-
-    def _read(self, file: IO[bytes]) -> Iterator[Sums]:
-        file.seek(0)
-        while data := file.read(self._piece_rows() * self._record().itemsize):
-            records = np.frombuffer(data, self._record())
-            yield Sums(records["keys"].copy(), records["sums"], records["tags"])
+        for piece in self._held():
+            self.spilled.write(*piece)
 
     def drain(self) -> Iterator[Sums]:
         """Every key once, with its sums, in pieces. Ends the accumulator's use."""
-        if self.files:
+        if self.spilled or self.overflow:
             self._spill()
         yield from self._held()
-        while self.files:
+        n_coded, chain = CodedMatrix.packed_width(self.layout), self.chain
+        while self.spilled or self.overflow:
             settings = self.capacity, self.folder, self.dtype, self.has_tags, self.depth + 1
             part = KeyedSums(self.width, *settings)
-            with self.files.pop() as file:
-                for piece in self._read(file):
-                    part._add_sums(piece)
+            for piece in self.spilled.pop(_PIECE_BYTES):
+                part._add_sums(Sums(*piece))
+            for keys, rows, tags in self.overflow.pop(_PIECE_BYTES):
+                dummies = CodedMatrix.unpacked(rows[:, -n_coded:], self.layout)
+                part.add(keys, rows[:, :-n_coded], tags[:, 0] if self.has_tags else None, dummies)
             yield from part.drain()
+            self.chain = max(self.chain, chain + part.chain)
 
     def merge(self, other: "KeyedSums") -> None:
         for piece in other._held():
             self._add_sums(piece)
-        if other.files:
-            self._spill()
-        for mine, theirs in zip(self.files, other.files):
-            with theirs:
-                theirs.seek(0)
-                while data := theirs.read(_PIECE_BYTES):
-                    mine.write(data)
-        self.chain, other.files = self.chain + other.chain + 1, []
+        self.spilled.merge(other.spilled)
+        self.overflow.merge(other.overflow)
+        self.layout, self.chain = self.layout or other.layout, self.chain + other.chain + 1

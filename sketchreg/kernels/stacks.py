@@ -24,12 +24,13 @@ class GroupedRows(Stateful):
     """Holds rows until each group has enough to be worth a matrix, or `most_bytes` are used."""
 
     def __init__(self, width: int, most_bytes: int) -> None:
-        self.width, self.most_rows = width, max(most_bytes // self.row_bytes(width), 1)
+        self.width = width
+        self.limit(most_bytes)
         self._allocate(1)
 
-    @staticmethod
-    def row_bytes(width: int) -> int:
-        return 8 * width + 32  # With its group, and the work of sorting.
+    def limit(self, most_bytes: int) -> None:
+        """It holds from the next time that the rows are given out."""
+        self.most_rows = max(most_bytes // (8 * self.width + 32), 64)  # Sorting takes the 32.
 
     def _allocate(self, n_rows: int) -> None:
         """Row 0 is the padding. Rows are gathered far quicker when each lies in one piece."""
@@ -41,11 +42,16 @@ class GroupedRows(Stateful):
 
     def state(self) -> dict[str, Any]:
         held = slice(self._size)
-        return {"rows": self._rows[held], "slots": self._slots[held], "room": len(self._slots)}
+        return {
+            "rows": self._rows[held],
+            "slots": self._slots[held],
+            "room": len(self._slots),
+            "most": self.most_rows,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         self._allocate(state["room"])
-        self._size = len(state["slots"])
+        self._size, self.most_rows = len(state["slots"]), state["most"]
         self._rows[: self._size], self._slots[: self._size] = state["rows"], state["slots"]
 
     def add(
@@ -61,7 +67,7 @@ class GroupedRows(Stateful):
             if self._size == len(self._slots):
                 yield from self._stacks(headroom)
                 wanted = min(max(_ROWS_PER_GROUP * n_groups, _LEAST_ROWS), self.most_rows)
-                if wanted > 1.25 * (len(self._slots) - 1):
+                if not 0.8 * wanted < len(self._slots) - 1 <= self.most_rows:
                     self._allocate(wanted + 1)
             part = slice(start, start + min(len(self._slots) - self._size, step))
             end, first = self._size + len(slots[part]), 0

@@ -27,7 +27,7 @@ from sketchreg.core.view import View
 from sketchreg.kernels.key_index import KeyIndex
 from sketchreg.solvers.parts import factoring
 
-_MOST_WAITING_BYTES = 128 * MIB
+_MOST_WAITING_BYTES = 1024 * MIB
 
 
 class _Waiting(Exception):

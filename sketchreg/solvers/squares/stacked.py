@@ -15,6 +15,7 @@ from sketchreg.kernels.error_free import Pair, two_product, two_sum
 from sketchreg.solvers.squares.refinement import SURE_DIGITS
 
 MOST_TERMS = 200  # Beyond this, `Reduced` only estimates the condition number.
+_PART_VALUES = 1 << 16  # Of the factors that are solved at once, so that they stay in the cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,8 @@ class StackedSolution:
 
 
 def _norms(M: np.ndarray, axis: int = 1) -> np.ndarray:
-    return np.sqrt(np.square(M).sum(axis=axis))
+    M = np.moveaxis(M, axis, -1)
+    return np.sqrt(np.einsum("...i,...i->...", M, M))
 
 
 def _intercepts(X: np.ndarray, shifts: np.ndarray) -> Pair:
@@ -49,8 +51,29 @@ def _intercepts(X: np.ndarray, shifts: np.ndarray) -> Pair:
     return total, np.abs(lost) + (2 * d * UNIT) ** 2 * size
 
 
-@np.errstate(all="ignore")  # What overflows, or is singular, is not ordinary.
+def _condition_numbers(M: np.ndarray) -> np.ndarray:
+    """From eigenvalues, which take half the time, where squaring leaves them eleven digits."""
+    values = np.linalg.eigvalsh(M.transpose(0, 2, 1) @ M)
+    ratios = np.sqrt(values[:, -1] / values[:, 0])
+    values = np.linalg.svdvals(M[~(ratios < 100)])
+    ratios[~(ratios < 100)] = values[:, 0] / values[:, -1]
+    return ratios
+
+
 def solve_stack(
+    R: np.ndarray, shifts: np.ndarray, n_rows: np.ndarray, terms: Terms, eps: float | None
+) -> StackedSolution:
+    step, whole = max(1, _PART_VALUES // terms.width**2), dict[str, np.ndarray]()
+    for some in (slice(start, start + step) for start in range(0, len(R), step)):
+        for name, part in vars(_solve(R[some], shifts[some], n_rows[some], terms, eps)).items():
+            if name not in whole:
+                whole[name] = np.empty((len(R), *part.shape[1:]), part.dtype)
+            whole[name][some] = part
+    return StackedSolution(**whole)
+
+
+@np.errstate(all="ignore")  # What overflows, or is singular, is not ordinary.
+def _solve(
     R: np.ndarray, shifts: np.ndarray, n_rows: np.ndarray, terms: Terms, eps: float | None
 ) -> StackedSolution:
     d, m = terms.d, terms.width
@@ -58,10 +81,12 @@ def solve_stack(
     as_read[:, 0] += R[:, 0, :1] * shifts
     user_norms = _norms(as_read)
     is_ordinary = (n_rows > d) & ((norms > 1e-100) & (user_norms < 1e100)).all(axis=1)
-    is_ordinary &= (np.abs(np.diagonal(R, 0, 1, 2)) > NULL_TOLERANCE * norms)[:, :d].all(axis=1)
-    top = np.where(is_ordinary[:, None, None], R[:, :d], np.eye(d, m))
-    sides = np.concatenate([np.broadcast_to(np.eye(d), (len(R), d, d)), top[:, :, d:]], axis=2)
-    inverse, X = np.split(np.linalg.solve(top[:, :, :d], sides), [d], axis=2)
+    solved = np.zeros((len(R), d, m))
+    solved[:, :, :d], solved[:, :, d:] = np.eye(d), R[:, :d, d:]
+    for j in reversed(range(d)):  # Back substitution.
+        solved[:, j] -= (R[:, j, None, j + 1 : d] @ solved[:, j + 1 :])[:, 0]
+        solved[:, j] /= R[:, j, j, None]
+    inverse, X = np.split(solved, [d], axis=2)
 
     # The test of rank in `Reduced`, with a margin.
     row_norms = _norms(inverse, 2)
@@ -86,12 +111,11 @@ def solve_stack(
     is_ordinary &= is_good.all(axis=1)
 
     r_squared = 1 - (residual / _norms(R[:, int(terms.intercept) :, d:])) ** 2
-    values = np.ones((len(R), d))
+    ratios = np.ones(len(R))
     scaled = as_read[is_ordinary, :d, :d] / user_norms[is_ordinary, None, :d]
-    values[is_ordinary] = np.linalg.svdvals(scaled)
+    ratios[is_ordinary] = _condition_numbers(scaled)
     triangles = np.tile(np.eye(m), (len(R), 1, 1))
     triangles[:, :d, :d], triangles[:, :d, d:] = inverse, -X
-    ratios = values[:, 0] / values[:, -1]
     return StackedSolution(
         is_ordinary, coef, residual, r_squared, gap, distance, ratios, bread, triangles
     )
