@@ -52,7 +52,7 @@ def arrow_labels(array: Any, is_uuid: bool = False) -> list[str | None]:
         return _time_labels(array)
     values = python_values(array)
     if is_uuid:
-        values = [uuid.UUID(bytes=value) for value in values]
+        values = [value and uuid.UUID(bytes=value) for value in values]
     elif array.type == pa.float32():  # By their own shortest digits: 0.1, not 0.10000000149.
         values = [value and float(str(np.float32(value))) for value in values]
     return [_label(value) for value in values]
