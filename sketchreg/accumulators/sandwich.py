@@ -25,7 +25,7 @@ class ResidualScores:
 
     triangle: np.ndarray  # Maps a row of [A B] to u and the residuals.
     d: int
-    condition: float  # How much whitening magnifies rounding.
+    may_whiten_late: bool  # See `Reduced`.
 
     def __call__(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         Z = routines.multiply_triangle(block.stacked(power=0), self.triangle)

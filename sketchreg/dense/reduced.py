@@ -99,6 +99,13 @@ class Reduced:
         """F = ||D R^-1||_F for the column norms D: how much rounding in A is magnified."""
         return float(np.linalg.norm(column_norms(self.inverse.T) * self.norms[self.kept]))
 
+    @property
+    def may_whiten_late(self) -> bool:
+        """Whether rows may be summed as they are, and the sums whitened. That magnifies the sums'
+        rounding by the condition number, and their terms are products of up to four columns."""
+        norms = np.append(self.norms[self.kept], self.norms[self.terms.d :])
+        return self.condition <= 1e3 and bool(((norms > 1e-40) & (norms < 1e40)).all())
+
     @cached_property
     def gram_condition(self) -> float:
         """||L R^-1||_F for L = `factor.gram_map`: how much rounding in its sums is magnified."""

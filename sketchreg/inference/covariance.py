@@ -28,9 +28,7 @@ from sketchreg.solvers.settings import Settings
 LEVERAGE_POWERS = {"hc0": 0, "hc1": 0, "hc2": 1, "hc3": 2}
 ROBUST = (*LEVERAGE_POWERS, "cluster")
 FEW_CLUSTERS = 30  # Fewer get a warning.
-# Scores are whitened after they are summed only if that magnifies the sums' rounding this little,
-# and those of rows only if each variance then provably has these digits.
-_MOST_CONDITION, _VARIANCE_DIGITS = 1e3, 1e-7
+_VARIANCE_DIGITS = 1e-7  # What sums by code must provably leave each variance.
 _LEAST_SUMS_BYTES = 1 << 18  # With less, sums by cluster would spill a few rows at a time.
 
 
@@ -72,9 +70,7 @@ def cluster_capacity(data: Passes, share: int = 4) -> int:
 
 def _is_coded(data: Passes, scores: Scores) -> bool:
     """Whether to sum the scores of dummies by their codes."""
-    if not (data.terms.is_coded and isinstance(scores, ResidualScores)):
-        return False
-    return scores.condition <= _MOST_CONDITION
+    return data.terms.is_coded and isinstance(scores, ResidualScores) and scores.may_whiten_late
 
 
 def _coded_row_meats(

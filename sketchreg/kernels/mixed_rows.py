@@ -44,7 +44,6 @@ class WhitenedRows:
     """
 
     __array_ufunc__ = None
-    MOST_CONDITION = 1e3
 
     def __init__(
         self,

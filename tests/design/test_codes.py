@@ -148,6 +148,23 @@ def test_a_variance_that_would_cancel_is_summed_from_whitened_rows():
     assert fit.std_err[0] == pytest.approx(base.std() / len(base) ** 0.5, 1e-6)
 
 
+@pytest.mark.parametrize(("weight", "unit"), [(1e-170, 1), (1, 1e-90), (1e100, 1), (1e-30, 1e-20)])
+def test_robust_errors_do_not_depend_on_the_units(weight, unit):
+    rng = np.random.default_rng(0)
+    x, y, g = *rng.standard_normal((2, 3000)), np.arange(3000) % 60
+    fits = [
+        sketchreg.solve(
+            {"x": u * x, "y": u * y, "g": g, "w": w + 0 * x},
+            "y",
+            categorical="g",
+            weights="w",
+            se="hc3",
+        )
+        for w, u in ((1, 1), (weight, unit))
+    ]
+    assert_allclose(fits[1].t, fits[0].t, 1e-8)
+
+
 @pytest.mark.parametrize("seed", [0, 1, *map(slow, range(2, 30))])
 def test_leverage_and_predictions_match_the_dummies(seed, small_blocks):
     frame, formula = make_table(seed).reset_index(drop=True), FORMULAS[seed % 5]

@@ -60,7 +60,7 @@ class WhitenedBasis:
         self.whitener = np.zeros((self.terms.width, self.rank))
         self.whitener[self.reduced.kept] = self.reduced.inverse * math.sqrt(self.n)
         self.norms: RowNorms | None = None  # Set if rows are to be worked on by their codes.
-        if self.terms.is_coded and self.reduced.condition <= WhitenedRows.MOST_CONDITION:
+        if self.terms.is_coded and reduced.may_whiten_late:
             self.norms = RowNorms(self.whitener[: self.terms.d])
 
     @classmethod

@@ -64,7 +64,7 @@ def residual_scores(solution: Solution) -> ResidualScores:
     d, t = solution.X.shape
     triangle = np.eye(d + t, order="F")
     triangle[:d, :d], triangle[:d, d:] = solution.reduced.whitener(), -solution.X
-    return ResidualScores(triangle, d, solution.reduced.condition)
+    return ResidualScores(triangle, d, solution.reduced.may_whiten_late)
 
 
 def _uncertainty(solution: Solution, target: int, eps: float | None) -> Uncertainty:
