@@ -136,7 +136,7 @@ class GroupFactors(Stateful):
         )
         if self.room < 0:
             raise TooLittleMemory(
-                f"{self.name!r} has over {n_known:,} groups, too many for --memory",
+                f"{self.name!r} has {len(self.groups):,} groups or more, too many for --memory",
                 hint="For one fit with an intercept for each, see --absorb.",
             )
         self.waiting.limit(min(self.waiting_bytes, max(self.room // 3, MIB // 4)))

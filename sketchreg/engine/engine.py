@@ -146,7 +146,8 @@ class Engine:
         self.memory.set_aside(_NAME_COPIES * (self._name_bytes() + 60 * self.terms.d))
 
     def _describe_rows(self) -> None:
-        self.memory.describe([scan for _, scan in self._scans], self.row_bytes + self.kept_bytes)
+        row_bytes = self.row_bytes + self.kept_bytes + 8 * len(self.design.dummies)
+        self.memory.describe([scan for _, scan in self._scans], row_bytes)
 
     def _name_bytes(self) -> int:
         return sum(len(name.encode(errors="replace")) for name in self.terms.names)

@@ -9,6 +9,8 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from sketchreg.core.census import Census
 from sketchreg.core.passes import T
 from sketchreg.core.sizes import MIB
@@ -21,6 +23,7 @@ from sketchreg.sources.base import PARTITION_BYTES, Reading, Scan
 from sketchreg.storage.temporary import temporary_space
 
 _PARSER_BYTES = 48 * MIB  # A thread that parses holds a chunk and what it makes of it.
+_ROOMY_BYTES = 64 * MIB  # Spare for each worker, so that the allocator may keep some.
 
 
 class ThreadRunner:
@@ -38,6 +41,10 @@ class ThreadRunner:
     ) -> Reading:
         most_workers = 1 if is_once else n_parts
         self.workers, reading = self.plan.lay_out(state, most_workers, queued, out_bytes)
+        if self.plan.spare >= _ROOMY_BYTES * self.workers:
+            # Once glibc has freed an array this large, it keeps smaller ones for reuse. Otherwise
+            # each of a block's temporary columns is made of fresh pages, which costs a tenth.
+            np.empty(8 * MIB, np.uint8)
         if is_once:
             spare = (self.plan.room() - self.plan.held - state - queued) // _PARSER_BYTES
             reading = dataclasses.replace(reading, threads=max(1, min(reading.threads, 1 + spare)))

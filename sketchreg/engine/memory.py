@@ -130,9 +130,17 @@ class MemoryPlan:
                     each += RESULT_COPIES * rows * out_bytes
                     self.spare = free - workers * each - copies * state
                     if self.spare >= 0:
-                        return workers, Reading(rows, spool, threads // workers, folder)
+                        return workers, Reading(rows, spool, self._threads_each(workers), folder)
                     rows = max(rows // 2, self.least_rows) if rows > self.least_rows else 0
         return 1, Reading(self.least_rows, True, 1, folder)
+
+    def _threads_each(self, workers: int) -> int:
+        """As many as there are, if `spare` has room for what they keep."""
+        threads, each = self.resources.threads // workers, max(s.thread_bytes for s in self.scans)
+        threads = min(threads, self.spare // (workers * each)) if each else threads
+        if threads > 1:
+            self.spare -= workers * threads * each
+        return max(threads, 1)
 
 
 def result_bytes(plan: MemoryPlan, out_bytes: int) -> int:

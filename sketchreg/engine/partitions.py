@@ -9,10 +9,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from sketchreg.core.block import Scratch
-from sketchreg.core.sizes import MIB
 from sketchreg.design.screening import Origin
 from sketchreg.sources.base import Batch, Projection, Reader, Reading, Scan, Shard
 
@@ -81,9 +78,6 @@ class Worker:
     """Buffers and an open reader, which one thread at a time takes from task to task."""
 
     def __init__(self) -> None:
-        # Once glibc has freed an array this large, it reuses smaller ones. Otherwise it gives each
-        # back to the system, and every temporary column of a block is made of fresh pages.
-        np.empty(8 * MIB, np.uint8)
         self.scratch = Scratch()
         self.scan: Scan | None = None
         self.reader: Reader | None = None

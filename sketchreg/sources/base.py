@@ -186,6 +186,7 @@ class Scan(ABC):
     speed: float  # Bytes of float64 a second that this storage typically gives from the cache.
     buffer_bytes: int = 0  # What a reader holds besides its batches.
     spooled_bytes: int | None = None  # The same when going through a temporary file, if it can.
+    thread_bytes: int = 0  # What a reader takes for each thread that decodes, if it has several.
     why_buffers: str = ""  # How the storage explains `buffer_bytes`, and the fix.
     batch_rows: int = 1  # Smaller batches are slow.
     row_bytes: int = 0  # As read, where that is more than the dense columns asked for.

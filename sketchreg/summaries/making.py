@@ -143,6 +143,7 @@ def _model(data: Engine, transpose: bool) -> SummarisedModel:
         plain = (*selection.features, *selection.sparse, *selection.targets)
         numbers, texts = {column.name: column for column in plain}, {}
     labels = [*texts, *(column.name for column in selection.categorical)]
+    labels += [column.field for column in selection.categorical if column.name in derived.fills]
     variables = {name: {"kind": "text", "unit": ""} for name in labels}
     variables |= {k: {"kind": "number", "unit": fields[c.field].unit} for k, c in numbers.items()}
     return SummarisedModel(

@@ -2,9 +2,12 @@
 
 import json
 
+import h5py
 import numpy as np
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import sketchreg
 from sketchreg.accumulators import group_factors
@@ -12,7 +15,7 @@ from sketchreg.accumulators.level_sums import LevelSums
 from sketchreg.inference import by_group
 from sketchreg.output.json_lines import _numbers, json_pieces
 from sketchreg.solvers import groups
-from tests.helpers import run_measured, slow, true_gap, warned, with_ones, write_parquet
+from tests.helpers import run_measured, slow, true_gap, warned, with_ones, write_hdf5, write_parquet
 
 
 def make_table(seed, n=5000, n_groups=70):
@@ -123,6 +126,25 @@ def test_an_effect_takes_one_pass_unless_it_swamps_the_columns(seed, monkeypatch
     assert true_gap(Z[:, :2], Z[:, 2], fit.coef) <= fit.gap
 
 
+@pytest.mark.parametrize("role", ["by", "absorb"])
+def test_a_sparse_matrix_gives_the_fits_of_a_dense_one(role, tmp_path):
+    rng = np.random.default_rng(0)
+    A = sparse.random_array((3000, 30), density=0.2, format="csr", random_state=rng)
+    others = {"y": A @ rng.random(30) + rng.random(3000), "k": rng.integers(3, size=3000)}
+    path = write_hdf5(tmp_path / "sparse.h5", **others)
+    with h5py.File(path, "a") as file:
+        group = file.create_group("A")
+        group.update(data=A.data, indices=A.indices, indptr=A.indptr)
+        group.attrs.update({"shape": A.shape, "encoding-type": "csr_matrix"})
+    paths = path, write_hdf5(tmp_path / "dense.h5", A=A.toarray(), **others)
+    fits = [sketchreg.solve(each, "y", se="hc1", **{role: "k"}) for each in paths]
+    for ours, expected in zip(*fits, strict=True) if role == "by" else [fits]:
+        assert_allclose([ours.coef, ours.std_err], [expected.coef, expected.std_err], 1e-9)
+    if role == "by":
+        found, expected = (sketchreg.predict(fits[0], each).prediction for each in paths)
+        assert_allclose(found, expected, atol=1e-12)
+
+
 def test_a_constant_within_large_levels_is_seen_to_vanish():
     rng, codes = np.random.default_rng(0), np.arange(600_000) % 3
     table = {"c": np.array([0.1, 0.7, 1 / 3])[codes], "x": rng.random(len(codes)), "k": codes}
@@ -134,6 +156,7 @@ def test_a_constant_within_large_levels_is_seen_to_vanish():
 def test_sums_by_key_spill_within_the_cap(role, tmp_path):
     rng, n = np.random.default_rng(0), 1_200_000
     table = {"x": rng.random(n), "y": rng.random(n), "k": rng.permutation(n) // 2}
+    table["k"] = pa.array(np.strings.add("k", table["k"].astype(str)))
     path = write_parquet(tmp_path / "t.parquet", table, row_group_size=100_000)
     command = ("solve", path, "-y", "y", role, "k", "--format", "json")
     (tight, peak), (roomy, most) = (run_measured(*command, "--memory", m) for m in ("215M", "4G"))

@@ -182,3 +182,12 @@ def test_damage_and_later_formats_are_refused(stored, tmp_path):
         file.attrs["sketchreg"] = json.dumps({"kind": "summary", "format_version": 2})
     with pytest.raises(DataError, match="Upgrade sketchreg"):
         sketchreg.solve(path)
+
+
+def test_a_category_that_fills_its_gaps_can_be_solved(tmp_path):
+    rng, formula = np.random.default_rng(0), "y ~ x + C(coalesce(k, 'other'))"
+    table = {"x": rng.random(300), "y": rng.random(300), "k": ["a", "b", None] * 100}
+    sketchreg.sketch(table, formula=formula, output=tmp_path / "s.h5")
+    fit, expected = sketchreg.solve(tmp_path / "s.h5"), sketchreg.solve(table, formula=formula)
+    assert fit.names == expected.names
+    np.testing.assert_allclose(fit.coef, expected.coef)

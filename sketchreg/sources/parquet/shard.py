@@ -205,6 +205,7 @@ class ParquetShard(Shard):
             skipped=frozenset(skipped),
             speed=2.5e9,
             buffer_bytes=held + sum(columns),
+            thread_bytes=base.DECODING_BYTES if labels else 0,
             spooled_bytes=None if has_vectors else spooled_bytes,
             # Lists are decoded with their levels.
             row_bytes=(2 * row_bytes if has_vectors else row_bytes) + text.row_bytes,
