@@ -67,7 +67,7 @@ def hdfe_stream_fit(path, role):
         formula, vcov = f"y ~ {SUM} | customer", "iid"
     with tempfile.TemporaryDirectory() as folder:
         fit = feols_stream(formula, path, workdir=folder, vcov=vcov, verbose=False)
-        found = {"coef": fit.coef(), "std_err": fit.se()}
+        found = {"coef": fit.coef(), "std_err": dict(zip(fit.coef(), fit.se))}
         return {key: [float(values[name]) for name in FEATURES] for key, values in found.items()}
 
 

@@ -4,7 +4,6 @@ import contextlib
 import re
 from collections.abc import Iterator
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
@@ -16,7 +15,7 @@ from sketchreg.sources.text import numbers
 from sketchreg.sources.text.columns import unclear_mark
 from sketchreg.sources.text.dialect import Dialect
 from sketchreg.sources.text.layout import Row, looks_numeric, split_rows
-from sketchreg.sources.text.quotes import n_lines
+from sketchreg.sources.text.quotes import count_byte, n_lines
 
 
 class BadRow(Exception):
@@ -122,7 +121,7 @@ class Parser:
         return re.sub(empty, b"", data)
 
     def _finish(self, table: pa.Table, data: bytes) -> pa.RecordBatch:
-        columns = dict(zip(self.wanted, (column.combine_chunks() for column in table.columns)))
+        columns = dict(zip(self.wanted, map(_in_one_piece, table.columns)))
         labels, nulls = {}, self.dialect.nulls
         for name, cells in columns.items():
             if cells.type == pa.binary():
@@ -175,11 +174,16 @@ class Parser:
         return BadRow(0, 0, None, f"this row or one soon after cannot be parsed ({message[:200]})")
 
 
+def _in_one_piece(column: pa.ChunkedArray) -> pa.Array:
+    """`combine_chunks` would copy even a single chunk."""
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
 def _is_line_by_line(table: pa.Table | None, data: bytes, lines: int) -> bool:
     """Whether each line made a row, so that no quote can have taken in a line break."""
     if table is None or table.num_rows != lines or not data.endswith(b"\n"):
         return False
-    return b"\r" not in data or np.count_nonzero(np.frombuffer(data, np.uint8) == 13) == lines
+    return b"\r" not in data or count_byte(data, b"\r") == lines
 
 
 def _is_time(cell: pa.Array, unit: str) -> bool:

@@ -7,10 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 
+def count_byte(data: bytes, byte: bytes) -> int:
+    """`bytes.count` is slower, and would keep the other threads waiting."""
+    codes, step = np.frombuffer(data, np.uint8), 1 << 18  # Each piece stays in the cache.
+    pieces = (codes[start : start + step] for start in range(0, len(codes), step))
+    return sum(int(np.count_nonzero(piece == byte[0])) for piece in pieces)
+
+
 def n_lines(data: bytes) -> int:
-    """`bytes.count` would keep the other threads waiting."""
-    codes = np.frombuffer(data, np.uint8)
-    return int(np.count_nonzero(codes == 10) or np.count_nonzero(codes == 13))
+    return count_byte(data, b"\n") or count_byte(data, b"\r")
 
 
 @dataclass(frozen=True)
