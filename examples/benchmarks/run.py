@@ -3,7 +3,7 @@
     pip install '.[benchmarks]'
     python examples/benchmarks/run.py [CASE ...] [--repeats 3] [--scale 0.1] [--skip dask]
 
-The data are generated once into --folder (about 4 GB a case, and 26 GB for `cold`).
+The data are generated once into --folder (up to 4 GB a case, and 26 GB for `cold`).
 This process imports nothing large, since a child's peak memory starts from its parent's.
 """
 
