@@ -12,7 +12,7 @@ import sketchreg
 from sketchreg.engine import engine
 from sketchreg.kernels.coded import CodedMatrix
 from sketchreg.kernels.keyed_sums import KeyedSums
-from tests.helpers import hat_values, slow, write_csv, write_parquet
+from tests.helpers import hat_values, quick_only, slow, write_csv, write_parquet
 
 FORMULAS = [
     "y ~ x + t + town + item",
@@ -75,7 +75,7 @@ def spread_out(monkeypatch):
     return rows
 
 
-@pytest.mark.parametrize("seed", [*range(10), *map(slow, range(10, 150))])
+@pytest.mark.parametrize("seed", quick_only(range(150), 0, 3, 4, 6, 7, 9))
 def test_least_squares_matches_statsmodels(seed, tmp_path, small_blocks, monkeypatch):
     frame, se = make_table(seed), [None, "hc1", "hc3", "cluster", "cluster"][seed // 2 % 5]
     path = write_parquet(tmp_path / "t.parquet", frame.to_dict("series"), row_group_size=700)

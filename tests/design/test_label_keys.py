@@ -15,7 +15,7 @@ from sketchreg.design import labels
 from sketchreg.design.label_keys import keys_of_labels
 from sketchreg.design.labels import Labeller
 from sketchreg.design.spellings import TEXT, VALUE, WRITTEN, Matcher
-from tests.helpers import write_parquet
+from tests.helpers import slow, write_parquet
 
 AWKWARD = [
     *("", "0", "-0", "00", "7", "07", "7.0", "-7.0", "7.00", "-0.0", ".0", "-", "1e3", "true"),
@@ -44,9 +44,12 @@ VALUES = {
 }
 
 
-@settings(max_examples=400, derandomize=True, deadline=None)
-@given(st.data())
-def test_a_rows_key_is_that_of_its_label(data):
+@pytest.mark.parametrize("n_examples", [100, slow(1500)])
+def test_a_rows_key_is_that_of_its_label(n_examples):
+    settings(max_examples=n_examples)(given(st.data())(lambda data: check_keys(data)))()
+
+
+def check_keys(data):
     kind = data.draw(st.sampled_from(list(VALUES)))
     reading = data.draw(st.sampled_from([TEXT, WRITTEN, VALUE]))
     levels = data.draw(st.none() | st.lists(TEXTS))

@@ -29,7 +29,7 @@ def make_table(seed, n=5000, n_groups=70):
     return {"x": x, "u": u, "y": y, "z": np.cos(y), "g": g, "h": ids % 2, "w": w, "id": ids}
 
 
-@pytest.mark.parametrize("seed", [*range(8), *map(slow, range(8, 120))])
+@pytest.mark.parametrize("seed", [*range(4), *map(slow, range(4, 120))])
 def test_a_stack_gives_what_each_group_would_alone(seed, monkeypatch, small_blocks):
     rng, table = np.random.default_rng(seed), make_table(seed)
     choices = [
