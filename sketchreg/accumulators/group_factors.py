@@ -25,7 +25,7 @@ class Triangles(Stateful):
     """
 
     def __init__(self, is_shifted: np.ndarray, level: int = 0) -> None:
-        m, self.is_shifted, self.level = len(is_shifted), is_shifted, level
+        m, self.is_shifted = len(is_shifted), is_shifted
         self.R, self.means = np.zeros((0, m, m)), np.zeros((0, m))
         self.weights, self.n_tiles = np.zeros(0), np.zeros(0, int)
         self.upper = Triangles(is_shifted, level + 1) if level + 1 < _LEVELS else None
@@ -75,9 +75,8 @@ class Triangles(Stateful):
         """Move to the means that the slots will have with some more rows. Gives the shifts."""
         old, before = self.means[slots], self.weights[slots]
         self.weights[slots] = total = before + weights
-        self.means[slots] = new = (before / total)[:, None] * old + (weights / total)[
-            :, None
-        ] * means
+        new = (before / total)[:, None] * old + (weights / total)[:, None] * means
+        self.means[slots] = new
         self.R[slots, 0] += self.R[slots, 0, :1] * ((old - new) * self.is_shifted)
         return new * self.is_shifted
 
@@ -131,9 +130,8 @@ class GroupFactors(Stateful):
 
     def _make_room(self, n_known: int) -> None:
         new = self.groups.labels[n_known:]
-        self.room -= self.group_bytes * len(new) + self.LABEL_COPIES * len(
-            "".join(map("".join, new))
-        )
+        n_characters = len("".join(map("".join, new)))
+        self.room -= self.group_bytes * len(new) + self.LABEL_COPIES * n_characters
         if self.room < 0:
             raise TooLittleMemory(
                 f"{self.name!r} has {len(self.groups):,} groups or more, too many for --memory",

@@ -75,8 +75,7 @@ def scatter_block(
         routines.scatter_rows(total, buckets, factors.astype(total.dtype, copy=False), Z)
         return
     sparse, first, (_, width) = block.sparse.tocsr(), block.n_dense, total.shape
-    dense = np.hstack([block.dense(), block.response()])
-    dense_columns = np.r_[:first, block.terms.d : width]
+    dense, dense_columns = np.hstack([block.dense(), block.response()]), block.dense_columns
     rows, flat = np.repeat(np.arange(len(block)), np.diff(sparse.indptr)), total.reshape(-1)
     for starts, factor in zip(buckets.T.astype(np.int64) * width, block.weighted(factors, power).T):
         np.add.at(flat, starts[rows] + first + sparse.indices, factor[rows] * sparse.data)

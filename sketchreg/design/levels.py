@@ -11,7 +11,7 @@ from sketchreg.core.labels import LabelTable
 from sketchreg.core.state import Stateful
 from sketchreg.core.terms import Terms
 from sketchreg.design.derived import Dummies
-from sketchreg.design.labels import Coding
+from sketchreg.design.labels import UNSEEN, Coding
 from sketchreg.errors import TooLittleMemory
 from sketchreg.kernels.coded import product
 from sketchreg.kernels.cross_products import CodedProducts
@@ -150,7 +150,7 @@ class LevelProducts(Levels):
         positions = []
         for table, coding, room in zip(self.tables, codings, self.room):
             found = coding.positions(table.index.keys())
-            positions.append(np.append(found, np.full(room - len(found), -2)))
+            positions.append(np.append(found, np.full(room - len(found), UNSEEN)))
         first, columns = terms.d - terms.n_sparse, []
         dense = np.r_[:first, terms.d : terms.width]
         sums, ones = np.zeros(terms.width), 0 if terms.intercept else len(dense)

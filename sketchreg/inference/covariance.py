@@ -20,7 +20,7 @@ from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import GRAM_ROUNDING, column_norms
 from sketchreg.inference.student import t_critical, two_sided_p
 from sketchreg.kernels.coded import RowNorms
-from sketchreg.kernels.keyed_sums import KeyedSums
+from sketchreg.kernels.keyed_sums import LEAST_SUMS_BYTES, KeyedSums
 from sketchreg.solvers.estimate import Estimate, Stop
 from sketchreg.solvers.parts.factoring import square_bytes
 from sketchreg.solvers.settings import Settings
@@ -29,7 +29,6 @@ LEVERAGE_POWERS = {"hc0": 0, "hc1": 0, "hc2": 1, "hc3": 2}
 ROBUST = (*LEVERAGE_POWERS, "cluster")
 FEW_CLUSTERS = 30  # Fewer get a warning.
 _VARIANCE_DIGITS = 1e-7  # What sums by code must provably leave each variance.
-_LEAST_SUMS_BYTES = 1 << 18  # With less, sums by cluster would spill a few rows at a time.
 
 
 class Errors(NamedTuple):
@@ -63,7 +62,7 @@ def pass_title(settings: Settings) -> str:
 
 def cluster_capacity(data: Passes, share: int = 4) -> int:
     """How many clusters' sums a thread holds before it spills them, in a share of the memory."""
-    room = max((data.memory.room() - 5 * square_bytes(data)) // share, _LEAST_SUMS_BYTES)
+    room = max((data.memory.room() - 5 * square_bytes(data)) // share, LEAST_SUMS_BYTES)
     width = data.terms.d * len(data.terms.targets)
     return min(room // KeyedSums.row_bytes(width), 2 * data.n_stored)
 

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sketchreg.kernels.routines import squared_row_norms
+
 # The most numbers that are added in one chain. `dense.factor.GRAM_ROUNDING` allows for this many.
 CHAIN = 256
 Layout = Sequence[tuple[int, bool]]  # Each term's width, and whether it has values other than 1.
@@ -185,5 +187,5 @@ class RowNorms:
         step = max(1, (1 << 18) // max(self.T.shape[1], 1))
         for rows in (unsure[start : start + step] for start in range(0, len(unsure), step)):
             U = dense[rows] @ self.T[:m] + coded[rows] @ self.T[m:]
-            squares[rows] = np.einsum("ij,ij->i", U, U)
+            squares[rows] = squared_row_norms(U)
         return squares

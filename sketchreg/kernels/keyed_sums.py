@@ -11,6 +11,7 @@ from sketchreg.kernels.buckets import Buckets
 from sketchreg.kernels.coded import CodedMatrix, Layout
 from sketchreg.kernels.key_index import KeyIndex, grow
 
+LEAST_SUMS_BYTES = 1 << 18  # With less, the sums would spill a few rows at a time.
 _PIECE_BYTES = 2 << 20  # Of the sums that are on the move at one time.
 _MOST_ROWS = 16384  # That are added at once.
 # A key with more rows than this among them has those summed apart first. Otherwise its sum would

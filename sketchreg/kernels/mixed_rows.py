@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from sketchreg.kernels.coded import CodedMatrix, Layout
+from sketchreg.kernels.routines import squared_row_norms
 
 
 class MixedRows:
@@ -95,4 +96,4 @@ Whitened = np.ndarray | WhitenedRows
 
 
 def row_lengths(U: Whitened) -> np.ndarray:
-    return U.lengths if isinstance(U, WhitenedRows) else np.sqrt(np.einsum("ij,ij->i", U, U))
+    return U.lengths if isinstance(U, WhitenedRows) else np.sqrt(squared_row_norms(U))

@@ -34,11 +34,8 @@ class GroupedRows(Stateful):
 
     def _allocate(self, n_rows: int) -> None:
         """Row 0 is the padding. Rows are gathered far quicker when each lies in one piece."""
-        self._rows, self._slots, self._size = (
-            np.zeros((n_rows, self.width)),
-            np.zeros(n_rows, int),
-            1,
-        )
+        self._rows, self._slots = np.zeros((n_rows, self.width)), np.zeros(n_rows, int)
+        self._size = 1
 
     def state(self) -> dict[str, Any]:
         held = slice(self._size)

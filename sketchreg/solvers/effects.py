@@ -20,12 +20,11 @@ from sketchreg.dense import factor as dense
 from sketchreg.errors import TooLittleMemory
 from sketchreg.kernels.cross_products import DenseProducts
 from sketchreg.kernels.key_index import KeyIndex, grow
-from sketchreg.kernels.keyed_sums import Sums
-from sketchreg.solvers.parts.factoring import square_bytes
+from sketchreg.kernels.keyed_sums import LEAST_SUMS_BYTES, Sums
+from sketchreg.solvers.parts.factoring import PEAK_COPIES, square_bytes
 from sketchreg.solvers.squares.solution import GRAM_DIGITS
 
 _EXTENDED_UNIT = float(np.finfo(np.longdouble).eps) / 2
-_LEAST_SUMS_BYTES = 1 << 18  # With less, the sums would spill a few rows at a time.
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,14 +110,14 @@ def absorb(data: Passes, name: str, has_clusters: bool, wants_products: bool) ->
     width, memory = data.terms.width, data.memory
     terms = replace(data.terms, shift=data.terms.shift.copy(), probe_rows=[], coded=())
     memory.widen_rows(16 * width)  # The rows become dense, and their sums take twice the bytes.
-    squares = 10 * square_bytes(data) * wants_products
+    squares = PEAK_COPIES * square_bytes(data) * wants_products
     if counted := data.key_counts.get("absorb"):  # A dry run, which only plans the memory.
         memory.reserve(name, state=squares + 2 * counted.levels * _mean_bytes(width))
         memory.set_aside(counted.levels * _mean_bytes(width))
         return _Within(data, terms, name, None)
     memory.reserve("Reading the data", state=squares)
     room = memory.room() - squares
-    capacity = max(room // 4, _LEAST_SUMS_BYTES) // LevelSums.level_bytes(width)
+    capacity = max(room // 4, LEAST_SUMS_BYTES) // LevelSums.level_bytes(width)
     levels = _Levels(terms, room // 2 // _mean_bytes(width), wants_products)
     with memory.temporary_folder() as folder:
         most = min(capacity, 2 * data.n_stored or capacity)
