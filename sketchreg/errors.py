@@ -21,6 +21,10 @@ class NoRows(DataError):
         self.census = census
 
 
+class NoFit(DataError):
+    """The model has no best fit to these rows. With --by, the other groups go on."""
+
+
 class TooLittleMemory(DataError):
     """A step does not fit in --memory. `needed` would do for that step, if it is known."""
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from sketchreg.core.loss import Loss
 
-FIT_FORMAT_VERSION = 2  # Which adds several --by columns. Any other fit is written as 1.
+# It adds links, offsets and several --by columns. A fit with none of those is written as 1.
+FIT_FORMAT_VERSION = 2
 
 
 def plain(value: Any) -> Any:
@@ -40,8 +41,15 @@ class Fit:
 
     fit: str
     loss: str
+    family: str | None = None
+    link: str | None = None
     quantile: float | None = None
+    power: float | None = None
+    theta: float | None = None
+    delta: float | None = None
     target: str
+    classes: list[str] | None = None
+    outcome: str | None = None
     group: Any = None
     group_values: list[str] | None = None
     ridge: float | None = None
@@ -65,6 +73,7 @@ class Fit:
     dropped_by_column: dict[str, int] = field(default_factory=dict)
     absorbed: dict[str, int] | None = None
     n_singletons: int | None = None
+    n_separated: int | None = None
     rank: int
     condition_number: float | None = None
     se_kind: str | None = None
@@ -77,6 +86,11 @@ class Fit:
     first_stage: list[dict[str, Any]] | None = None
     tests: list[dict[str, Any]] | None = None
     residual_norm: float | None = None
+    deviance: float | None = None
+    null_deviance: float | None = None
+    log_likelihood: float | None = None
+    aic: float | None = None
+    dispersion: float | None = None
     objective: float | None = None
     eps: float | None = None
     gap: float | None = None
@@ -89,6 +103,7 @@ class Fit:
     warnings: list[str] = field(default_factory=list)
     _loss: Loss | None = field(default=None, repr=False)
     _uncertainty: Uncertainty | None = field(default=None, repr=False)
+    _exponentiate: bool = field(default=False, repr=False)
 
     @property
     def t(self) -> np.ndarray | None:
@@ -102,8 +117,9 @@ class Fit:
         return plain(self._json_values())
 
     def _json_values(self) -> dict[str, Any]:
-        values = {"format_version": FIT_FORMAT_VERSION if self.group_values else 1, **vars(self)}
-        del values["_loss"], values["_uncertainty"]
+        is_new = self.group_values or self.loss == "deviance" or "offset" in self.design
+        values = {"format_version": FIT_FORMAT_VERSION if is_new else 1, **vars(self)}
+        del values["_loss"], values["_uncertainty"], values["_exponentiate"]
         if self.group_values is None:
             del values["group_values"]
         return values

@@ -30,7 +30,7 @@ class InMemory:
     """Two accumulators take half of the blocks each, and are then merged."""
 
     is_once, can_repeat, has_rows, read_seconds, passes = False, True, True, 0.0, 0
-    cross_products = None
+    cross_products, is_held = None, False
 
     def __init__(self, A, b, weights=None, block_rows=500, **keys):
         (n, d), self.memory, self.notices = A.shape, Unlimited(), Notices()
@@ -42,6 +42,9 @@ class InMemory:
         for block in self.blocks:
             block.start, block.stop = int(block.rows[0]), int(block.rows[-1]) + 1
             self.census.add(block, False)
+
+    def keep_rows(self, needed):
+        pass
 
     def fold(self, make, label):
         self.passes += 1

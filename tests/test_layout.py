@@ -15,7 +15,7 @@ from sketchreg.cli.main import cli
 from tests.helpers import ROOT
 
 SHARED = {"core", "kernels", "errors", "results", "version"}
-MATHEMATICS = {"inference", "solvers", "accumulators", "dense"}
+MATHEMATICS = {"inference", "solvers", "accumulators", "dense", "losses"}
 DATA = {"engine", "design", "sources", "storage"}
 MAY_IMPORT = {
     "cli": {"api", "output"},
@@ -23,7 +23,8 @@ MAY_IMPORT = {
     "summaries": {"solvers", "accumulators", *DATA},
     "output": {"storage"},
     "inference": MATHEMATICS,
-    "solvers": {"accumulators", "dense"},
+    "solvers": {"accumulators", "dense", "losses"},
+    "accumulators": {"losses"},
     "engine": DATA,
     "design": {"sources", "storage"},
     "sources": {"storage"},

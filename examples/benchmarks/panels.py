@@ -3,6 +3,7 @@
 Each worker has ten years, and there is a firm for every 230 rows. KIND says who works where:
 `mixed` gives each row a random firm; `ring` gives row r the firm r mod firms; and `sticky` starts
 each worker at a random firm, and with chance 0.1 a year moves them up to 20 firms along.
+The targets are `y`, and a `count` whose mean is the exponential of half of y's.
 """
 
 import sys
@@ -28,15 +29,17 @@ def employers(rng, kind, rows, n_firms):
 def row_groups(n_rows, kind):
     rng, n_firms = np.random.default_rng(0), max(n_rows // 230, 2)
     premiums, trend = rng.standard_normal(n_firms), rng.standard_normal(YEARS)
+    counts = np.random.default_rng(1)
     for start in range(0, n_rows, GROUP_ROWS):
         rows = np.arange(start, min(start + GROUP_ROWS, n_rows))
         firm, year = employers(rng, kind, rows, n_firms), rows % YEARS
         effects = rng.standard_normal(len(rows) // YEARS).repeat(YEARS) + premiums[firm]
         x0, x1, noise = rng.standard_normal((3, len(rows)))
         x0 += effects / 2
-        y = x0 - x1 / 2 + effects + trend[year] + noise
+        mean = x0 - x1 / 2 + effects + trend[year]
+        targets = {"y": mean + noise, "count": counts.poisson(np.exp(mean / 2))}
         keys = {"worker": rows // YEARS, "firm": firm, "year": 2000 + year}
-        yield pa.table({"x0": x0, "x1": x1, "y": y} | keys)
+        yield pa.table({"x0": x0, "x1": x1} | targets | keys)
 
 
 def write(path, n_rows, kind):

@@ -21,18 +21,21 @@ class _Stacked(Stateful):
     def __init__(
         self, groups: KeyIndex, width: int, waiting_bytes: int, roles: Sequence[str] = ()
     ) -> None:
-        """The bits of the keys of `roles` follow the `width` columns of [A B]."""
+        """The bits of the keys of `roles` follow the `width` columns of `_columns`."""
         self.groups, self.width, self.roles = groups, width, roles
         self.waiting = GroupedRows(1 + width + len(roles), waiting_bytes)
 
     def _take(self, stack: Stack) -> None:
         raise NotImplementedError
 
+    def _columns(self, block: Block) -> list[Any]:
+        return block.weights_and_values()
+
     def update(self, block: Block) -> None:
         slots = self.groups.find(block.keys["by"])
         if len(rows := np.flatnonzero((slots >= 0) & (block.row_weights() > 0))) < len(block):
             slots, block = slots[rows], block.taking(rows)
-        columns = block.weights_and_values()
+        columns = self._columns(block)
         columns += [block.keys[role].view(np.float64)[:, None] for role in self.roles]
         for stack in self.waiting.add(slots, columns, len(self.groups)):
             self._take(stack)
@@ -56,18 +59,35 @@ class ByGroup(_Stacked):
     STATE = ("waiting", "parts")
 
     def __init__(
-        self, groups: KeyIndex, wanted: Sequence[GroupPass], nbytes: int, waiting_bytes: int
+        self,
+        groups: KeyIndex,
+        wanted: Sequence[GroupPass],
+        nbytes: int,
+        waiting_bytes: int,
+        roles: Sequence[str] = (),
     ) -> None:
-        super().__init__(groups, wanted[0].terms.width, waiting_bytes)
+        super().__init__(groups, wanted[0].terms.width + 2, waiting_bytes, roles)
         self.wanted, self.nbytes = wanted, nbytes + waiting_bytes
         self.parts = [each.make() for each in wanted]
+        self.spills = any(getattr(part, "spills", False) for part in self.parts)
+
+    def _columns(self, block: Block) -> list[Any]:
+        offsets = 0.0 if block.offsets is None else block.offsets[:, None]
+        return [*block.weights_and_values(), offsets, (block.offset + block.rows)[:, None]]
 
     def _take(self, stack: Stack) -> None:
         for slot, columns in zip(stack.slots.tolist(), stack.columns.transpose(1, 2, 0)):
             terms, rows = self.wanted[slot].terms, columns[: np.count_nonzero(columns[:, 0])]
-            A, B = rows[:, 1 + terms.intercept : 1 + terms.d], rows[:, 1 + terms.d :]
+            A, B = (
+                rows[:, 1 + terms.intercept : 1 + terms.d],
+                rows[:, 1 + terms.d : 1 + terms.width],
+            )
             weights = None if (rows[:, 0] == 1).all() else rows[:, 0]
-            self.parts[slot].update(Block(terms, A, B, weights, np.arange(len(rows))))
+            offsets, numbers, *keys = rows[:, 1 + terms.width :].T
+            block = Block(terms, A, B, weights, numbers.astype(int), stop=len(rows))
+            block.offsets = offsets if offsets.any() else None
+            block.keys = {role: each.view(np.uint64) for role, each in zip(self.roles, keys)}
+            self.parts[slot].update(block)
 
     def merge(self, other: "ByGroup") -> None:
         other.settle()

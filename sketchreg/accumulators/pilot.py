@@ -1,4 +1,4 @@
-"""The first pass of a quantile regression."""
+"""Rough leverages from a first pass, and the sample that a quantile regression starts from."""
 
 import numpy as np
 
@@ -11,36 +11,26 @@ from sketchreg.core.terms import Terms
 from sketchreg.kernels import routines
 
 
-class PilotPass(Stateful):
-    """The cross products of the fully weighted rows, and a sample drawn by their lengths.
+class RunningGram(Stateful):
+    """The cross products of rows that are scaled by their weights to `power`, and their lengths.
 
     A row's length is taken in the metric of the rows seen so far, its own block included. That is
-    rough, but a row in a new direction is always long, so rare dummies get into the sample.
+    rough, but a row in a new direction is always long, so rare dummies get into a sample.
     """
 
-    STATE = ("gram", "sample", "n_rows")
+    STATE = ("gram", "n_rows")
 
-    def __init__(self, terms: Terms, size: int, random: RowRandom) -> None:
-        self.gram, self.takes_sparse = Gram(terms.width, None, 1.0), terms.is_coded
-        layout = terms.coded if terms.is_coded else ()
-        n_values = terms.width - terms.intercept - (terms.n_sparse if layout else 0)
-        self.sample = PrioritySample(size, n_values, None, random, layout)
-        self.n_rows = 0
+    def __init__(self, width: int, power: float) -> None:
+        self.gram, self.n_rows, self.power = Gram(width, None, power), 0, power
+        self.nbytes = 3 * self.gram.nbytes
 
-    @property
-    def nbytes(self) -> int:
-        return 3 * self.gram.nbytes + self.sample.nbytes
-
-    def update(self, block: Block) -> None:
+    def add(self, block: Block) -> np.ndarray:
+        """Gives the squared lengths. Unless it is coded, the block must be a tile."""
         self.n_rows += len(block)
-        lengths = np.sqrt(self._add_coded(block) if block.is_coded else self._add_dense(block))
-        # A third of the sample is uniform: short rows too have residuals whose spread is wanted.
-        floor = lengths.mean() / 2 + 1e-6
-        lengths += floor if block.weights is None else floor * (block.weights > 0)
-        self.sample.add(block, lengths)
+        return self._add_coded(block) if block.is_coded else self._add_dense(block)
 
     def _add_dense(self, block: Block) -> np.ndarray:
-        Z, d = block.stacked(power=1.0), block.terms.d
+        Z, d = block.stacked(power=self.power), block.terms.d
         self.gram.add(Z)
         whitener = np.zeros((Z.shape[1],) * 2, order="F")
         whitener[:d, :d] = _whitener(self.gram.so_far()[:d, :d] / self.n_rows)
@@ -55,10 +45,36 @@ class PilotPass(Stateful):
         for (codes, values, _), table in zip(block.sparse.terms, sums.by_code):
             inverses = self.n_rows / np.where(table[0, -1] > 1e-280, table[0, -1], np.inf)
             squares += inverses.take(codes) * (1.0 if values is None else values**2)
-        return squares if block.weights is None else squares * block.weights * block.weights
+        return squares if block.weights is None else squares * block.weights ** (2 * self.power)
+
+    def merge(self, other: "RunningGram") -> None:
+        self.gram.merge(other.gram)
+
+
+class PilotPass(Stateful):
+    """The cross products of the fully weighted rows, and a sample drawn by their lengths."""
+
+    STATE = ("running", "sample")
+
+    def __init__(self, terms: Terms, size: int, random: RowRandom) -> None:
+        self.running, self.takes_sparse = RunningGram(terms.width, 1.0), terms.is_coded
+        layout = terms.coded if terms.is_coded else ()
+        n_values = terms.width - terms.intercept - (terms.n_sparse if layout else 0)
+        self.sample = PrioritySample(size, n_values, None, random, layout)
+
+    @property
+    def nbytes(self) -> int:
+        return self.running.nbytes + self.sample.nbytes
+
+    def update(self, block: Block) -> None:
+        lengths = np.sqrt(self.running.add(block))
+        # A third of the sample is uniform: short rows too have residuals whose spread is wanted.
+        floor = lengths.mean() / 2 + 1e-6
+        lengths += floor if block.weights is None else floor * (block.weights > 0)
+        self.sample.add(block, lengths)
 
     def merge(self, other: "PilotPass") -> None:
-        self.gram.merge(other.gram)
+        self.running.merge(other.running)
         self.sample.merge(other.sample)
 
 

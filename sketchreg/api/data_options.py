@@ -55,6 +55,12 @@ class ResumableOptions(DataOptions, total=False):
     checkpoint: checks.Path | None
 
 
+class ModelOptions(ResumableOptions, total=False):
+    """The same, for the commands that fit a model to the rows themselves."""
+
+    offset: Any
+
+
 def format_options(options: ReadOptions, temp_dir: str | None) -> FormatOptions:
     sep, decimal = options.get("sep"), options.get("decimal")
     sep = {"tab": "\t", r"\t": "\t", "space": " "}.get(sep or "", sep)

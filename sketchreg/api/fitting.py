@@ -11,7 +11,7 @@ from sketchreg.api import absorbing
 from sketchreg.api.methods import CHOOSERS, LOSSES, Auto, Method
 from sketchreg.api.run import Run
 from sketchreg.api.spec import Spec
-from sketchreg.core.loss import QUANTILE
+from sketchreg.core.loss import LP, QUANTILE
 from sketchreg.core.passes import Passes
 from sketchreg.core.randomness import RowRandom
 from sketchreg.core.roles import roles_among
@@ -62,7 +62,9 @@ def fit(spec: Spec, run: FitRun) -> Fitted:
     ]
     if not run.data.is_dry_run:
         check_count(len(terms.endogenous), len(terms.instruments))
-    data = absorbing.absorb(run.data, selection, settings, bool(spec.effects), wants_products)
+    data: Passes = run.data
+    if not settings.minimised.family:  # A family's effects are a part of its iteration.
+        data = absorbing.absorb(data, selection, settings, bool(spec.effects), wants_products)
     draws_rows = _draws_rows(spec, run.data)
     if isinstance(run.data, Engine):
         later = (data.cross_products is None) + settings.error_passes + draws_rows
@@ -81,7 +83,7 @@ def fit(spec: Spec, run: FitRun) -> Fitted:
     design = {**asked, **run.data.describe(), "n_absorbed": data.terms.n_absorbed}
     if data.terms.effects:
         design["singletons"] = settings.singletons or "keep"
-    loss = QUANTILE if settings.quantile else LOSSES[spec.loss_name]
+    loss = QUANTILE if settings.quantile else LP if spec.is_l1_norm else settings.minimised
     report = Report(loss, method.name, solving, names, design, hypotheses)
 
     if by := selection.key_names("by"):
@@ -104,7 +106,9 @@ def _settings(spec: Spec, run: FitRun) -> Settings:
         raise OptionError(f"--cluster names {len(clusters)} ways. Give at most {_MOST_WAYS}.")
     settings = replace(settings, se=se, collinear=collinear, restrictions=limits, clusters=clusters)
     has_tables = absorbing.needs_tables(run.selection, settings, bool(spec.effects))
-    return replace(settings, errors_ride=has_tables and settings.has_robust_errors)
+    loss = LOSSES[spec.loss_name]
+    errors_ride = has_tables and settings.has_robust_errors and not loss.family
+    return replace(settings, minimised=loss, errors_ride=errors_ride)
 
 
 def _draws_rows(spec: Spec, data: Engine | StoredPasses) -> bool:

@@ -12,6 +12,7 @@ from sketchreg.summaries.merging import kind_of
 from sketchreg.summaries.stored import StoredPasses
 
 _NEED_ROWS = {*ROBUST, "--se kernel", "--by", "--absorb", "--plot", "--iteration", *TWO_STAGE}
+_NEED_ROWS.add("--offset")
 
 
 def start(spec: Spec, opened: Opened) -> tuple[Spec, Run[StoredPasses]]:
@@ -25,15 +26,16 @@ def start(spec: Spec, opened: Opened) -> tuple[Spec, Run[StoredPasses]]:
     loss = "l1" if header.sketch in option_values.L1_SKETCHES else "l2"
     method = "qr" if header.sketch == EXACT else "sketch"
     described = f"{data.label} is {kind_of(header)}"
-    if (spec.loss or settings.quantile) and spec.loss_name != loss:
-        wanted = {"l2": "least squares", "l1": "l1 or quantile loss"}.get(spec.loss_name, spec.loss)
+    if (spec.loss or spec.family or settings.quantile) and spec.loss_name != loss:
+        names = {"l2": "least squares", "l1": "l1 or quantile loss"}
+        wanted = names.get(spec.loss_name, spec.loss_option)
         raise OptionError(f"{described}, which cannot fit {wanted}. Give the data.")
     if spec.method not in ("auto", method):
         raise OptionError(f"{described}, so its method is {method}. Leave out --method.")
     if method == "sketch":
         settings = replace(settings, sketch=header.sketch, sketch_rows=header.sketch_rows)
     run = Run(data, data.design.selection, opened.notices, opened.started)
-    return replace(spec, loss=loss, method=method, settings=settings), run
+    return replace(spec, loss=spec.loss or loss, method=method, settings=settings), run
 
 
 def _check_as_made(header: Header, label: str, spec: Spec, opened: Opened) -> None:

@@ -30,14 +30,14 @@ def open_inputs(
     notices: Notices,
     stack: contextlib.ExitStack,
 ) -> Inputs:
-    """`by_value` holds a target or weights that are given as arrays, by role."""
+    """`by_value` holds a target, weights or an offset that are given as arrays, by role."""
     paths = list(data) if isinstance(data, list | tuple) else [data]
     if not all(isinstance(path, str | os.PathLike) for path in paths):
         inputs = _object_inputs(data, by_value, options.transpose, notices)
     elif paths and not by_value:
         inputs = Inputs(open_files([os.fspath(path) for path in paths], options, notices, stack))
     else:
-        raise OptionError("Give one or more files, and name their target and weights columns.")
+        raise OptionError("Give one or more files, and name their target, weights and offset.")
     for_text = ("sep", "decimal", "header", "skip_rows", "encoding", "quote")
     is_given = any(getattr(options, name) is not None for name in for_text)
     if is_given and all(s.format != "CSV" for s in inputs.shards):

@@ -10,7 +10,7 @@ import numpy as np
 from sketchreg.accumulators.sandwich import LEVERAGE_ONE
 from sketchreg.api import checks
 from sketchreg.api.absorbing import effects_of
-from sketchreg.api.data_options import ResumableOptions
+from sketchreg.api.data_options import ModelOptions
 from sketchreg.api.per_row import RowOutput
 from sketchreg.api.run import Run, open_data, start_run
 from sketchreg.api.spec import implied_options, parse_keys
@@ -131,7 +131,7 @@ def leverage(
     plot: checks.Path | None = None,
     verbatim: bool = False,
     seed: int = 0,
-    **options: Unpack[ResumableOptions],
+    **options: Unpack[ModelOptions],
 ) -> Leverage:
     """Give each row's leverage score, or the `top` rows'.
 
@@ -146,7 +146,7 @@ def leverage(
         they are returned, which is refused if they would not fit in `memory`.
     plot, verbatim: as for `solve`.
     """
-    checks.keywords(options, ResumableOptions)
+    checks.keywords(options, ModelOptions)
     checks.one_of("--method", method, option_values.LEVERAGE_METHODS)
     checks.one_of("--rank-by", rank_by, option_values.INFLUENCE)
     checks.one_of("--singletons", singletons, option_values.SINGLETONS)
@@ -158,7 +158,7 @@ def leverage(
     if rank_by and not top:
         raise OptionError("--rank-by chooses the rows for --top. Add --top 20, say.")
     influence = influence or rank_by not in (None, "leverage")
-    keys, implied = parse_keys(absorb=absorb), implied_options(options.get("formula"))
+    keys, implied = parse_keys(absorb=absorb), implied_options(options)
     absorbs = bool(keys) or "--absorb" in implied
     _check_model(absorbs, implied, singletons, options.get("intercept"))
     if not absorbs:

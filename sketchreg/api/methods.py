@@ -9,6 +9,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from sketchreg.core import loss as losses
 from sketchreg.core import option_values
 from sketchreg.core.loss import L1, L2, Loss
 from sketchreg.core.option_values import APPROXIMATE_EPS
@@ -39,7 +40,7 @@ class Method:
         return [each for each in options if each not in self.takes and each not in COMMON]
 
 
-COMMON = {"--seed", "--max-passes", "--intercept", "--plot", "--se none"}
+COMMON = {"--seed", "--max-passes", "--intercept", "--plot", "--se none", "--offset"}
 COMMON |= {"--weight-kind analytic", "--weight-kind frequency"}
 EXACT = {"--eps", "--eps 0"}
 L2_SKETCH = {"--sketch-rows", *(f"--sketch {kind}" for kind in option_values.L2_SKETCHES)}
@@ -57,6 +58,10 @@ _L2, _L1 = {"--collinear", *EFFECTS}, {"--collinear", "--quantile"}
 _DIRECT = {*_L2, *EXACT, *L2_ERRORS, *CONSTRAINTS, *PENALTIES, "--standardize"}
 _SKETCHED = {*_L2, "--eps", *L2_SKETCH, *CONSTRAINTS, "--ridge", "--lasso"}
 _SQUARES, _QUANTILE = "sketchreg.solvers.squares.fit:", "sketchreg.solvers.quantile.fit:"
+_NEWTON, _MINIMAX = "sketchreg.solvers.smooth.fit:newton", "sketchreg.solvers.smooth.minimax:fit"
+_LEVERAGED = {"--se hc2", "--se hc3"}
+_SMOOTH = {"--collinear", "--by", *EXACT, *L2_ERRORS, "--ridge", "--lasso", "--standardize"}
+_LOGGED, _LOGIT = {*_SMOOTH, "--link log", "--exponentiate"}, {"--link logit", "--exponentiate"}
 
 # Of the methods that take a request, `auto` has the loss's chooser pick one, or takes the first.
 CHOOSERS = {L2: _SQUARES + "choose_method"}
@@ -80,9 +85,20 @@ METHODS = [
            Auto.IF_CONSTRAINED, least_passes=2, default_eps=APPROXIMATE_EPS, sized_by="--steps"),
     Method(L1, "cutting-plane", _QUANTILE + "cutting_plane", {*_L1, *EXACT, *L1_ERRORS},
            Auto.NEVER, default_eps=1e-6),
+    *(Method(loss, "newton", _NEWTON, takes, least_passes=2) for loss, takes in [
+        (losses.BINOMIAL, {*_SMOOTH, *_LOGIT, "--link probit", "--link cloglog", *EFFECTS}),
+        (losses.MULTINOMIAL, {*_SMOOTH, *_LOGIT} - _LEVERAGED),
+        (losses.POISSON, {*_LOGGED, *EFFECTS}),
+        (losses.NEGATIVE_BINOMIAL, {*_LOGGED, "--theta"}),
+        (losses.GAMMA, _LOGGED),
+        (losses.TWEEDIE, {*_LOGGED, "--power"}),
+        (losses.HUBER, {*_SMOOTH, "--delta"}),
+        (losses.LP, {*_SMOOTH, "--power"}),
+    ]),
+    Method(losses.LINF, "exchange", _MINIMAX, {"--collinear", "--by", *EXACT}, least_passes=2),
 ]
 # fmt: on
-LOSSES = {row.loss.name: row.loss for row in METHODS}
+LOSSES = {row.loss.key: row.loss for row in METHODS}
 METHOD_NAMES = list(dict.fromkeys(["auto", *(row.name for row in METHODS)]))
 
 
@@ -114,6 +130,7 @@ CLASHES = [
     Clash(["--se kernel"], ["--weight-kind frequency"], "Kernel errors take analytic weights."),
     Clash(["--by"], ["--absorb", "--plot"], "Choose one group at a time with --where."),
     Clash(["--absorb"], ["--intercept"], "The fixed effect takes the place of the intercept."),
+    Clash(["--exponentiate"], ["--link probit"], "A probit's coefficients are no log ratios."),
 ]
 
 # What to suggest for an option that no method of the loss takes.
@@ -121,8 +138,15 @@ INSTEAD = {
     "--by": "Choose one group at a time with --where.",
     "--absorb": "Use --categorical, for up to a few hundred levels.",
     **dict.fromkeys(TWO_STAGE, "Instruments are for least squares."),
+    **dict.fromkeys(CONSTRAINTS, "Constraints are for least squares and quantiles."),
+    **{f"--link {link}": "Choose a --family." for link in option_values.LINKS},
+    "--exponentiate": "It is for a --family with a log or logit link.",
+    "--power": "It is for --loss lp and --family tweedie.",
+    "--theta": "It is for --family negative-binomial.",
+    "--delta": "It is for --loss huber.",
+    "--ridge auto": "Give --ridge a number.",
 }
 
 
 def methods_of(loss: str) -> list[Method]:
-    return [row for row in METHODS if row.loss.name == loss]
+    return [row for row in METHODS if row.loss.key == loss]

@@ -86,7 +86,7 @@ def open_data(
     resources = make_resources(options)
     formats = format_options(options, resources.temp_dir)
     columns = column_spec(options, target is not None, own or ColumnSpec())
-    given = {"target": target, "weights": options.get("weights")}
+    given = {"target": target, "weights": options.get("weights"), "offset": options.get("offset")}
     arrays = {role: value for role, value in given.items() if not checks.is_names(value)}
     with contextlib.ExitStack() as stack:
         inputs = open_inputs(data, arrays, formats, notices, stack)
@@ -95,6 +95,7 @@ def open_data(
             columns,
             targets=checks.words(given["target"]),
             weights=",".join(checks.words(given["weights"])) or None,
+            offset=",".join(checks.words(given["offset"])) or None,
             exclude=[*columns.exclude, *([] if columns.features else inputs.shadowed)],
             marks=Marks(formats.na, _has_decimal_comma(inputs.shards), formats.default_na),
         )

@@ -7,7 +7,8 @@ from functools import partial
 from typing import Any, Unpack
 
 from sketchreg.api import checks, effects_file, fitting, from_summary
-from sketchreg.api.data_options import ResumableOptions
+from sketchreg.api.data_options import ModelOptions
+from sketchreg.api.methods import LOSSES
 from sketchreg.api.run import Opened, open_data, start_run
 from sketchreg.api.spec import (
     Bounds,
@@ -38,6 +39,12 @@ def solve(
     *,
     loss: str | None = None,
     quantile: checks.Numbers = None,
+    family: str | None = None,
+    link: str | None = None,
+    power: float | None = None,
+    theta: float | None = None,
+    delta: float | None = None,
+    exponentiate: bool = False,
     method: str = "auto",
     eps: float | None = None,
     sketch: str | None = None,
@@ -74,14 +81,17 @@ def solve(
     output: checks.Path | None = None,
     verbatim: bool = False,
     seed: int = 0,
-    **options: Unpack[ResumableOptions],
+    **options: Unpack[ModelOptions],
 ) -> Fit | Fits:
     """Fit a regression. Returns a `Fit`, or `Fits` when there are several or `by` is given.
 
     Each argument is the option of `sketchreg solve` with that name; see docs/commands.md.
     data: a path, folder or glob (or a list of them), a 2-D array, a table or a mapping of columns.
     target: the column or columns to predict. With data in memory, it may be an array.
-    loss, quantile: "l2" or "l1"; or the quantiles to fit, each between 0 and 1.
+    loss, quantile: "l2", "l1", "huber", "lp" or "linf"; or quantiles, each between 0 and 1.
+    family, link: a generalised linear model, such as "binomial" or "poisson", and its link.
+    power, theta, delta: of "lp" or "tweedie"; of "negative-binomial"; of "huber".
+    exponentiate: have the printed table show odds or rate ratios.
     method, eps, max_passes: how to solve, to within 1 + eps of the best loss, in how many passes.
     sketch, sketch_rows, iteration, seed: the kind, size and use of a random sketch.
     preconditioner, batch_size, steps, schedule, start: for the method "sgd".
@@ -95,12 +105,12 @@ def solve(
         or "drop" rows that are alone in a level; a file for the effects' estimates.
     endogenous, instruments: columns for two-stage least squares.
     output, plot, verbatim: files for the fits and a picture; whether CSV text goes unescaped.
-    options: which rows and columns to read, and how, such as `features`, `where` and `memory`.
+    options: which rows and columns to read, and how, such as `features`, `offset` and `memory`.
 
     A fit that misses `eps` is returned with `converged` false. Raises `DataError` if the data or
     the system is at fault, and `OptionError` if an option is.
     """
-    checks.keywords(options, ResumableOptions)
+    checks.keywords(options, ModelOptions)
     limits = RestrictionSpec(
         ridge=parse_ridge(ridge), lasso=checks.number_list("--lasso", lasso),
         standardize=bool(standardize), nonneg=bool(nonneg), bound=parse_bounds(bound),
@@ -114,13 +124,14 @@ def solve(
         test=tuple(checks.words(test)), level=level, singletons=singletons,
         preconditioner=preconditioner, batch_size=batch_size, steps=steps,
         schedule=schedule, start=start,
+        link=link, power=power, theta=theta, delta=delta, exponentiate=bool(exponentiate),
     )  # fmt: skip
     keys = parse_keys(cluster=cluster, by=by, absorb=absorb)
     intercept, transpose = options.get("intercept"), options.get("transpose", False)
     spec = Spec(
         loss, method, settings, keys, intercept, checks.path_of(plot), transpose,
         endogenous=tuple(checks.words(endogenous)), instruments=tuple(checks.words(instruments)),
-        effects=checks.path_of(effects), implied=implied_options(options.get("formula")),
+        effects=checks.path_of(effects), implied=implied_options(options), family=family,
     )  # fmt: skip
     fits = solve_spec(spec, data, target, options, checks.path_of(output), verbatim)
     return fits[0] if len(fits) == 1 and "by" not in keys else fits
@@ -130,7 +141,7 @@ def solve_spec(
     spec: Spec,
     data: Any,
     target: Any,
-    options: ResumableOptions,
+    options: ModelOptions,
     output: str | None,
     verbatim: bool,
 ) -> Fits:
@@ -143,6 +154,7 @@ def solve_spec(
     penalised, frequencies = spec.settings.restrictions.is_penalised, spec.settings.has_frequencies
     roles = ColumnSpec(keys=spec.keys, is_penalised=penalised, has_frequencies=frequencies)
     roles = replace(roles, endogenous=spec.endogenous, instruments=spec.instruments)
+    roles = replace(roles, target_range=LOSSES[spec.loss_name].targets)
     with open_data(data, target, options, roles) as opened, contextlib.ExitStack() as stack:
         spec, run = _start(spec, opened, output, stack)
         _check_on_data(spec, run, output if ending == ".json" else None)
@@ -169,9 +181,14 @@ def _start(
     if opened.summaries:
         opened.check_outputs([output] if output else [])
         return from_summary.start(spec, opened)
-    asked = {"command": "solve", "loss": spec.loss, "method": spec.method, **spec.by_option()}
+    asked = {
+        "command": "solve",
+        "loss": spec.loss_option,
+        "method": spec.method,
+        **spec.by_option(),
+    }
     run = stack.enter_context(start_run(opened, [output, spec.plot, spec.effects], asked))
-    if run.selection.roles and not (spec.loss or spec.settings.quantile):
+    if run.selection.roles and not (spec.loss or spec.family or spec.settings.quantile):
         spec = replace(spec, loss=run.selection.roles.loss)
     return spec, run
 
@@ -183,7 +200,13 @@ def _check_on_data(spec: Spec, run: fitting.FitRun, json_path: str | None) -> No
     if settings.weight_kind and not run.data.describe()["weights"]:
         raise OptionError("--weight-kind describes --weights. Name a column of weights.")
     variants = (run.selection.targets, settings.quantile, limits.ridge, limits.lasso)
-    if json_path and ("by" in spec.keys or max(map(len, variants)) > 1):
+    is_several = max(map(len, variants)) > 1
+    if LOSSES[spec.loss_name].family and "--absorb" in spec.options():
+        if len(run.selection.targets) > 1:
+            raise OptionError(f"{spec.loss_option} with --absorb takes one target. Name one.")
+        if is_several and spec.effects:
+            raise OptionError(f"--effects with {spec.loss_option} takes one penalty. Give one.")
+    if json_path and (is_several or "by" in spec.keys or spec.family == "multinomial"):
         raise OptionError(f"{json_path} can hold only one fit. End its name in .jsonl instead.")
     if not run.selection.categorical:  # With categories, the terms are known only after a pass.
         limits.region(run.data.terms)

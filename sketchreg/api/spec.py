@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from sketchreg.api import checks
+from sketchreg.api.data_options import ModelOptions
 from sketchreg.api.methods import (
     CLASHES,
     CONSTRAINTS,
@@ -19,6 +20,7 @@ from sketchreg.api.methods import (
     methods_of,
 )
 from sketchreg.core import option_values
+from sketchreg.core.option_values import LEAST_POWER_FOR_ERRORS
 from sketchreg.design.formulas import parse_formula
 from sketchreg.errors import OptionError
 from sketchreg.solvers.restrictions import AUTO
@@ -26,6 +28,7 @@ from sketchreg.solvers.settings import Settings
 
 Bounds = str | Sequence[str] | Mapping[str, tuple[float | None, float | None]] | None
 _LARGEST = 1e120  # Of a penalty or a radius, whose square must not overflow.
+_LARGEST_SHAPE = 1e60
 
 
 @dataclass(frozen=True)
@@ -40,11 +43,32 @@ class Spec:
     endogenous: Sequence[str] = ()
     instruments: Sequence[str] = ()
     effects: str | None = None  # The file for them.
-    implied: tuple[str, ...] = ()  # The options that a formula's later parts stand for.
+    implied: tuple[str, ...] = ()  # By the options for the data, as a formula implies --absorb.
+    family: str | None = None
+
+    @property
+    def is_l1_norm(self) -> bool:
+        return self.loss == "lp" and self.settings.power == 1
 
     @property
     def loss_name(self) -> str:
+        """Its key in the table of methods."""
+        if self.family:
+            return "l2" if self.family == "gaussian" else self.family
+        if self.is_l1_norm:
+            return "l1"
         return self.loss or ("l1" if self.settings.quantile else "l2")
+
+    @property
+    def loss_option(self) -> str:
+        """The words that asked for the loss."""
+        if self.family:
+            return f"--family {self.family}"
+        if self.is_l1_norm:
+            return "--loss lp --power 1"
+        return (
+            f"--loss {self.loss_name}" if self.loss or not self.settings.quantile else "--quantile"
+        )
 
     @property
     def errors(self) -> str | None:
@@ -58,7 +82,7 @@ class Spec:
     def by_option(self) -> dict[str, object]:
         """The value of each option but the loss and the method, by its name in the library."""
         values = {**vars(self.settings), **vars(self.settings.restrictions), **self.keys}
-        del values["restrictions"]
+        del values["restrictions"], values["minimised"]
         own = ("intercept", "plot", "endogenous", "instruments", "effects")
         return values | {name: getattr(self, name) for name in own}
 
@@ -69,7 +93,9 @@ class Spec:
             flag = "--" + name.replace("_", "-")
             if value is None or value is False or (isinstance(value, tuple) and not value):
                 continue
-            if name in ("sketch", "se", "weight_kind"):
+            if name == "power" and self.is_l1_norm:
+                continue
+            if name in ("sketch", "se", "weight_kind", "link"):
                 flag += f" {value}"
             elif name == "eps" and value == 0:
                 flag += " 0"
@@ -112,6 +138,7 @@ def check(spec: Spec, may_be_stored: bool = False) -> None:
         for one, other in itertools.permutations(given, 2):
             if one in these and other in those:
                 raise OptionError(f"{one} and {other} cannot go together. {reason}")
+    _check_loss(spec, given)
     readings = [spec]
     if may_be_stored:
         losses = [spec.loss] if spec.loss else option_values.STORED_LOSSES
@@ -121,9 +148,37 @@ def check(spec: Spec, may_be_stored: bool = False) -> None:
         raise OptionError(_why_not(spec))
 
 
+def _check_loss(spec: Spec, given: Sequence[str]) -> None:
+    """What the table of methods cannot say, since it depends on a value or on three options."""
+    power, loss = spec.settings.power, spec.loss_option
+    if spec.family and spec.loss and (spec.family, spec.loss) != ("gaussian", "l2"):
+        raise OptionError(f"--loss {spec.loss} cannot go with {loss}, which has its own loss.")
+    if spec.loss == "lp" and not (power is not None and power >= 1):
+        raise OptionError("--loss lp needs a --power of 1 or more, such as 1.5.")
+    if spec.family == "tweedie" and power is not None and not 1 < power < 2:
+        raise OptionError(
+            f"--power {power:g} is not between 1 and 2. For those, use --family poisson or gamma."
+        )
+    if spec.is_l1_norm and "--quantile" in given:
+        raise OptionError(f"--quantile cannot go with {loss}. Leave one of them out.")
+    if (
+        spec.loss_name == "lp"
+        and power
+        and power < LEAST_POWER_FOR_ERRORS
+        and spec.errors not in (None, "none")
+    ):
+        raise OptionError(
+            f"Standard errors are unreliable with a --power below {LEAST_POWER_FOR_ERRORS}. "
+            "Use --loss huber, or --loss l1 with --se kernel."
+        )
+    if spec.family == "multinomial" and "--offset" in given:
+        raise OptionError(f"--offset cannot go with {loss}, where it would cancel. Leave it out.")
+    if LOSSES[spec.loss_name].family and "--absorb" in given and spec.errors in ("hc2", "hc3"):
+        raise OptionError(f"--se {spec.errors} cannot go with --absorb and {loss}. Use --se hc1.")
+
+
 def _why_not(spec: Spec) -> str:
-    given, rows = spec.options(), methods_of(spec.loss_name)
-    loss = "--quantile" if spec.settings.quantile and not spec.loss else f"--loss {spec.loss_name}"
+    given, rows, loss = spec.options(), methods_of(spec.loss_name), spec.loss_option
     named = [row for row in rows if row.name == spec.method]
     if spec.method != "auto" and not named:
         return f"--method {spec.method} cannot go with {loss}. {_use_method(rows)}"
@@ -167,7 +222,12 @@ def _use_value(rows: Sequence[Method], option: str) -> str:
 def check_values(spec: Spec) -> None:
     """Each option on its own."""
     settings, limits = spec.settings, spec.settings.restrictions
-    checks.one_of("--loss", spec.loss, LOSSES)
+    checks.one_of("--loss", spec.loss, option_values.LOSSES)
+    checks.one_of("--family", spec.family, option_values.FAMILIES)
+    checks.one_of("--link", settings.link, option_values.LINKS)
+    checks.between("--power", settings.power, 0)
+    checks.between("--theta", settings.theta, 1 / _LARGEST_SHAPE, _LARGEST_SHAPE)
+    checks.between("--delta", settings.delta, 1 / _LARGEST_SHAPE, _LARGEST_SHAPE)
     checks.one_of("--method", spec.method or "", METHOD_NAMES)
     checks.one_of("--sketch", settings.sketch, option_values.SKETCHES)
     checks.one_of("--iteration", settings.iteration, option_values.ITERATIONS)
@@ -205,11 +265,11 @@ def parse_keys(**roles: checks.Names) -> dict[str, list[str]]:
     return {role: names for role, names in words.items() if any(names)}
 
 
-def implied_options(formula: str | None) -> tuple[str, ...]:
-    if formula is None:
-        return ()
-    parsed = parse_formula(formula)
-    parts = {"--absorb": parsed.absorb, "--instruments": parsed.instruments}
+def implied_options(options: ModelOptions) -> tuple[str, ...]:
+    parts: dict[str, object] = {"--offset": options.get("offset") is not None}
+    if (formula := options.get("formula")) is not None:
+        parsed = parse_formula(formula)
+        parts |= {"--absorb": parsed.absorb, "--instruments": parsed.instruments}
     return tuple(option for option, part in parts.items() if part)
 
 

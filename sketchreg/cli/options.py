@@ -10,6 +10,7 @@ from sketchreg.core import option_values
 Decorator = Callable[[Any], Any]
 _SECTIONS = (
     "Common options",
+    "Families and losses",
     "Choosing the data",
     "Text files",
     "Constraints and penalties",
@@ -17,11 +18,12 @@ _SECTIONS = (
     "For --method sgd",
     "Resources",
 )
-COMMON, DATA, TEXT, LIMITS, METHOD, SGD, RESOURCES = _SECTIONS
+COMMON, LOSS, DATA, TEXT, LIMITS, METHOD, SGD, RESOURCES = _SECTIONS
 _ONCE = {
     "--where": "Join the conditions with `and`",
     "--formula": "Give one",
     "--weights": "It takes one column",
+    "--offset": "Add them up in one expression",
     **dict.fromkeys(("--quantile", "--ridge", "--lasso"), "Give one list, with commas"),
 }
 
@@ -126,7 +128,28 @@ columns = together(
     option(DATA, "--intercept/--no-intercept", "Default: a table gets one, and a matrix does not."),
     option(DATA, "--categorical NAMES...", "Numeric columns to treat as levels, as text in -x is."),
     option(DATA, "--base COLUMN=LEVEL...", "The level with no term. Default: the first, sorted."),
-    option(DATA, "--weights NAME", "Non-negative weights on each row's loss."),
+    option(
+        DATA, "--weights EXPR", "Non-negative weights on each row's loss: a column, or 1/variance."
+    ),
+)
+
+losses = together(
+    choice(
+        COMMON,
+        "--family NAME",
+        option_values.FAMILIES,
+        f"A generalised linear model: {', '.join(option_values.FAMILIES[1:])}.",
+    ),
+    choice(COMMON, "--loss", option_values.LOSSES, "What to minimise. Default: l2, least squares."),
+    choice(LOSS, "--link", option_values.LINKS, "Default: logit for classes, and otherwise log."),
+    option(LOSS, "--offset EXPR", "Added to each row's predictor, such as 'log(exposure)'."),
+    option(
+        LOSS, "--power P", "Of lp, from 1 up; or of tweedie, between 1 and 2 (default: 1.5).", float
+    ),
+    option(LOSS, "--theta T", "The negative binomial's shape. Default: estimated.", float),
+    option(
+        LOSS, "--delta D", "Where huber turns straight. Default: 1.345 robust deviations.", float
+    ),
 )
 
 formats = together(

@@ -1,6 +1,6 @@
 from typing import Any
 
-from sketchreg.api.methods import LOSSES, METHOD_NAMES, methods_of
+from sketchreg.api.methods import METHOD_NAMES, methods_of
 from sketchreg.cli import options
 from sketchreg.cli.console import csv_guard, library_options, show_pieces
 from sketchreg.cli.options import COMMON, DATA, LIMITS, METHOD, SGD, choice, option
@@ -29,8 +29,9 @@ NOT_CONVERGED = 3
     "Default: eight correct digits, or 0.01 for the approximate methods.",
     float,
 )
-@choice(COMMON, "--loss", list(LOSSES), "What to minimise. Default: l2, the sum of squares.")
+@options.losses
 @option(COMMON, "--quantile LIST", "Fit these quantiles, such as 0.1,0.5,0.9.")
+@option(COMMON, "--exponentiate", "Print odds or rate ratios, for a --family.")
 @options.output("Also write the fit: .json, .jsonl, .csv or .npy.")
 @options.output_format(("table", "csv", "json"), "What to print. Default: table.")
 @options.verbatim
@@ -47,8 +48,11 @@ NOT_CONVERGED = 3
     METHOD,
     "--method NAME",
     METHOD_NAMES,
-    "".join(f"For {loss}: {', '.join(row.name for row in methods_of(loss))}. " for loss in LOSSES)
-    + "Quantiles take those of l1. Default: auto, the cheapest exact one.",
+    "".join(
+        f"For {loss}: {', '.join(row.name for row in methods_of(loss))}. " for loss in ("l2", "l1")
+    )
+    + "Quantiles take those of l1, and other losses have one each. Default: auto, the cheapest "
+    "exact one.",
 )
 @options.sketch
 @choice(METHOD, "--iteration", option_values.ITERATIONS, "For precondition. Default: cg.")

@@ -14,7 +14,16 @@ from sketchreg.kernels.mixed_rows import MixedRows
 Order = Literal["C", "F"]
 # Rows summed in plain arithmetic. `dense.factor.GRAM_ROUNDING` is calibrated for this many.
 RUN_ROWS = 4096
-_BY_ROW = ("features", "targets", "weights", "rows", "sparse", "absorbed_leverage", "probes")
+_BY_ROW = (
+    "features",
+    "targets",
+    "weights",
+    "offsets",
+    "rows",
+    "sparse",
+    "absorbed_leverage",
+    "probes",
+)
 
 
 class Scratch:
@@ -56,6 +65,7 @@ class Block:
     # fixed effect is subtracted, its keys are its levels' slots.
     keys: dict[str, np.ndarray] = field(default_factory=dict)
     key_labels: dict[str, RowLabels] = field(default_factory=dict)  # For a role such as "by".
+    offsets: np.ndarray | None = None  # What --offset adds to each row's linear predictor.
     absorbed_leverage: np.ndarray | None = None  # The fixed effects' part, for a weight of 1.
     probes: np.ndarray | None = None  # Random sums of effects: see `accumulators/leftover.py`.
     labels: list[RowLabels] = field(default_factory=list)  # Of each category.
@@ -103,11 +113,12 @@ class Block:
     def row_weights(self) -> np.ndarray:
         return np.ones(len(self)) if self.weights is None else self.weights
 
-    def dense(self) -> np.ndarray:
-        """A's dense columns, unweighted and only to be read."""
+    def dense(self, buffer: str = "work") -> np.ndarray:
+        """A's dense columns, unweighted and only to be read. They outlast other calls if they are
+        given a `buffer` of their own."""
         if not self.terms.intercept:
             return self.features
-        return self._fill(self.scratch.matrix("work", len(self), self.n_dense, self.order))
+        return self._fill(self.scratch.matrix(buffer, len(self), self.n_dense, self.order))
 
     def dense_single(self) -> np.ndarray:
         """A's dense columns as float32, with each row times the root of its weight."""

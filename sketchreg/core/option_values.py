@@ -5,6 +5,18 @@ L1_SKETCHES = ("exponential", "cauchy", "fast-cauchy", "sparse-cauchy")
 SKETCHES = L2_SKETCHES + L1_SKETCHES
 ITERATIONS = ("cg", "gradient")
 STORED_LOSSES = ("l2", "l1")  # Those that a sample or a summary can be made for.
+FAMILIES = (
+    "gaussian",
+    "binomial",
+    "multinomial",
+    "poisson",
+    "negative-binomial",
+    "gamma",
+    "tweedie",
+)
+LOSSES = ("l2", "l1", "huber", "lp", "linf")
+LINKS = ("logit", "probit", "cloglog", "log")
+SCALES = ("response", "link")
 INTERVALS = ("confidence", "prediction")
 COLLINEAR = ("drop", "min-norm")
 STANDARD_ERRORS = ("none", "classic", "hc0", "hc1", "hc2", "hc3", "kernel")
@@ -20,3 +32,5 @@ STARTS = ("sketch", "zero")
 
 
 APPROXIMATE_EPS = 0.01  # What the approximate methods aim at when they are not told.
+# Below this, the curvature of the lp loss is ruled by the few residuals that are nearest zero.
+LEAST_POWER_FOR_ERRORS = 1.5

@@ -97,6 +97,7 @@ class Passes(Protocol):
     is_once: bool  # Whether there can be only one pass, with `n_stored` unknown.
     can_repeat: bool  # Whether the rows can be read again: unlike a pipe's, those of text can.
     has_rows: bool  # False for a summary, which can fill only the accumulators that made it.
+    is_held: bool  # Whether they are a solver's own rows in memory, so that reading is no pass.
     row_values: float  # Stored in a row, on average. Less than the terms if they are sparse.
     read_seconds: float  # A pass's reading time, predicted from the storage and never measured.
     key_counts: Mapping[str, KeyCount]  # By role. Only a dry run knows them.
@@ -115,6 +116,9 @@ class Passes(Protocol):
     @property
     def census(self) -> Census:
         """Known once a pass has finished."""
+
+    def keep_rows(self, needed: int) -> None:
+        """Many passes will follow, and the solver has yet to take `needed` bytes."""
 
     def fold(self, make: Callable[[], A], label: str) -> A:
         """Run one pass through accumulators from `make`, and merge them in order."""

@@ -43,6 +43,14 @@ class RowRandom:
         return ((self.words(stream, rows, 1)[:, 0] >> 12).view(np.int64) + 0.5) * 2.0**-52
 
 
+class ScatteredRandom(RowRandom):
+    """For rows that may be far apart and in any order. Each costs the same."""
+
+    def words(self, stream: int, rows: np.ndarray, per_row: int) -> np.ndarray:
+        first = _seeds(self.seed, self.purpose, (stream,)).generate_state(per_row, np.uint64)
+        return scrambled(rows.astype(np.uint64)[:, None] * np.uint64(0x9E3779B97F4A7C15) + first)
+
+
 def scrambled(words: np.ndarray) -> np.ndarray:
     """Every bit of a word comes to affect every other, as in SplitMix64."""
     for shift, odd in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):

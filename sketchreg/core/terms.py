@@ -33,6 +33,7 @@ class Terms:
     shift: np.ndarray  # One per column of [A B]. All zero without an intercept.
     n_sparse: int = 0  # The last terms, which are never shifted.
     coded: Layout = ()  # If those are all dummies, how they are held.
+    classes: tuple[str, ...] = ()  # If the target is a label, its value is a position in these.
     effects: tuple[Effect, ...] = ()  # Those that are already subtracted.
     n_singletons: int | None = None  # Rows that they fit exactly, for want of another in a level.
     absorbed_norms: np.ndarray | float = 0.0  # Of what that took out of each column.

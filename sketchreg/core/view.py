@@ -22,15 +22,17 @@ class View:
     """Implements `Passes` by wrapping each accumulator, so threads, Dask and checkpoints need no
     change. It has its own census and its own shift, which starts as that of the data."""
 
-    def __init__(self, data: Passes, *steps: Step, terms: Terms | None = None) -> None:
+    def __init__(
+        self, data: Passes, *steps: Step, terms: Terms | None = None, census: Census | None = None
+    ) -> None:
         self.data, self.steps = data, steps
         self.terms = terms or replace(data.terms, shift=data.terms.shift.copy(), probe_rows=[])
         self.notices, self.memory, self.key_counts = data.notices, data.memory, data.key_counts
         self.n_stored, self.is_once, self.can_repeat = data.n_stored, data.is_once, data.can_repeat
         self.has_rows, self.row_values = data.has_rows, data.row_values
-        self.read_seconds = data.read_seconds
+        self.read_seconds, self.is_held = data.read_seconds, data.is_held
         self.cross_products: CrossProducts | None = None
-        self._census: Census | None = None
+        self._census = census
 
     @property
     def passes(self) -> int:
@@ -40,6 +42,9 @@ class View:
     def census(self) -> Census:
         assert self._census is not None
         return self._census
+
+    def keep_rows(self, needed: int) -> None:
+        self.data.keep_rows(needed)
 
     def fold(self, make: Callable[[], A], label: str) -> A:
         is_first = self._census is None

@@ -13,7 +13,7 @@ def check_loss(r: np.ndarray, tau: float) -> float:
     return float(np.sum(r * (tau - (r < 0))))
 
 
-class _Newton:
+class NewtonSystem:
     """The system U' diag(theta) U, which is all that grows with d."""
 
     def __init__(self, U: np.ndarray, theta: np.ndarray) -> None:
@@ -38,7 +38,7 @@ class _Newton:
         return step, self.theta * (q - self.U @ step)
 
 
-def _max_step(*pairs: tuple[np.ndarray, np.ndarray]) -> float:
+def max_step(*pairs: tuple[np.ndarray, np.ndarray]) -> float:
     """The longest step, up to 1, that keeps each value + step * change positive."""
     worst = min(float((change / value).min()) for value, change in pairs)
     return 1.0 if worst > -0.9995 else -0.9995 / worst
@@ -85,11 +85,11 @@ def interior_point(
         if not loss - c @ x >= lowest:
             return None
 
-        newton = _Newton(U, 1 / (above / down + below / up))
+        newton = NewtonSystem(U, 1 / (above / down + below / up))
         _, dy = newton.solve(above - below, infeasibility)
         d_below, d_above = -below * (1 + dy / up), above * (dy / down - 1)
-        dual = _max_step((up, dy), (down, -dy))
-        primal = _max_step((below, d_below), (above, d_above))
+        dual = max_step((up, dy), (down, -dy))
+        primal = max_step((below, d_below), (above, d_above))
         affine_gap = (up + dual * dy) @ (below + primal * d_below)
         affine_gap += (down - dual * dy) @ (above + primal * d_above)
         mu = (affine_gap / gap) ** 3 * gap / (2 * n)
@@ -98,8 +98,8 @@ def interior_point(
         to_below, to_above = (mu - dy * d_below) / up - below, (mu + dy * d_above) / down - above
         dx, dy = newton.solve(to_below - to_above, infeasibility)
         d_below, d_above = to_below - below * dy / up, to_above + above * dy / down
-        dual = _max_step((up, dy), (down, -dy))
-        primal = _max_step((below, d_below), (above, d_above))
+        dual = max_step((up, dy), (down, -dy))
+        primal = max_step((below, d_below), (above, d_above))
         up, down = up + dual * dy, down - dual * dy
         x, below, above = x + primal * dx, below + primal * d_below, above + primal * d_above
     has_gained = check_loss(r - U @ x, tau) - c @ x <= check_loss(r, tau)

@@ -90,6 +90,15 @@ class Reduced:
         with np.errstate(all="ignore"):
             return float(np.linalg.norm(column_norms(self.inverse.T) * self.rank_scales[self.kept]))
 
+    def spreads(self, weight: float) -> np.ndarray:
+        """The standard deviation of each term but the intercept, or 1 if it does not vary."""
+        first, d = int(self.terms.intercept), self.terms.d
+        spread = column_norms(self.factor.R[first:, first:d])
+        varies = np.isin(np.arange(first, d), self.kept) | (
+            spread > 1e-13 * self.rank_scales[first:]
+        )
+        return np.where(varies, spread / np.sqrt(weight), 1.0)
+
     def inverse_row_norms(self) -> np.ndarray:
         """Of R^-1 in the user's coordinates: the kept columns' standard errors for unit noise."""
         norms = column_norms(self.inverse.T)

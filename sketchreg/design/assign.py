@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from sketchreg.core.messages import count, listing, suggestion
 from sketchreg.core.notices import Notices
-from sketchreg.design import conventions
+from sketchreg.design import conventions, row_values
 from sketchreg.design.catalog import Catalog, find_field, is_numeric, united_fields
 from sketchreg.design.derived import Derived
-from sketchreg.design.formulas import Formula, Term
+from sketchreg.design.formulas import Component, Formula, Term
 from sketchreg.design.indicators import components_of
 from sketchreg.design.instruments import TwoStage, check_one_role, find_two_stage
 from sketchreg.design.key_columns import formula_effects, key_columns, key_words
@@ -32,11 +32,24 @@ def _with_roles(spec: ColumnSpec, roles: SampleRoles) -> ColumnSpec:
     return replace(spec, targets=targets, features=features, base=base, intercept=intercept)
 
 
-def _weights_column(catalog: Catalog, word: str | None) -> tuple[Column, ...]:
-    columns = catalog.find([word] if word else [], "--weights")
-    if len(columns) > 1:
-        raise OptionError(f"--weights {word!r} names {len(columns)} columns. Name one.")
-    return tuple(columns)
+def _outcome(catalog: Catalog, targets: Sequence[Column], spec: ColumnSpec) -> Column | None:
+    """The target, if the family reads it as labels."""
+    allowed = spec.target_range
+    if not (allowed and allowed.most_classes and targets):
+        return None
+    fields = [catalog.fields[column.field] for column in targets if column.field]
+    if not (allowed.is_labelled or any(field.kind is Kind.TEXT for field in fields)):
+        return None
+    if len(targets) > 1 or not fields:
+        raise OptionError("A target of classes must be one column, as it stands. Name it alone.")
+    return targets[0]
+
+
+def _formula_outcome(catalog: Catalog, formula: Formula, spec: ColumnSpec) -> Column | None:
+    parsed = [Component.parse(text) for text in formula.targets]
+    bare = (each.column if each.fill is None else None for each in parsed)
+    columns = [catalog.single(name, "--formula") if name else Column("", "") for name in bare]
+    return _outcome(catalog, columns, spec)
 
 
 def _kept_columns(catalog: Catalog, words: Sequence[str]) -> list[Column]:
@@ -50,7 +63,9 @@ def _kept_columns(catalog: Catalog, words: Sequence[str]) -> list[Column]:
 def shared_roles(catalog: Catalog, spec: ColumnSpec) -> SharedRoles:
     derived = Derived()
     derived.add_filter(catalog, spec.where)
-    weights, keys = _weights_column(catalog, spec.weights), key_columns(catalog, spec.keys)
+    weights = row_values.weights_column(catalog, spec.weights, derived)
+    row_values.add_offset(catalog, spec.offset, derived)
+    keys = key_columns(catalog, spec.keys)
     return SharedRoles(derived, weights, keys, _kept_columns(catalog, spec.keep))
 
 
@@ -88,9 +103,10 @@ def _select_by_formula(
     derived, levelled = shared.derived, catalog.find(spec.categorical, "--categorical")
     # A fixed effect stands in for the intercept, so categories are coded as if there were one.
     coded = replace(formula, intercept=formula.intercept or is_absorbing)
-    targets = formula.targets if spec.uses_target else ()
+    outcome = _formula_outcome(catalog, formula, spec) if spec.target_range else None
+    targets = formula.targets if spec.uses_target and not outcome else ()
     derived.add_formula(catalog, coded, [column.name for column in levelled], targets)
-    _check_bases(spec, derived.categorical)
+    _check_bases(spec, [*derived.categorical, *filter(None, [outcome])])
     endogenous = _bare_columns(catalog, formula.endogenous)
     check_one_role(endogenous, _bare_columns(catalog, formula.instruments), (), shared.weights)
     intercept = formula.intercept and not is_absorbing
@@ -99,9 +115,11 @@ def _select_by_formula(
     modelled = derived.feature_columns, derived.categorical, derived.target_columns
     matrix = catalog.main.name if catalog.main else None
     stages = TwoStage.of_formula(formula, derived)
-    selection = Selection.of(shards, spec, shared, *modelled, matrix, intercept, roles, stages)
+    selection = Selection.of(
+        shards, spec, shared, *modelled, matrix, intercept, roles, stages, outcome
+    )
     terms = [Column(":".join(term), "") for term in formula.terms]
-    _announce(selection, terms, derived.target_columns, notices)
+    _announce(selection, terms, list(selection.targets), notices)
     return selection
 
 
@@ -126,8 +144,7 @@ def select(shards: Sequence[Shard], spec: ColumnSpec, notices: Notices) -> Selec
     if spec.formula:
         return _select_by_formula(shards, spec, spec.formula, roles, notices)
     others = [*spec.exclude, *spec.keep, *key_words(spec.keys), *spec.endogenous, *spec.instruments]
-    if spec.weights:
-        others.append(spec.weights)
+    others += row_values.names_in(spec.weights, spec.offset)
     main = conventions.main_matrix(label, fields, spec.features, spec.targets, others)
     catalog = Catalog(label, fields, main)
     indexes = {c for c in catalog.by_name.values() if fields[c.field].is_index}
@@ -140,6 +157,7 @@ def select(shards: Sequence[Shard], spec: ColumnSpec, notices: Notices) -> Selec
     excluded = catalog.find(spec.exclude, "--exclude")
     levelled = catalog.find(spec.categorical, "--categorical")
     taken = {*shared.weights, *keys, *excluded, *levelled}
+    taken.update(row_values.columns_used(catalog, shared.derived))
     targets = catalog.find(spec.targets, "-y", [c for c in eligible if c not in taken])
     pool = [c for c in (*(c for c in eligible if c not in taken), *levelled) if c not in targets]
     endogenous, instruments = find_two_stage(catalog, spec.endogenous, spec.instruments, pool)
@@ -152,9 +170,11 @@ def select(shards: Sequence[Shard], spec: ColumnSpec, notices: Notices) -> Selec
         by_name.update(endogenous)
         targets = _default_target(catalog, taken | by_name | indexes, spec.uses_target)
     taken.update(targets)
+    outcome = _outcome(catalog, targets, spec)
     for field in (fields[column.field] for column in targets if spec.uses_target):
-        if field.kind in (Kind.TEXT, Kind.OTHER):
-            fault = field.problem or f"holds {field.type}, not numbers. Convert it, or see -y."
+        if field.kind is Kind.OTHER or (field.kind is Kind.TEXT and not outcome):
+            fix = "For classes, use --family binomial or multinomial. Otherwise convert it"
+            fault = field.problem or f"holds {field.type}, not numbers. {fix}, or see -y."
             raise DataError(f"{label}: the target {field.name!r} {fault}")
 
     free = [column for column in eligible if column not in taken]
@@ -176,7 +196,7 @@ def select(shards: Sequence[Shard], spec: ColumnSpec, notices: Notices) -> Selec
         field = fields[column.field]
         if field.n_columns or field.type.startswith(("list", "ragged", "struct", "map")):
             raise DataError(f"{label}: {column.name!r} is nested, so it cannot hold labels.")
-    _check_bases(spec, categorical)
+    _check_bases(spec, [*categorical, *filter(None, [outcome])])
 
     is_usual = main is None or spec.is_penalised
     is_wanted = is_usual if spec.intercept is None else spec.intercept
@@ -187,7 +207,9 @@ def select(shards: Sequence[Shard], spec: ColumnSpec, notices: Notices) -> Selec
     own_roles = roles if roles and spec.weights == roles.weights else None
     matrix = main.name if main else None
     stages = TwoStage.of_columns(features, endogenous, instruments)
-    selection = Selection.of(shards, spec, shared, *modelled, matrix, intercept, own_roles, stages)
+    selection = Selection.of(
+        shards, spec, shared, *modelled, matrix, intercept, own_roles, stages, outcome
+    )
     _announce(selection, structural, targets, notices)
     return selection
 
@@ -278,5 +300,6 @@ def _announce(
     else:
         parts.append("With an intercept." if selection.intercept else "No intercept.")
     parts += [f"Weights {column.name!r}." for column in selection.weights]
+    parts += [f"Offset {each.text!r}." for each in [selection.derived.offset] if each]
     parts += [f"{name!r} is in {unit}." for name, unit in selection.units.items()]
     notices.note(" ".join(parts))

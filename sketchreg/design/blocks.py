@@ -12,7 +12,7 @@ from sketchreg.core.labels import RowLabels
 from sketchreg.core.names import unique_name
 from sketchreg.core.notices import Notices
 from sketchreg.core.terms import Terms
-from sketchreg.design.codings import choose_codings
+from sketchreg.design.codings import choose_codings, class_coding
 from sketchreg.design.dummies import Dummies
 from sketchreg.design.keys import read_keys
 from sketchreg.design.labels import UNSEEN, Coding
@@ -41,6 +41,7 @@ class Design:
         self.set_codings([])
 
     def set_codings(self, codings: Sequence[Coding]) -> None:
+        """Those of `selection.levelled`."""
         selection, dummies = self.selection, self.dummies if codings else []
         self.codings = list(codings)
         names = [column.name for column in (*selection.features, *selection.sparse)]
@@ -68,6 +69,7 @@ class Design:
             roundoff=roundoff,
             has_narrow_floats=narrow,
             written=written,
+            classes=codings[-1].levels if codings and selection.outcome else (),
             endogenous=tuple(j for j, place in enumerate(places) if place in stages.endogenous),
             instruments=tuple(j for j, place in enumerate(places) if place in stages.instruments),
         )
@@ -103,6 +105,8 @@ class Design:
         self, found: Sequence[Collection[str]], most_terms: int, notices: Notices
     ) -> None:
         codings = choose_codings(self.selection, self.dummies, found, notices)
+        if self.selection.outcome and (allowed := self.spec.target_range):
+            codings.append(class_coding(self.selection, found[-1], allowed.most_classes, notices))
         if (n_terms := sum(term.width(codings) for term in self.dummies)) > most_terms:
             raise TooLittleMemory(
                 f"The categories make {n_terms:,} terms, more than --memory can fit"
@@ -145,12 +149,14 @@ class Design:
         found = self._derive(batch, origin)
         matrices = [_widen(matrix, scratch, f"wide {i}") for i, matrix in enumerate(found.matrices)]
         raw, at, labellers = iter(found.raw), (origin.label, found.rows), selection.labellers
-        labels = [labellers[c].read(next(raw), scratch.memos) for c in selection.categorical]
+        labels = [labellers[c].read(next(raw), scratch.memos) for c in selection.levelled]
         multipliers = [term.multipliers(found.numbers) for term in self.dummies]
         sparse, absent = self._sparse(found, labels, multipliers, census)
         keys, key_labels, lacks_key = read_keys(selection.keys, labellers, list(raw), scratch.memos)
         if self.effects and census is not None:
             self.effects.locate(keys, key_labels, lacks_key, census)
+        if selection.outcome:
+            matrices[1] = self._classes(labels[-1], absent)
         features, targets, weights = matrices
         block = Block(
             terms=self.terms,
@@ -159,6 +165,7 @@ class Design:
             weights=weights[:, 0] if weights.shape[1] else None,
             rows=found.rows,
             sparse=sparse,
+            offsets=found.offsets,
             keys=keys,
             key_labels=key_labels,
             labels=labels,
@@ -181,14 +188,27 @@ class Design:
             lacking = self.screen.absences(matrices, found.sparse, sums, at)
         absent = lacking | found.absent | absent | lacks_key
         if (complete := self.screen.complete_rows(absent, at, census)) is None:
+            self.screen.check_targets(block, origin.label)
             self.screen.tally(block, sums, census)
             return block
         # The matrices go to buffers that are reused, which `taking` would not do.
         block = replace(block, features=features[:, :0], targets=targets[:, :0]).taking(complete)
         block.features = _take(features, complete, scratch, "kept features")
         block.targets = _take(targets, complete, scratch, "kept targets")
+        self.screen.check_targets(block, origin.label)
         self.screen.tally(block, None, census)
         return block
+
+    def _classes(self, labels: RowLabels, absent: dict[str, np.ndarray]) -> np.ndarray:
+        """The target: each row's position among the classes, once those are known."""
+        places = np.zeros(len(labels.keys))
+        if self.codings:
+            places = self.codings[-1].positions(labels.keys).astype(float)
+        if self.spec.is_target_optional:
+            places[labels.is_missing | (places < 0)] = np.nan
+        elif (lacking := labels.missing_rows()) is not None:
+            absent[self.terms.targets[0]] = lacking
+        return places.take(labels.codes)[:, None]
 
     def _note_inexact(self, batch: Batch, census: Census) -> None:
         selection = self.selection
@@ -234,7 +254,8 @@ class Design:
     def describe(self) -> dict[str, Any]:
         """What a stored model needs in order to find and code its columns again."""
         terms, stages = self.terms, self.selection.two_stage
-        stored = (coding for coding in self.codings if coding.column not in stages.unstored)
+        codings = self.codings[: len(self.selection.categorical)]
+        stored = (coding for coding in codings if coding.column not in stages.unstored)
         levels = {c.column: {"levels": list(c.levels), "base": c.base} for c in stored}
         # In a formula, the dummies' places follow those of the numeric terms.
         placed = zip(self.dummies, self.derived.places[len(self.derived.features) :])

@@ -5,7 +5,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 
-from sketchreg.core.messages import listing, suggestion
+from sketchreg.core.messages import count, listing, suggestion
 from sketchreg.core.names import sorted_labels
 from sketchreg.core.notices import Notices
 from sketchreg.design.dummies import Dummies
@@ -14,6 +14,7 @@ from sketchreg.design.labels import Coding
 from sketchreg.design.selection import Selection
 from sketchreg.design.spellings import VALUE, Matcher
 from sketchreg.errors import DataError, OptionError
+from sketchreg.sources.base import Column
 
 
 def choose_codings(
@@ -33,11 +34,7 @@ def choose_codings(
         levels = ordered_levels(seen) if is_indicator else sorted_labels(seen)
         base: str | None = None if selection.keeps_every_level else levels[0]
         if base is not None and name in selection.base:
-            is_value = selection.labellers[column].reading == VALUE
-            base = Matcher(levels, is_value)(selection.base[name])
-            if base not in seen:
-                hint = suggestion(base, levels)
-                raise DataError(f"--base: {name!r} has no level {base!r}. {hint}")
+            base = _chosen_base(selection, column, levels)
         if name == whole:
             if base is not None and name in selection.base:
                 notices.note(f"With no intercept, {name!r} needs every level, and so no base.")
@@ -50,6 +47,38 @@ def choose_codings(
         for term in dummies:
             term.check_references(codings)
     return codings
+
+
+def class_coding(
+    selection: Selection, seen: Collection[str], most: float, notices: Notices
+) -> Coding:
+    """The outcome's levels, in order but for the base, which comes first."""
+    assert selection.outcome
+    name, levels = selection.outcome.name, list(sorted_labels(seen))
+    if not 2 <= len(levels) <= most:
+        fix = "Use --family multinomial, or choose two with --where."
+        if most > 2:
+            fix = f"A multinomial target may have from 2 to {most:,}."
+        raise DataError(
+            f"The target {name!r} has {count(len(levels), 'class')}: {listing(levels)}. "
+            + (fix if len(levels) > 1 else "A model needs at least two.")
+        )
+    if name in selection.base:
+        base = _chosen_base(selection, selection.outcome, levels)
+        levels.sort(key=lambda level: level != base)
+    modelled = f"Fitting the chance of {levels[1]!r}" if most == 2 else f"{len(levels)} classes"
+    notices.note(f"{modelled}; the base of {name!r} is {levels[0]!r}.")
+    _warn_of_twins(name, levels, notices)
+    return Coding(name, tuple(levels), None)
+
+
+def _chosen_base(selection: Selection, column: Column, levels: Sequence[str]) -> str:
+    is_value = selection.labellers[column].reading == VALUE
+    base = Matcher(levels, is_value)(selection.base[column.name])
+    if base not in levels:
+        hint = suggestion(base, levels)
+        raise DataError(f"--base: {column.name!r} has no level {base!r}. {hint}")
+    return base
 
 
 def _whole_category(selection: Selection) -> str | None:

@@ -28,6 +28,8 @@ class Derived:
     texts: dict[str, Column] = field(default_factory=dict)
     integers: dict[str, Column] = field(default_factory=dict)  # Numbers that float64 may round.
     where: Expression | None = None
+    weights: Expression | None = None
+    offset: Expression | None = None
     formula: Formula | None = None
     levelled: Sequence[str] = ()  # The columns that are categories without C().
     features: list[tuple[Component, ...]] = field(default_factory=list)
@@ -60,6 +62,14 @@ class Derived:
             self.numbers[name] = columns[name]
             if expression.needs_integers and catalog.fields[columns[name].field].may_be_wide:
                 self.integers[name] = columns[name]
+
+    def bound(self, catalog: Catalog, expression: Expression) -> Expression:
+        self._bind(catalog, expression)
+        return expression
+
+    @property
+    def row_values(self) -> list[Expression]:
+        return [each for each in (self.weights, self.offset) if each]
 
     def add_filter(self, catalog: Catalog, where: Expression | None) -> None:
         self.where = where
@@ -162,8 +172,9 @@ class Derived:
 
     @property
     def inputs(self) -> set[Any]:
-        """The keys of the `Values` that the factors use."""
-        return {key for factor in self.factors for key in factor.expression.inputs}
+        """The keys of the `Values` that the factors, weights and offset use."""
+        expressions = (*(factor.expression for factor in self.factors), *self.row_values)
+        return {key for expression in expressions for key in expression.inputs}
 
     @property
     def feature_columns(self) -> list[Column]:
@@ -202,19 +213,28 @@ class Derived:
         self, values: Values, n_rows: int, is_target_optional: bool
     ) -> tuple[Numbers, dict[str, np.ndarray]]:
         """Every numeric factor, and the rows that each of their variables lacks."""
-        factors, absent = self.factors, dict[str, np.ndarray]()
+        factors = self.factors
         found = {factor: factor.expression(values, n_rows) for factor in dict.fromkeys(factors)}
         n_optional = len(self.targets) if is_target_optional else 0
-        missing = {key: is_missing(values[key]) for key in self.inputs}
-        missing = {key: mask for key, mask in missing.items() if mask.any()}
-        for factor in factors[: len(factors) - n_optional]:
-            for key in filter(missing.__contains__, factor.expression.inputs):
-                lacks = missing[key]
-                if factor.expression.fills:  # A value that it can do without is not missing.
-                    lacks = lacks & np.isnan(found[factor])
-                name = key if isinstance(key, str) else key[1]
-                absent[name] = lacks | absent.get(name, False)
-        return found, absent
+        needed = factors[: len(factors) - n_optional]
+        return found, absences(values, [(factor.expression, found[factor]) for factor in needed])
+
+
+def absences(
+    values: Values, results: Sequence[tuple[Expression, np.ndarray]]
+) -> dict[str, np.ndarray]:
+    """The rows that each variable of some expressions lacks."""
+    absent: dict[str, np.ndarray] = {}
+    keys = {key for expression, _ in results for key in expression.inputs}
+    missing = {key: mask for key in keys if (mask := is_missing(values[key])).any()}
+    for expression, result in results:
+        for key in filter(missing.__contains__, expression.inputs):
+            lacks = missing[key]
+            if expression.fills:  # A value that it can do without is not missing.
+                lacks = lacks & np.isnan(result)
+            name = key if isinstance(key, str) else key[1]
+            absent[name] = lacks | absent.get(name, False)
+    return absent
 
 
 def _whole(rounded: float, stored: Any) -> int | float:

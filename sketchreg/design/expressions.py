@@ -38,6 +38,7 @@ _UNSUPPORTED = {
     "sw|sw0|csw|csw0|mvsw": (
         "stepwise models are not supported. Fit each in turn, and compare them with `table`"
     ),
+    "offset": "offsets have an option of their own, as in --offset 'log(exposure)'",
     "sunab|sunab_att": (
         "Sun and Abraham's estimator is not supported. Write a term for each cohort, such as "
         "i(time_to_treatment, cohort == 2005, ref=-1), and average their coefficients"
@@ -130,9 +131,8 @@ def _dotted(node: ast.AST) -> str | None:
 class Expression:
     """Parsed into nested tuples: an operation's name, then its operands."""
 
-    def __init__(self, text: str, option: str) -> None:
-        check_size(text, option)
-        check_calls(text, option)
+    def __init__(self, text: str, option: str, is_column: bool = False) -> None:
+        """With `is_column`, the text is only a name, however it looks."""
         self.text, self.option = text, option
         self.variables: list[str] = []
         self.inputs: list[Any] = []  # Once it is bound, their keys among the values.
@@ -140,6 +140,12 @@ class Expression:
         # where NA & FALSE is FALSE.
         self.fills = bool(re.search("[&|]", unquoted(text)))
         self.needs_integers = False  # Whether rounding a large integer could change it wholly.
+        if is_column:
+            self.tree: Node = "column", text
+            self.variables, self.fills = [text], False
+            return
+        check_size(text, option)
+        check_calls(text, option)
         if date := re.search(r"\b(19|20)[0-9]{2}-[01][0-9]-[0-3][0-9]\b", _QUOTED.sub("", text)):
             raise self._error(f"would subtract in {date[0]}. Put a date in quotes")
         source, self._aliases = as_python(text)

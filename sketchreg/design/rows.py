@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from sketchreg.design.derived import absences
 from sketchreg.design.evaluation import Labels, Values
+from sketchreg.design.expressions import Expression
 from sketchreg.design.formulas import Component
 from sketchreg.design.labels import taken
 from sketchreg.design.screening import Origin, Screen
@@ -24,6 +26,7 @@ class Rows:
     raw: list[Any]
     numbers: dict[Component, np.ndarray] = dataclasses.field(default_factory=dict)
     absent: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    offsets: np.ndarray | None = None
 
     def take(self, at: np.ndarray) -> "Rows":
         if len(at) == len(self.rows):
@@ -57,7 +60,9 @@ class Deriver:
         if self.spec.marks.texts:
             (*matrices, inputs), sparse = self._blanked(batch)
         found = Rows(np.arange(batch.start, batch.stop), matrices, sparse, list(raw))
-        if not (derived.where or derived.formula):
+        if selection.outcome:  # Its labels are read later.
+            matrices[1] = np.zeros((len(found.rows), 1))
+        if not (derived.where or derived.formula or derived.row_values):
             return found
         values = derived.number_values(inputs, integers, found.rows, origin.offset)
         for (name, column), array in zip(derived.texts.items(), texts):
@@ -68,7 +73,28 @@ class Deriver:
             found = found.take(at)
         if derived.formula:
             self._compute(found, values, origin.label, is_strict)
+        if derived.weights:
+            weights = self._row_value(derived.weights, found, values, origin.label, is_strict)
+            found.matrices[2] = weights[:, None]
+        if derived.offset:
+            found.offsets = self._row_value(derived.offset, found, values, origin.label, is_strict)
+            if self.spec.subtracts_offset:
+                found.matrices[1] = found.matrices[1] - found.offsets[:, None]
+                found.offsets = None
         return found
+
+    def _row_value(
+        self, expression: Expression, found: Rows, values: Values, label: str, is_strict: bool
+    ) -> np.ndarray:
+        """Zero in a row that lacks a variable, which is dropped under that variable's name."""
+        column = np.array(expression(values, len(found.rows)), float)
+        for name, lacks in absences(values, [(expression, column)]).items():
+            found.absent[name] = lacks | found.absent.get(name, False)
+            column[lacks] = 0.0
+        if is_strict:
+            name, at = f"{expression.option} {expression.text}", (label, found.rows)
+            self.screen.check_factor(name, column, at, "it")
+        return column
 
     def _blanked(self, batch: Batch) -> tuple[list[np.ndarray], Any]:
         """The batch's numbers, without those that --na names."""
@@ -93,7 +119,9 @@ class Deriver:
                 found.numbers[factor] = np.where(lacking, 0.0, column) if found.absent else column
                 self.screen.check_factor(factor.name, found.numbers[factor], (label, found.rows))
         targets: list[tuple[Component, ...]] = [(factor,) for factor in derived.targets]
-        for i, terms in enumerate([derived.features, targets]):
+        for i, terms in enumerate(
+            [derived.features, targets][: 1 if self.selection.outcome else 2]
+        ):
             found.matrices[i] = np.empty((n_rows, len(terms)), order="F")
             for column, term in zip(found.matrices[i].T, terms):
                 with np.errstate(all="ignore"):

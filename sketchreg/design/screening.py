@@ -63,7 +63,9 @@ class Screen:
                 absent[name] = np.isnan(values)
         return absent
 
-    def check_factor(self, name: str, values: np.ndarray, at: Place) -> None:
+    def check_factor(
+        self, name: str, values: np.ndarray, at: Place, what: str = "the formula"
+    ) -> None:
         """A formula's factor must be a number wherever its variables are."""
         with np.errstate(all="ignore"):
             if values @ values < LARGEST**2:
@@ -71,7 +73,22 @@ class Screen:
         if len(bad := np.flatnonzero(~(np.abs(values) < LARGEST))):
             raise DataError(
                 f"{at[0]}: row {at[1][bad[0]]:,} (from 0): {name} is {values[bad[0]]}. "
-                "Leave such rows out with --where, or change the formula."
+                f"Leave such rows out with --where, or change {what}."
+            )
+
+    def check_targets(self, block: Block, label: str) -> None:
+        """Refuse a value outside the family's range, in a row that counts."""
+        allowed, B = self.spec.target_range, block.targets
+        if allowed is None or self.selection.outcome or not B.size:
+            return
+        is_bad = (allowed.low >= B if allowed.excludes_low else allowed.low > B) | (
+            allowed.high < B
+        )
+        if is_bad.any() and len(bad := np.argwhere(is_bad & (block.row_weights() > 0)[:, None])):
+            row, j = bad[0]
+            raise DataError(
+                f"{label}: column {self.groups[1][j].name!r}, row {block.rows[row]:,} (from 0): "
+                f"the value is {B[row, j]:.15g}, but this family's target must be {allowed.wanted}."
             )
 
     def complete_rows(

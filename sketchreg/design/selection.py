@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from sketchreg.core.loss import TargetRange
 from sketchreg.core.messages import count
 from sketchreg.core.roles import REPEATED_ROLES, roles_among
 from sketchreg.design.catalog import united_fields
@@ -30,6 +31,8 @@ class ColumnSpec:
     categorical: Sequence[str] = ()
     base: Mapping[str, str] = field(default_factory=dict)
     weights: str | None = None
+    offset: str | None = None
+    target_range: TargetRange | None = None  # For a family.
     keys: Mapping[str, Sequence[str]] = field(default_factory=dict)  # By role, such as "by".
     endogenous: Sequence[str] = ()
     instruments: Sequence[str] = ()
@@ -44,6 +47,11 @@ class ColumnSpec:
     is_target_optional: bool = False  # As in prediction: a row that lacks it is still used.
     is_penalised: bool = False
     has_frequencies: bool = False
+
+    @property
+    def subtracts_offset(self) -> bool:
+        """From the target, which is all that a loss of the residual needs."""
+        return self.target_range is None and not self.is_target_optional
 
     def refuse_effects_and_instruments(self, subject: str) -> None:
         """For a sample or a summary, which is the `subject`."""
@@ -94,6 +102,7 @@ class Selection:
     base: Mapping[str, str]
     roles: SampleRoles | None  # Set if the data are a stored sample, used with its own weights.
     two_stage: TwoStage
+    outcome: Column | None = None  # The target, if it is read as labels. `targets` has no field.
     keeps_every_level: bool = False  # As a summary does, so that the base can be chosen later.
 
     @classmethod
@@ -109,12 +118,14 @@ class Selection:
         intercept: bool = False,
         roles: SampleRoles | None = None,
         two_stage: TwoStage | None = None,
+        outcome: Column | None = None,
     ) -> "Selection":
         """Sorts the features by how they are stored, and notes what their types call for."""
         fields, marks, (derived, weights, keys, keep) = united_fields(shards), spec.marks, shared
         plain = [column for column in features if column not in categorical]
+        targets = [Column(outcome.name, "")] if outcome else targets
         numbers = [c for c in (*plain, *targets, *derived.numbers.values()) if c.field]
-        labels = [*categorical, *itertools.chain(*keys.values())]
+        labels = [*categorical, *filter(None, [outcome]), *itertools.chain(*keys.values())]
         for name in {column.field for column in (*numbers, *labels, *keep) if column.field}:
             _check_alike(name, shards)
         described = {id(shard.fields): shard.fields for shard in shards}.values()
@@ -130,7 +141,7 @@ class Selection:
         # In a formula, a term is a column of its own name if it is one as it stands.
         wide_names = {name for name, column in derived.numbers.items() if column.field in wide}
         computed = (c for c in (*plain, *targets) if not c.field and c.name in wide_names)
-        modelled = numbers if derived.formula else [*plain, *targets]
+        modelled = numbers if derived.formula else [c for c in (*plain, *targets) if c.field]
         two_stage = two_stage or TwoStage()
         return cls(
             roundoff={c.name: unit for c in modelled if (unit := fields[c.field].roundoff)},
@@ -144,7 +155,7 @@ class Selection:
             wide_integers=frozenset([*(c for c in numbers if c.field in wide), *computed]),
             labellers={c: labeller(c, derived.fills.get(c.name)) for c in labels},
             as_written={c: replace(labeller(c), reading=TEXT) for c in derived.texts.values()},
-            fields={c.field: fields[c.field] for c in (*numbers, *weights)},
+            fields={c.field: fields[c.field] for c in (*numbers, *weights) if c.field},
             widths={
                 c.field: fields[c.field].width or 0
                 for c in (*modelled, *categorical)
@@ -159,20 +170,26 @@ class Selection:
             base=spec.base,
             roles=roles,
             two_stage=two_stage,
+            outcome=outcome,
         )
+
+    @property
+    def levelled(self) -> tuple[Column, ...]:
+        """The columns whose levels a pass must find: the categories, and then any outcome."""
+        return (*self.categorical, *filter(None, [self.outcome]))
 
     @property
     def groups(self) -> tuple[tuple[Column, ...], ...]:
         """What is read as numbers: features, targets, weights, and expressions' variables."""
-        read = ((), ()) if self.derived.formula else (self.features, self.targets)
-        return (*read, self.weights, tuple(self.derived.numbers.values()))
+        roles = (self.features, self.targets, self.weights, self.derived.numbers.values())
+        return tuple(tuple(column for column in role if column.field) for role in roles)
 
     @property
     def projection(self) -> Projection:
         derived = self.derived
         kept = (column for column in self.keep if column.field)
         keys = itertools.chain(*self.keys.values())
-        raw = (*kept, *derived.texts.values(), *derived.integers.values(), *self.categorical, *keys)
+        raw = (*kept, *derived.texts.values(), *derived.integers.values(), *self.levelled, *keys)
         could_match = derived.could_match if derived.where else None
         return Projection(self.groups, raw, self.sparse, could_match)
 
@@ -210,11 +227,13 @@ class Selection:
         features = [c for c in (*self.features, *self.sparse) if c.name not in unstored]
         levelled = [name for name in self.derived.levelled if name not in unstored]
         effects = (self.keys[role] for role in roles_among(self.keys, "absorb"))
-        labelled = (*categorical, *self.keys.get("by", ()), *itertools.chain(*effects))
+        labelled = [*categorical, *self.keys.get("by", ()), *itertools.chain(*effects)]
+        labelled += filter(None, [self.outcome])
         return {
             "matrix": self.matrix,
             "features": [column.name for column in (*features, *categorical)],
             "weights": self.weights[0].name if self.weights else None,
+            **({"offset": self.derived.offset.text} if self.derived.offset else {}),
             "units": {name: unit for name, unit in self.units.items() if name not in unstored},
             "formula": self.derived.formula
             and self.derived.formula.describe() | {"categorical": levelled},

@@ -91,7 +91,7 @@ def dry_runs(engine: Engine) -> Callable[[int], DryRun] | None:
     # Sums by cluster spill to disk, and a model's levels are known, so neither needs counting.
     is_fitting = not engine.design.spec.is_target_optional
     roles = [role for role in selection.keys if kind_of_role(role) != "cluster" and is_fitting]
-    n_categories = len(selection.categorical) if is_fitting else 0
+    n_categories = len(selection.levelled) if is_fitting else 0
     if not (roles or n_categories or (engine.is_once and engine.holds_rows)):
         return partial(DryRun, engine, found=KeyCounts(0, []))
     if engine.passes and not engine.can_repeat:

@@ -22,6 +22,7 @@ from sketchreg.design.levels import LevelProducts, Levels
 from sketchreg.engine import limits
 from sketchreg.engine.checkpoint import Checkpoint
 from sketchreg.engine.job import Job, Tally
+from sketchreg.engine.kept_rows import DECODING_SPEED, KeptRows
 from sketchreg.engine.local import ThreadRunner
 from sketchreg.engine.memory import QUEUED_BYTES, MemoryPlan, Resources
 from sketchreg.engine.partitions import Partition, make_partitions, measure_raw_bytes, spread_out
@@ -44,7 +45,7 @@ _NETWORK_SPEED = 0.2e9
 class Engine:
     """Implements `Passes`."""
 
-    has_rows = True
+    has_rows, is_held = True, False
     is_dry_run = False
     holds_rows = False  # Whether the job's memory grows with the rows.
     key_counts: Mapping[str, KeyCount] = {}
@@ -72,6 +73,7 @@ class Engine:
         self.memory.fixed += _description_bytes(shards)
         self.checkpoint: Checkpoint | None = None
         self._census: Census | None = None
+        self._kept: KeptRows | None = None
         self._is_shifted = self._counts_again = False
         self._runner: Runner = ThreadRunner(self.memory)
         if resources.scheduler is not None:
@@ -114,7 +116,7 @@ class Engine:
         return self.is_once or (could_match and part.start not in part.scan.skipped)
 
     def _needs_levels(self) -> bool:
-        return bool(self.design.selection.categorical) and not self.design.codings
+        return bool(self.design.selection.levelled) and not self.design.codings
 
     def _sums_with_levels(self, wants_products: bool) -> bool:
         is_able = not self.projection.sparse and len(self.design.dummies) <= _MOST_CODED_TERMS
@@ -136,7 +138,7 @@ class Engine:
 
         With `wants_products`, that scan leaves `cross_products` if it can.
         """
-        names = [column.name for column in self.design.selection.categorical]
+        names = [column.name for column in self.design.selection.levelled]
         if self.passes_to_begin(one_pass):
             self.memory.reserve("Reading the data")
         if self._parses_first(one_pass, wants_products):
@@ -146,6 +148,17 @@ class Engine:
         if names or self.projection.sparse:
             self.memory.tile_bytes = 4 * 8 * self.terms.width * tile_rows(self.terms.width)
         self.memory.set_aside(_NAME_COPIES * (self._name_bytes() + 60 * self.terms.d))
+
+    def keep_rows(self, needed: int) -> None:
+        """Have later passes reuse the decoded rows, if decoding is slow and they fit with ease."""
+        n_bytes = self.n_stored * (self.row_bytes + 2 * self.kept_bytes)
+        is_slow = self.n_stored * self.row_bytes < DECODING_SPEED * self.read_seconds
+        is_able = isinstance(self._runner, ThreadRunner) and not (self.is_once or self.is_dry_run)
+        spare = self.memory.room() - self.memory.most_reading_bytes() - needed
+        is_able = is_able and self._kept is None and not self.projection.sparse
+        if is_slow and is_able and n_bytes <= spare * 2 // 3:
+            self.memory.set_aside(n_bytes)
+            self._kept = KeptRows(n_bytes, self.n_stored)
 
     def _describe_rows(self) -> None:
         row_bytes = self.row_bytes + self.kept_bytes + 8 * len(self.design.dummies)
@@ -267,7 +280,7 @@ class Engine:
             if self.design.needs_typical_values and not self._is_shifted:
                 self._is_shifted = True
                 self._choose_shift(reading)
-            yield Job(self.design, reading, is_clean, self.is_once), progress
+            yield Job(self.design, reading, is_clean, self.is_once, self._kept), progress
         except DataError:
             self._check_unchanged()  # A file that was rewritten under us also reads as damaged.
             raise

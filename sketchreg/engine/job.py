@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from sketchreg.core.census import Census
 from sketchreg.core.passes import T, feed
 from sketchreg.design.blocks import Design
 from sketchreg.design.screening import Origin
+from sketchreg.engine.kept_rows import KeptRows
 from sketchreg.engine.partitions import Partition, Worker
 from sketchreg.sources.base import Batch, Reading
 
@@ -60,6 +61,7 @@ class Job:
     reading: Reading
     is_clean: bool  # Whether an earlier pass found every row complete.
     is_once: bool
+    kept: KeptRows | None = None
 
     def new_tally(self, make: Callable[[], Any]) -> Tally:
         return Tally(Census.empty(self.design.terms), make())
@@ -91,6 +93,12 @@ class Job:
                 advance(batch.stop - batch.start)
         yield census
 
+    def _read(self, part: Partition, worker: Worker) -> Iterable[Batch]:
+        if self.kept is None:
+            return worker.batches(part, self.reading)
+        place = part.shard, part.start
+        return self.kept.get(place) or self.kept.keeping(place, worker.batches(part, self.reading))
+
     def _batches(
         self, parts: Parts, worker: Worker, n_read: int
     ) -> Iterator[tuple[Batch | None, Origin, Position]]:
@@ -99,7 +107,7 @@ class Job:
             origin = part.origin
             if self.is_once:  # The rows of earlier streams are known only now.
                 origin = dataclasses.replace(origin, offset=n_read - max(part.start, part.resume))
-            for batch in worker.batches(part, self.reading):
+            for batch in self._read(part, worker):
                 if batch.stop > part.resume:
                     rest = batch.starting_at(part.resume)
                     n_read += rest.stop - rest.start

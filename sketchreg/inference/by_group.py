@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from sketchreg.accumulators.groups import GroupClusterMeats, GroupRowMeats, GroupScores
+from sketchreg.core.loss import L2
 from sketchreg.core.messages import count, listing
 from sketchreg.core.passes import Passes
-from sketchreg.errors import DataError
+from sketchreg.errors import DataError, NoFit
 from sketchreg.inference import covariance
 from sketchreg.inference.covariance import FEW_CLUSTERS, NULL_MEAT, ROBUST
 from sketchreg.inference.report import Report, fit_label, fits_bytes
@@ -28,15 +29,20 @@ _Meats = tuple[np.ndarray, np.ndarray]  # And each group's clusters, or its rows
 
 def fit_groups(data: Passes, columns: Sequence[str], solver: Solver, report: Report) -> list[Fit]:
     """In the order of the groups' labels."""
-    settings = report.settings
+    settings, is_squares = report.settings, report.loss == L2
+    failures: dict[str, NoFit] = {}
 
     def fit_one(group: GroupView) -> list[Fit]:
-        fits = report.fits(group, solver(group, settings), group.label, group.name)
+        try:
+            fits = report.fits(group, solver(group, settings), group.label, group.name)
+        except NoFit as error:
+            failures[", ".join(group.label)] = error
+            return []
         for each in fits:
             each.warnings.extend(group.notices.warnings)
         return fits
 
-    groups = Groups(data, columns, fit_one, fits_bytes(data, settings))
+    groups = Groups(data, columns, fit_one, fits_bytes(data, settings), not is_squares)
     order = groups.in_order()
     is_small = _is_small(groups, settings)[order]
     slots = order[~is_small]
@@ -44,6 +50,26 @@ def fit_groups(data: Passes, columns: Sequence[str], solver: Solver, report: Rep
         terms = count(data.terms.d, "term")
         raise DataError(f"Every group of {','.join(columns)!r} has fewer rows than the {terms}.")
 
+    if is_squares:
+        _fit_squares(groups, slots, report)
+    else:
+        groups.run(slots.tolist())
+        groups.serve_in_waves(settings.clusters)
+
+    if small := [", ".join(groups.labels[slot]) for slot in order[is_small]]:
+        text = f"no fit for {count(len(small), 'group')} with too few rows: {listing(small)}."
+        data.notices.warn("small-group", text)
+    if failures:
+        why = next(iter(failures.values()))
+        if len(failures) == len(slots):
+            raise NoFit(f"No group of {','.join(columns)!r} has a fit. {why}")
+        text = f"no fit for {count(len(failures), 'group')}: {listing(failures)}. {why}"
+        data.notices.warn("unfitted-group", text)
+    return [fit for slot in slots.tolist() for fit in groups.results[slot]]
+
+
+def _fit_squares(groups: Groups[Any], slots: np.ndarray, report: Report) -> None:
+    settings = report.settings
     stack = _solve_together(groups, settings)
     is_ordinary = stack.is_ordinary[slots] if stack else np.zeros(len(slots), bool)
     groups.run(slots[~is_ordinary].tolist())
@@ -53,11 +79,6 @@ def fit_groups(data: Passes, columns: Sequence[str], solver: Solver, report: Rep
         ordinary, meats = _add_robust_errors(groups, stack, ordinary, settings)
     if stack and len(ordinary):
         groups.results.update(_ordinary_fits(groups, stack, ordinary, meats, report))
-
-    if small := [", ".join(groups.labels[slot]) for slot in order[is_small]]:
-        text = f"no fit for {count(len(small), 'group')} with too few rows: {listing(small)}."
-        data.notices.warn("small-group", text)
-    return [fit for slot in slots.tolist() for fit in groups.results[slot]]
 
 
 def _is_small(groups: Groups[Any], settings: Settings) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchreg.accumulators.sandwich import CodedRowMeat, LinearScores, ResidualScores, Scores
+from sketchreg.accumulators.sandwich import CodedRowMeat, ResidualScores, Scores
 from sketchreg.core.messages import count
 from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import GRAM_ROUNDING, column_norms
@@ -30,7 +30,7 @@ class Covariance(NamedTuple):
     bread: np.ndarray
     meat: np.ndarray | None
     sigma: float
-    df: int  # Of Student's t.
+    df: float  # Of Student's t. Infinite for z.
     n_clusters: int | None = None
 
     def matrix(self) -> np.ndarray:
@@ -75,8 +75,7 @@ def _coded_row_meats(
 
 
 def _sum_meats(data: Passes, scores: Scores, bread: np.ndarray, settings: Settings) -> Meats:
-    d = data.terms.d
-    t = scores.t if isinstance(scores, LinearScores) else len(data.terms.targets)
+    d, t = getattr(scores, "d", data.terms.d), getattr(scores, "t", len(data.terms.targets))
     # `settings` has already set one pass aside for the errors, and this may take a second.
     may_try = settings.allows_pass(data) and data.memory.room() > (8 + 3 * t) * square_bytes(data)
     if may_try and settings.se in LEVERAGE_POWERS and is_coded(data, scores):
@@ -128,6 +127,10 @@ class Covariances:
 
     def of(self, estimate: Estimate, sandwich: Sandwich, df: int) -> Covariance:
         """`sandwich` is the estimate's own, or that of one of its first stages."""
+        found = self._student(estimate, sandwich, df)
+        return found._replace(df=math.inf) if sandwich.is_normal else found
+
+    def _student(self, estimate: Estimate, sandwich: Sandwich, df: int) -> Covariance:
         data, settings, bread = self.data, self.settings, sandwich.bread
         if settings.se not in ROBUST:
             return Covariance(bread, sandwich.meat, sandwich.sigma, df)

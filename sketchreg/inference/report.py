@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sketchreg.core.labels import Label
-from sketchreg.core.loss import Loss
+from sketchreg.core.loss import L2, Loss
 from sketchreg.core.passes import Passes
 from sketchreg.core.terms import Terms
 from sketchreg.inference import wald
@@ -26,6 +26,8 @@ def fits_bytes(data: Passes, settings: Settings) -> int:
     d, limits = data.terms.d, settings.restrictions
     variants = (data.terms.targets, settings.quantile, limits.ridge, limits.lasso)
     n_squares = settings.vcov + (settings.se in ROBUST)
+    if settings.minimised.definition:  # Each has its own bread, and perhaps its own factor.
+        d, n_squares = d * max(len(data.terms.classes), 1), n_squares + 6
     return math.prod(len(each) or 1 for each in variants) * (6000 + 120 * d + 8 * d * d * n_squares)
 
 
@@ -55,6 +57,8 @@ class Report:
         settings, terms, fits = self.settings, data.terms, []
         covariances = Covariances(data, settings)
         for estimate in estimates:
+            if (rows := estimate.rows or data) is not covariances.data:
+                covariances = Covariances(rows, settings)
             name, factor = ",".join(filter(None, (prefix, estimate.variant))), estimate.factor
             label = fit_label(terms, estimate.target, name)
             stop, converged = verdict(data, label, estimate, settings.promised_eps)
@@ -63,7 +67,7 @@ class Report:
             if factor and settings.collinear == "drop":
                 estimate.coef[factor.dropped] = np.nan
             fit = self.fit(
-                terms,
+                rows.terms,
                 estimate.target,
                 group,
                 name,
@@ -72,8 +76,9 @@ class Report:
                 lasso=estimate.lasso,
                 constraints=settings.restrictions.describe(),
                 coef=estimate.coef,
-                **self._inference(data, estimate, covariances),
-                n_rows=data.census.n_rows,
+                **self._inference(rows, estimate, covariances),
+                **estimate.facts,
+                n_rows=rows.census.n_rows,
                 rank=factor.rank if factor else terms.d,
                 condition_number=factor.condition_number if factor and factor.rank else None,
                 df_resid=estimate.df_resid,
@@ -105,7 +110,8 @@ class Report:
         settings, sandwich, df = self.settings, estimate.sandwich, estimate.df_resid
         coef, covariance = estimate.coef, None
         found: dict[str, Any] = {}
-        if sandwich and df is not None and df >= 1 and settings.se != "none":
+        least_df = 0 if sandwich and sandwich.is_normal and not settings.has_robust_errors else 1
+        if sandwich and df is not None and df >= least_df and settings.se != "none":
             covariance = covariances.of(estimate, sandwich, df)
             std_err = covariance.std_err()
             half_width = t_critical(covariance.df, settings.interval_level) * std_err
@@ -120,7 +126,7 @@ class Report:
                 "se_kind": settings.se or "classic",
                 "n_clusters": covariance.n_clusters,
             }
-            if estimate.stop is Stop.EXACT_FIT:  # Rounding over rounding is no test.
+            if estimate.stop is Stop.EXACT_FIT and least_df:  # Rounding over rounding is no test.
                 found["p_value"], covariance = np.full(len(coef), np.nan), None
             elif sandwich.slopes:
                 found["f_statistic"] = f = wald.joint_f(sandwich.slopes, covariance)
@@ -133,6 +139,8 @@ class Report:
 
     def fit(self, terms: Terms, target: int, group: Label, name: str, **own: Any) -> Fit:
         """`name` tells it from the target's other fits. `own` are the fields from the solver."""
+        family = {"family": "gaussian", "link": "identity"} if self.loss == L2 else {}
+        own = {"family": self.loss.family, "power": self.settings.power} | family | own
         return Fit(
             fit=fit_label(terms, target, name),
             loss=self.loss.name,
@@ -149,6 +157,7 @@ class Report:
             n_singletons=terms.n_singletons,
             eps=self.settings.promised_eps,
             _loss=self.loss,
+            _exponentiate=self.settings.exponentiate,
             **own,
         )
 

@@ -9,6 +9,7 @@ from statistics import NormalDist
 import numpy as np
 
 _MANY = 20_000  # From here the series below are good to 1e-12.
+_INFINITE = 1e18  # Stands for infinity in them.
 
 
 def two_sided_p(t: np.ndarray, df: float | np.ndarray) -> np.ndarray:
@@ -17,6 +18,7 @@ def two_sided_p(t: np.ndarray, df: float | np.ndarray) -> np.ndarray:
         from scipy.special import stdtr
 
         return 2 * stdtr(df, -np.abs(t))
+    df = np.minimum(df, _INFINITE)
     b = 48 * (df - 0.5) ** 2
     y = np.minimum((df - 0.5) * np.log1p(np.minimum(np.abs(t), 1e9) ** 2 / df), 1600)
     fourth = (((0.4 * y + 3.3) * y + 24) * y + 85.5) / (0.8 * y**2 + 100 + b)
@@ -39,7 +41,7 @@ def f_tail(f: np.ndarray, q: int, df: float | np.ndarray) -> np.ndarray:
     if q == 1:
         return two_sided_p(np.sqrt(f), df)
     if np.ndim(f) == 0 and df >= _MANY:
-        return np.array(_f_series(float(f), q, float(df)))
+        return np.array(_f_series(float(f), q, min(float(df), _INFINITE)))
     from scipy.special import fdtrc
 
     return fdtrc(q, df, f)

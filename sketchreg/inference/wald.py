@@ -59,6 +59,8 @@ def tested(
         data.notices.warn("untestable", f"{hypothesis.text!r} has no statistic: {why}.")
     test = {"hypothesis": hypothesis.text, "statistic": f, "df": q}
     test["df_denominator"] = covariance and covariance.df
+    if covariance and covariance.df == math.inf:  # Then it is given as a chi-squared.
+        test |= {"statistic": f and q * f, "df_denominator": None}
     test["p_value"] = covariance and p_value(f, q, covariance)
     return test | {"estimate": float(misses[0]), "std_err": std_err} if q == 1 else test
 

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from sketchreg.core.loss import L1, L2, QUANTILE, Loss
+from sketchreg.core.loss import L2, NAMED_LOSSES, Loss
 from sketchreg.core.messages import count, printable
 from sketchreg.core.sizes import format_size
 from sketchreg.results import Fit, Leverage, Prediction
@@ -106,7 +106,7 @@ def format_table(fit: Fit | Sequence[Fit]) -> str:
     """The table that `sketchreg solve` prints. `fit` is one fit or several."""
     if not isinstance(fit, Fit):
         return "\n\n".join(format_table(each) for each in fit)
-    loss = fit._loss or {each.name: each for each in (L2, L1, QUANTILE)}[fit.loss]
+    loss = fit._loss or NAMED_LOSSES.get(fit.family or fit.loss, L2)
     title = loss.title if fit.quantile is None else f"{loss.title} {fit.quantile}"
     if fit.first_stage is not None:
         title = "Two-stage least squares"

@@ -2,12 +2,13 @@
 
 import enum
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sketchreg.accumulators.sandwich import Scores
+from sketchreg.core.passes import Passes
 from sketchreg.dense.factor import Factor
 from sketchreg.dense.reduced import Reduced
 from sketchreg.results import Uncertainty
@@ -51,6 +52,7 @@ class Sandwich:
     column: int = 0  # Which of their slopes is this fit's.
     summed: Meats | None = None  # What a pass has already made of them.
     slopes: Joint | None = None  # For the overall F.
+    is_normal: bool = False  # Whether tests are z and chi-squared, and not t and F.
 
 
 class FirstStage(NamedTuple):
@@ -85,6 +87,8 @@ class Estimate:
     first_stages: Sequence[FirstStage] = ()
     weakest_f: float | None = None  # Of any combination of several endogenous terms.
     whole_factor: Factor | None = None  # Of [A B], if `factor` is of only some of its columns.
+    rows: Passes | None = None  # Those that it is a fit to, if some were dropped as separated.
+    facts: dict[str, Any] = field(default_factory=dict)  # More of a `Fit`, such as the deviance.
 
     @property
     def triangle(self) -> np.ndarray:

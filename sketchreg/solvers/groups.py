@@ -6,7 +6,7 @@ all the groups that are waiting, and their jobs start again and replay what they
 """
 
 import contextlib
-import copy
+import pickle
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -28,6 +28,8 @@ from sketchreg.kernels.key_index import KeyIndex
 from sketchreg.solvers.parts import factoring
 
 _MOST_WAITING_BYTES = 1024 * MIB
+_MOST_SHARES = 4  # Of the memory, among groups that hold rows. A sample takes a part of its share.
+_WAVE_COPIES = 8  # Of a group's sums: in the threads, and kept for its replays.
 
 
 class _Waiting(Exception):
@@ -39,12 +41,13 @@ class _Reserved:
     """Implements `Memory` where every need is already met: groups are solved one at a time."""
 
     whole: Memory
+    shares: int  # A group may use one.
 
     def threads(self) -> int:
         return 1
 
     def room(self) -> int:
-        return self.whole.room()
+        return self.whole.room() // self.shares
 
     def temporary_folder(self) -> contextlib.AbstractContextManager[str | None]:
         return self.whole.temporary_folder()
@@ -67,7 +70,7 @@ class GroupView(View):
         self.results: list[Any] = []
         self.n_before, self.n_replayed = data.passes, 0
 
-    def take_factor(self, factors: GroupFactors, slot: int, n_before: int) -> None:
+    def take_factor(self, factors: GroupFactors, slot: int, n_before: int, shares: int) -> None:
         qr, found = CentredQR(self.terms.is_shifted), factors.triangles
         qr.start_from(found.R[slot], found.means[slot], float(found.weights[slot]))
         probes = factors.probe_rows[slot]
@@ -78,17 +81,20 @@ class GroupView(View):
         )
         self._census.sums = qr.weight * qr.mean[self.terms.intercept :]
         self._census.least_targets = self.data.census.least_targets
-        self.results, self.n_before, self.memory = [qr], n_before, _Reserved(self.memory)
+        self.results, self.n_before, self.memory = [qr], n_before, _Reserved(self.memory, shares)
+        self.n_stored = self._census.n_rows
 
     @property
     def passes(self) -> int:
         return self.n_before + self.n_replayed
 
+    def keep_rows(self, needed: int) -> None: ...
+
     def fold(self, make: Callable[[], A], label: str) -> A:
         if self.n_replayed == len(self.results):
             raise _Waiting(GroupPass(make, self.terms, label))
         result, self.n_replayed = self.results[self.n_replayed], self.n_replayed + 1
-        return result if self.n_replayed == 1 else copy.deepcopy(result)  # Only QR is left intact.
+        return result if self.n_replayed == 1 else pickle.loads(result)
 
     def rewind(self) -> None:
         self.n_replayed = 0
@@ -104,13 +110,20 @@ class Groups(Generic[T]):
     """Making one runs the first pass. The job's own first pass must be QR."""
 
     def __init__(
-        self, data: Passes, columns: Sequence[str], job: Callable[[GroupView], T], result_bytes: int
+        self,
+        data: Passes,
+        columns: Sequence[str],
+        job: Callable[[GroupView], T],
+        result_bytes: int,
+        holds_rows: bool = False,
     ) -> None:
+        """`holds_rows` says that a job draws a sample, and takes as many passes as it needs."""
         self.data, self.columns, self.job, self.result_bytes = data, columns, job, result_bytes
         with contextlib.suppress(_Waiting):
             job(GroupView(data))  # Up to its first pass, so that it reserves its memory.
         self.n_before, self.factors = data.passes, self._first_pass()
         self.labels: list[Label] = self.factors.groups.labels  # By slot, as all else here is.
+        self._shares = min(len(self.labels), _MOST_SHARES) if holds_rows else 1
         self.results: dict[int, T] = {}
         self.waiting: dict[int, GroupPass] = {}
         self._views: dict[int, GroupView] = {}
@@ -154,8 +167,9 @@ class Groups(Generic[T]):
         for slot in slots:
             if (view := self._views.pop(slot, None)) is None:
                 view = GroupView(self.data, self.labels[slot], self.name(slot))
-                view.take_factor(self.factors, slot, self.n_before)
-            view.results += [result(slot)] if result else []
+                view.take_factor(self.factors, slot, self.n_before, self._shares)
+            # Only a QR factor is left intact by its use, so the others are kept as bytes.
+            view.results += [pickle.dumps(result(slot))] if result else []
             view.rewind()
             self.waiting.pop(slot, None)
             try:
@@ -175,3 +189,24 @@ class Groups(Generic[T]):
             found = self.data.fold(make, " and ".join(kinds))
             found.settle()
             self.run(wanted, dict(zip(wanted, found.parts)).pop)
+
+    def serve_in_waves(self, roles: Sequence[str]) -> None:
+        """Run passes until every job has ended. They serve as many groups at once as fit in the
+        memory, and give them the keys of `roles`."""
+        data, sizes, begun = self.data, dict[int, int](), set[int]()
+        while self.waiting:
+            room, wanted, nbytes = data.memory.room(), dict[int, GroupPass](), 0
+            for slot in sorted(self.waiting, key=lambda slot: slot not in begun):
+                if slot in begun or slot not in sizes:
+                    kept = sum(map(len, self._views[slot].results[1:]))
+                    sizes[slot] = self.waiting[slot].make().nbytes + self.result_bytes + kept // 4
+                if wanted and _WAVE_COPIES * (nbytes + sizes[slot]) > room:
+                    break
+                wanted[slot], nbytes = self.waiting[slot], nbytes + sizes[slot]
+            begun.update(wanted)
+            limits = nbytes, waiting_bytes(room - 4 * nbytes), roles
+            make = partial(ByGroup, self.index([*wanted]), [*wanted.values()], *limits)
+            with data.memory.temporary_folder():
+                found = data.fold(make, " and ".join({each.title: 0 for each in wanted.values()}))
+                found.settle()
+                self.run(wanted, dict(zip(wanted, found.parts)).pop)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
+from sketchreg.core.loss import L2, Loss
 from sketchreg.core.passes import Passes
 from sketchreg.solvers.restrictions import RestrictionSpec
 
@@ -28,10 +29,16 @@ class Settings:
     singletons: str | None = None
     test: tuple[str, ...] = ()
     level: float | None = None
+    link: str | None = None
+    power: float | None = None
+    theta: float | None = None
+    delta: float | None = None
+    exponentiate: bool = False
     # The rest are no options. These are the roles of the ways of clustering.
     clusters: tuple[str, ...] = ()
     errors_ride: bool | None = None  # Whether robust errors are summed on the solver's own pass.
-    # The table of methods sets these two.
+    # The table of methods sets these three.
+    minimised: Loss = L2
     default_eps: float | None = None
     promised_eps: float | None = None  # What the fit is judged by.
 
@@ -65,6 +72,11 @@ class Settings:
     def interval_level(self) -> float:
         return self.level or 0.95
 
+    @property
+    def loss_options(self) -> dict[str, object]:
+        """Those that shape a smooth loss."""
+        return {name: getattr(self, name) for name in ("link", "power", "theta", "delta")}
+
     def leaving_passes(self, passes: int) -> "Settings":
         """The same, for a stage that must leave some passes within --max-passes."""
         if not self.max_passes:
@@ -72,7 +84,7 @@ class Settings:
         return replace(self, max_passes=self.max_passes - passes)
 
     def allows_pass(self, data: Passes, more: int = 1) -> bool:
-        return self.max_passes is None or data.passes + more <= self.max_passes
+        return self.max_passes is None or data.is_held or data.passes + more <= self.max_passes
 
     def n_observations(self, data: Passes) -> int:
         return round(data.census.weight) if self.has_frequencies else data.census.n_rows

@@ -30,6 +30,7 @@ class StoredPasses:
     """Implements `Passes`: a fold fills its accumulator from the summary, and reads no rows."""
 
     passes, is_once, can_repeat, has_rows, read_seconds = 0, False, False, False, 0.0
+    is_held = False
     is_dry_run = False
     key_counts: Mapping[str, KeyCount] = {}
     cross_products: CrossProducts | None = None
@@ -115,6 +116,8 @@ class StoredPasses:
         read = {"widths": header.widths, "na": header.na, "no_default_na": header.no_default_na}
         known = labels if all(labels.values()) else None
         return self.design.describe() | fixed | read | {"labels": known}
+
+    def keep_rows(self, needed: int) -> None: ...
 
     def fold(self, make: Callable[[], A], label: str) -> A:
         if self.is_dry_run:

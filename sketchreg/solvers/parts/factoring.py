@@ -16,6 +16,7 @@ from sketchreg.dense import factor as dense
 from sketchreg.dense.factor import Factor
 from sketchreg.dense.reduced import Reduced
 from sketchreg.errors import DataError
+from sketchreg.kernels.routines import weighted_medians
 from sketchreg.solvers.settings import Settings
 
 PEAK_COPIES = 10  # Of a square matrix, between passes. A test of rank takes seven.
@@ -47,6 +48,27 @@ def is_off_centre(Z: np.ndarray, terms: Terms) -> bool:
 def centre_on_means(data: Passes) -> None:
     means = np.append(0.0, data.census.sums / data.census.weight)
     data.terms.recentre(means * data.terms.is_shifted)
+
+
+def small_size(values: np.ndarray) -> float:
+    """The lowest decile of the magnitudes that are not zero."""
+    sizes = np.sort(np.abs(values[values != 0]))
+    return float(sizes[(len(sizes) - 1) // 10]) if len(sizes) else np.inf
+
+
+def median_shift(terms: Terms, values: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+    """Some rows' medians, if the first rows gave a shift that costs the others their digits.
+
+    `values` has the columns that `terms.is_dense` marks.
+    """
+    if not terms.intercept:
+        return None
+    medians, shift = weighted_medians(values, weights), terms.shift.copy()
+    spreads = np.array([small_size(column) for column in (values - medians).T])
+    if (np.abs(shift[terms.is_shifted] - medians) <= 1e6 * spreads).all():
+        return None
+    shift[terms.is_shifted] = medians
+    return shift
 
 
 def gram_factor(data: Passes, max_passes: int | None = None) -> Factor:

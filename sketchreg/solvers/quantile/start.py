@@ -14,7 +14,6 @@ from sketchreg.core.randomness import RowRandom
 from sketchreg.core.terms import Terms
 from sketchreg.dense.factor import Factor, cholesky, column_norms
 from sketchreg.dense.l1 import FAR, fit_rows, typical_size
-from sketchreg.kernels.routines import weighted_medians
 from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.quantile.basis import Iterate, Quantile, WhitenedBasis
 from sketchreg.solvers.settings import Settings
@@ -76,31 +75,16 @@ class PilotSample:
         return x
 
 
-def _small_size(values: np.ndarray) -> float:
-    """The lowest decile of the magnitudes that are not zero."""
-    sizes = np.abs(values[values != 0])
-    return float(np.quantile(sizes, 0.1, method="lower")) if len(sizes) else np.inf
-
-
 def better_shift(terms: Terms, held: RowSample) -> np.ndarray | None:
-    """The sample's medians, if the first rows gave a shift that costs the others their digits."""
-    if not terms.intercept:
-        return None
     few = held.thinned(math.ceil(len(held.rows) / 500))
-    values = few.dense_values(terms)
-    medians, shift = weighted_medians(values, few.weights), terms.shift.copy()
-    spreads = np.array([_small_size(column) for column in (values - medians).T])
-    if (np.abs(shift[terms.is_shifted] - medians) <= 1e6 * spreads).all():
-        return None
-    shift[terms.is_shifted] = medians
-    return shift
+    return factoring.median_shift(terms, few.dense_values(terms), few.weights)
 
 
 def _first_pass(data: Passes, size: int, seed: int) -> tuple[Factor, RowSample]:
     terms, random = data.terms, RowRandom(seed, "survey")
     make = partial(PilotPass, terms, size, random)
     seen = data.fold(make, "sampling")
-    return cholesky(seen.gram.value()), seen.sample.value()
+    return cholesky(seen.running.gram.value()), seen.sample.value()
 
 
 def pilot_pass(data: Passes, size: int, settings: Settings) -> tuple[WhitenedBasis, RowSample]:
@@ -112,7 +96,7 @@ def pilot_pass(data: Passes, size: int, settings: Settings) -> tuple[WhitenedBas
     basis = WhitenedBasis.from_gram(data, factor, settings)
     step = math.ceil(len(held.rows) / PILOT_ROWS)
     targets = held.values[::step, -len(terms.targets) :].T
-    basis.small_targets = np.array([_small_size(column) for column in targets])
+    basis.small_targets = np.array([factoring.small_size(column) for column in targets])
     return basis, held
 
 

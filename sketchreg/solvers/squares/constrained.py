@@ -66,11 +66,7 @@ def _with_scales(data: Passes, plain: Reduced, restriction: Restriction) -> Rest
     """With the scales of a standardised penalty."""
     if not restriction.standardize:
         return restriction
-    first, d = int(plain.terms.intercept), plain.terms.d
-    spread = column_norms(plain.factor.R[first:, first:d])
-    varies = np.isin(np.arange(first, d), plain.kept) | (spread > 1e-13 * plain.rank_scales[first:])
-    scales = np.where(varies, spread / math.sqrt(data.census.weight), 1.0)
-    region = restriction.region
+    scales, region = plain.spreads(data.census.weight), restriction.region
     if isinstance(region, Lasso):
         region = dataclasses.replace(region, scales=scales)
     return dataclasses.replace(restriction, region=region, scales=scales)

@@ -1,0 +1,1 @@
+"""Smooth losses: each gives its value, slope and curvature row by row."""

@@ -1,0 +1,52 @@
+"""The rows of the table of methods that take Newton's method."""
+
+import numpy as np
+
+from sketchreg.core.passes import Passes
+from sketchreg.solvers.estimate import Estimate
+from sketchreg.solvers.restrictions import Restriction, set_solver_aside
+from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.smooth.estimates import estimates_of
+from sketchreg.solvers.smooth.families import fit_family
+from sketchreg.solvers.smooth.penalty import Penalty
+from sketchreg.solvers.smooth.problem import Problem, class_count
+from sketchreg.solvers.smooth.residuals import fit_residual_loss
+from sketchreg.solvers.smooth.survey import Columns, survey
+
+
+def penalty_of(restriction: Restriction, rows: Passes, columns: Columns, width: int = 1) -> Penalty:
+    """For `width` coefficients to a term."""
+    first, reduced, scales = int(rows.terms.intercept), columns.reduced, np.ones(rows.terms.d)
+    if restriction.standardize:
+        scales[first:] = reduced.spreads(rows.census.weight)
+    scales[:first] = 0.0
+    return Penalty.of(restriction, np.repeat(scales, width))
+
+
+def labelled(estimates: list[Estimate], restriction: Restriction) -> list[Estimate]:
+    for each in estimates:
+        each.ridge, each.lasso = restriction.ridge, restriction.lasso
+        each.variant = ",".join(filter(None, [each.variant, restriction.label]))
+    return estimates
+
+
+def newton(data: Passes, settings: Settings) -> list[Estimate]:
+    """One for each penalty, target and class."""
+    limits, terms, is_family = settings.restrictions, data.terms, bool(settings.minimised.family)
+    restrictions, width = limits.each(terms), max(class_count(data, settings), 1)
+    if limits.lasso:
+        set_solver_aside(data)
+    may_sketch = is_family and not (limits.lasso or limits.standardize)
+    found, estimates = survey(data, settings, may_sketch, width), []
+    if is_family:  # Its target is taken as it stands.
+        terms.recentre(terms.shift * (np.arange(terms.width) < terms.d))
+    sizes = found.typical_sizes()
+    for restriction in restrictions:
+        penalty = penalty_of(restriction, found.rows, found.columns, width)
+        for target in range(len(terms.targets)):
+            problem = Problem(
+                found.rows, found.sample, found.columns, target, penalty, settings, found.is_wide
+            )
+            solved = fit_family(problem, sizes) if is_family else fit_residual_loss(problem)
+            estimates += labelled(estimates_of(data, solved), restriction)
+    return estimates

@@ -1,0 +1,149 @@
+"""Finds the rows that a family can fit perfectly, by sending some coefficients to infinity.
+
+On such data Newton's steps do not shrink. They settle on a direction that moves the separated rows
+towards their edge, by about 1 each time, and leaves the other rows where they are.
+Source: Albert and Anderson, Biometrika 71 (1984); Correia, Guimaraes and Zylkin, arXiv:1903.01633.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Generic, NamedTuple
+
+import numpy as np
+
+from sketchreg.accumulators.newton import FittedRows, NewtonPass, Parts
+from sketchreg.accumulators.steps import Margins, class_leads, margins
+from sketchreg.core.block import Block
+from sketchreg.core.messages import count, listing
+from sketchreg.core.passes import Passes, T
+from sketchreg.core.view import View
+from sketchreg.errors import NoFit
+from sketchreg.losses.base import Family
+from sketchreg.solvers.parts import factoring
+from sketchreg.solvers.smooth.certificates import Point
+from sketchreg.solvers.smooth.problem import Problem
+from sketchreg.solvers.smooth.survey import factor_columns
+
+LEAST_MOVE = 0.01  # Of a separated row's eta, in one step.
+_RULED_OUT = -1e100  # The offset of a class that a row cannot have.
+_NULL_PIVOT = 1e-10  # Of a Hessian with a unit diagonal.
+
+
+@dataclass(frozen=True, eq=False)
+class DropSeparated:
+    """A step of a view. `moved.x` is the direction. With several classes, a row may only lose
+    some of those that it does not have."""
+
+    moved: FittedRows
+
+    def __call__(self, block: Block) -> Block:
+        if not len(block):
+            return block
+        with np.errstate(all="ignore"):
+            rows = self.moved(block)
+            if rows.eta.ndim == 1:
+                return block.taking(np.flatnonzero(margins(rows, self.moved.x)[0] <= LEAST_MOVE))
+            offsets = _RULED_OUT * (class_leads(rows, self.moved.x) > LEAST_MOVE)
+        offsets += 0.0 if block.offsets is None else block.offsets
+        has_choice = np.count_nonzero(offsets == 0, axis=1) > 1
+        return replace(block, offsets=offsets).taking(np.flatnonzero(has_choice))
+
+
+class SeparationWatch(Generic[T]):
+    """A rider. `confirm` is given a step that seems to separate, and gives None if it does not."""
+
+    def __init__(self, confirm: Callable[[np.ndarray], T | None], tolerance: float) -> None:
+        """`tolerance` is how far such a step may move the other rows."""
+        self.confirm, self.tolerance = confirm, tolerance
+        self.found: T | None = None
+
+    def parts(self, loss: Family, origin: Point | None) -> Parts:
+        if origin is None or loss.bend * origin.direction.reach < 0.5:
+            return {}
+        return {"margins": partial(Margins, origin.direction.step)}
+
+    def note(self, origin: Point | None, sums: NewtonPass) -> bool:
+        seen = sums["margins"]
+        if origin and seen and seen.towards > 2 * LEAST_MOVE and seen.astray < self.tolerance:
+            self.found = self.confirm(origin.direction.step)
+            self.tolerance = max(seen.astray / 3, 1e-6)
+        return self.found is not None
+
+
+class Separation(NamedTuple):
+    rest: Problem
+    causes: list[str]  # The terms in the direction.
+
+
+def confirmed(problem: Problem, loss: Family, step: np.ndarray) -> Separation | None:
+    """The rest of the rows, if a direction near the step does not move them at all."""
+    model, settings, columns = problem.model(), problem.settings, problem.columns
+    if not settings.allows_pass(problem.rows, 2):
+        return None
+    drop = DropSeparated(FittedRows(loss, model.predictor, step, problem.target))
+    rows, sample = View(problem.rows, drop), View(problem.sample, drop)
+    first = factoring.gram_factor(rows, max_passes=-1)  # The shift stays.
+    if not rows.census.n_rows:
+        raise all_separated(rows.terms.targets[problem.target])
+    columns = replace(factor_columns(rows, columns.extents, settings, first), lost=columns.lost)
+    rest = replace(problem, rows=rows, sample=sample, columns=columns, steps=(*problem.steps, drop))
+    steps, reduced = step.reshape(model.d, -1), columns.reduced
+    null = columns.shifted(rows.terms, reduced.null_space())
+    left = (steps - null @ steps[reduced.dropped]).ravel()
+    if model.predictor.n_classes:
+        lost, V = _lost_coefficients(rest, loss)
+        left -= V @ left[lost]
+        rest = replace(rest, columns=replace(columns, lost=[*columns.lost, *lost]))
+    if len(rest.model().kept) == len(model.kept):
+        return None
+    if not columns.extents.reach(left.reshape(model.d, -1)) < LEAST_MOVE / model.width:
+        return None
+    sizes = np.abs(model.terms.directions_to_user(steps)).max(axis=1) * problem.columns.norms
+    return Separation(rest, culprits(rows, sizes))
+
+
+def _lost_coefficients(problem: Problem, loss: Family) -> tuple[list[int], np.ndarray]:
+    """One pass. Those that the classes which are left to each row do not determine, and for each,
+    a direction that changes no chance and in which it is 1."""
+    model = problem.model()
+    fitted = FittedRows(loss, model.predictor, np.zeros(len(model.norms)), problem.target)
+    sums = problem.rows.fold(partial(NewtonPass, fitted, {"model": model.sums()}), "separation")
+    H, norms = sums["model"].hessian()[np.ix_(model.kept, model.kept)], model.norms[model.kept]
+    H /= np.outer(norms, norms)
+    R, is_lost = H.copy(), np.zeros(len(H), bool)
+    for j in range(len(R)):
+        R[j, j:] -= R[:j, j] @ R[:j, j:]
+        is_lost[j] = not R[j, j] > _NULL_PIVOT * max(H[j, j], _NULL_PIVOT)
+        R[j, j:] *= 0.0 if is_lost[j] else R[j, j] ** -0.5
+    V, stay = np.zeros((len(model.norms), is_lost.sum())), ~is_lost
+    V[model.kept[is_lost]] = np.eye(V.shape[1])
+    scaled = np.linalg.solve(H[np.ix_(stay, stay)], H[np.ix_(stay, is_lost)])
+    V[model.kept[stay]] = -scaled * norms[is_lost] / norms[stay, None]
+    return model.kept[is_lost].tolist(), V
+
+
+def all_separated(target: str) -> NoFit:
+    return NoFit(
+        f"Every row is separated: the model predicts {target!r} perfectly, so no finite "
+        "coefficients fit best. Check that it varies, and that no feature gives it away. Or add "
+        "--ridge."
+    )
+
+
+def culprits(data: Passes, sizes: np.ndarray) -> list[str]:
+    """The terms that matter in a direction, given each one's size in it."""
+    first = int(data.terms.intercept)
+    is_large = sizes[first:] > 1e-3 * sizes.max(initial=0)
+    return [data.terms.names[first + j] for j in np.flatnonzero(is_large)] or [
+        *data.terms.names[:first]
+    ]
+
+
+def warn_separated(data: Passes, target: str, n_rows: int, causes: Iterable[str]) -> None:
+    who = listing(dict.fromkeys(causes))
+    text = f"{count(n_rows, 'row')} dropped, because {who} can predict {target!r} perfectly there."
+    if len(data.terms.classes) > 2:
+        text = f"{who} can rule out some classes of {target!r} in some rows, which then choose"
+        text += f" among the others; {count(n_rows, 'row')} had no choice left, and went."
+    data.notices.warn("separated", f"{text} A term that this leaves undetermined is null.")

@@ -1,0 +1,78 @@
+"""The negative binomial's theta, by maximum likelihood together with the coefficients."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from sketchreg.accumulators.derivatives import transposed_product
+from sketchreg.accumulators.newton import FitSums, NewtonPass, Parts, RowFits
+from sketchreg.losses.base import Family, summed_by_value
+from sketchreg.solvers.smooth.certificates import Point
+
+LEAST_THETA, MOST_THETA = (
+    1e-8,
+    1e6,
+)  # The latter is a multiple of the mean count, if that is over 1.
+
+
+def _digamma_excess(x: np.ndarray) -> np.ndarray:
+    """digamma(x) - log(x) and its derivative. For a large x, only a series keeps their digits."""
+    from scipy.special import digamma, polygamma
+
+    z = 1 / np.maximum(x, 1.0)
+    series = [
+        -z * (1 / 2 + z * (1 / 12 - z**2 * (1 / 120 - z**2 / 252))),
+        z**2 * (1 / 2 + z * (1 / 6 - z**2 * (1 / 30 - z**2 / 42))),
+    ]
+    return np.where(x > 100, series, [digamma(x) - np.log(x), polygamma(1, x) - 1 / x])
+
+
+class ShapeSums(FitSums):
+    """The derivatives in theta of minus the log-likelihood, and that of its gradient in x."""
+
+    STATE = ("sums", "cross")
+
+    def __init__(self, d: int) -> None:
+        self.sums, self.cross = np.zeros(2), np.zeros(d)
+
+    def add(self, rows: RowFits) -> None:
+        theta, y, w, mean = rows.loss.theta, rows.y, rows.w, rows.loss.mean(rows.eta)
+        own = _digamma_excess(np.array([theta]))
+        self.sums += summed_by_value(lambda y: own - _digamma_excess(y + theta), y, w)
+        miss = (y - mean) / (mean + theta)
+        self.sums += [w @ (miss - np.log1p(miss)), -w @ (miss**2 / (y + theta))]
+        self.cross -= transposed_product(rows, w * miss * mean / (mean + theta))
+
+
+class ShapeSearch:
+    """A rider. After each descent, `update` takes a Newton step in log theta."""
+
+    def __init__(self, theta: float, d: int, mean: float) -> None:
+        self.theta, self.d, self.most = theta, d, MOST_THETA * max(mean, 1.0)
+        self._low, self._high = 0.0, math.inf
+
+    def parts(self, loss: Family, origin: Point | None) -> Parts:
+        return {"shape": partial(ShapeSums, self.d)}
+
+    def note(self, origin: Point | None, sums: NewtonPass) -> bool:
+        return False
+
+    def update(self, point: Point, x: np.ndarray, is_exact: bool) -> tuple[float, np.ndarray]:
+        """Gives the change in log theta, and the change in x that goes with it.
+
+        `is_exact` says that x is the optimum for this theta, so that the slope's sign is sure.
+        """
+        found, bread, theta = point.sums["shape"], point.direction.bread, self.theta
+        assert bread is not None
+        cross = theta * found.cross @ bread
+        slope = theta * (found.sums[0] + found.cross @ (x - point.x))
+        curvature = theta**2 * found.sums[1] + slope - cross @ cross
+        step = -slope / max(curvature, abs(slope) / 2, 1e-300)
+        if is_exact:
+            self._low, self._high = (self._low, theta) if slope > 0 else (theta, self._high)
+        wanted = min(max(theta * math.exp(step), LEAST_THETA), self.most)
+        if not self._low <= wanted <= self._high:
+            wanted = math.sqrt(self._low * self._high)
+        self.theta, step = wanted, math.log(wanted / theta)
+        return step, -step * bread @ cross * (abs(step) < 0.5)
