@@ -17,7 +17,7 @@ from sketchreg.core.block import Block
 from sketchreg.core.state import Stateful
 
 N_PROBES = 2
-_MARGIN = 1000  # Two such numbers lie within 1/1000 of zero with a chance below 6e-7.
+PROBE_MARGIN = 1000  # Two such numbers lie within 1/1000 of zero with a chance below 6e-7.
 _MISSED = 1e-7  # An error in known effects, which lie between -1 and 1.
 
 
@@ -46,4 +46,4 @@ class Leftover(Stateful):
 
     def value(self) -> np.ndarray:
         """For each column z, a probable bound on ||P z||."""
-        return _MARGIN * np.linalg.norm(self.products, axis=0) + np.sqrt(self.missed_squares)
+        return PROBE_MARGIN * np.linalg.norm(self.products, axis=0) + np.sqrt(self.missed_squares)

@@ -8,6 +8,7 @@ import numpy as np
 
 from sketchreg.core.block import Block
 from sketchreg.core.state import Stateful
+from sketchreg.core.view import Step
 from sketchreg.losses.base import RowLoss
 
 # From a block, its dense columns and some coefficients, to each row's predictor less its offset.
@@ -58,8 +59,10 @@ class FittedRows:
     predictor: Predictor
     x: np.ndarray
     target: int
+    prepare: Step | None = None  # For the predictor. It drops no row of positive weight.
 
     def __call__(self, block: Block) -> RowFits:
+        block = self.prepare(block) if self.prepare else block
         shift = block.terms.shift[block.terms.d + self.target]
         dense, y = block.dense("design"), block.targets[:, self.target] - shift
         eta = _with_offsets(block, self.predictor(block, dense, self.x))

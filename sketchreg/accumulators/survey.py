@@ -57,7 +57,7 @@ class Extents(Stateful):
 
     def reach(self, X: np.ndarray) -> float:
         """At least the largest entry of A X."""
-        sizes = np.abs(X).reshape(len(X), -1).max(axis=1, initial=0.0)
+        sizes = np.abs(X) if X.ndim == 1 else np.abs(X).max(axis=1)
         groups = [sizes[a:b].max(initial=0.0) for a, b in zip(self.edges, self.edges[1:])]
         return float(self.dense @ sizes[: len(self.dense)] + self.sparse @ groups)
 
@@ -139,7 +139,13 @@ class Survey(Stateful):
                 features, targets = values[:, :n_features], values[:, n_features:-_EXTRAS]
                 found.append(
                     Block(
-                        terms, features, targets, weights, drawn.rows[at], dummies, offsets=offsets
+                        terms,
+                        features,
+                        targets,
+                        weights,
+                        drawn.rows[at],
+                        dummies,
+                        offsets=offsets if offsets.any() else None,
                     )
                 )
         return found

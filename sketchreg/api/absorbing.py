@@ -1,12 +1,15 @@
 """The fixed effects that a request names, and the way to take them out."""
 
+from sketchreg.core.notices import Notices
 from sketchreg.core.passes import Passes
 from sketchreg.core.roles import roles_among
 from sketchreg.core.terms import Effect
+from sketchreg.core.view import View
 from sketchreg.design.selection import Selection
 from sketchreg.solvers.effects.means import absorb_one
 from sketchreg.solvers.parts.meats import LEVERAGE_POWERS
 from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.smooth.row_model import RowModel
 
 
 def effects_of(selection: Selection) -> list[Effect]:
@@ -37,7 +40,8 @@ def absorb(
     has_weights = bool(selection.weights) and not settings.has_frequencies
     if not needs_tables(selection, settings, wants_estimates):
         return absorb_one(data, effects[0], has_weights, wants_products)
-    from sketchreg.solvers.effects.several import EffectOptions, absorb_several  # It needs scipy.
+    from sketchreg.solvers.effects.planning import EffectOptions  # These need scipy.
+    from sketchreg.solvers.effects.several import absorb_several
 
     options = EffectOptions(
         effects=effects,
@@ -57,3 +61,16 @@ def absorb(
             "projections, so it is approximate. hc1 is exact.",
         )
     return view
+
+
+def with_estimates(data: Passes, model: RowModel, settings: Settings) -> Passes:
+    """One pass. A family's effects are those of its own predictor, which they fit exactly."""
+    from sketchreg.solvers.effects.planning import EffectOptions
+    from sketchreg.solvers.effects.several import absorb_several
+
+    view = View(data, model.explained)
+    view.notices = Notices(notes=False, is_logged=False)  # The levels are known by now.
+    options = EffectOptions(settings.absorbed, True, settings.seed, wants_estimates=True)
+    found = absorb_several(view, options)
+    data.notices.repeat(view.notices.warnings)
+    return found

@@ -27,11 +27,13 @@ from sketchreg.results import Fit
 from sketchreg.solvers.effects.within import Within
 from sketchreg.solvers.parts.sampling import draw_by, every_row_alike
 from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.smooth.row_model import RowModel
 from sketchreg.solvers.squares.two_stage import check_count
 from sketchreg.summaries.stored import StoredPasses
 
 FitRun = Run[Engine | StoredPasses]
 _MOST_SUMMED_COLUMNS = 300  # With more, `auto` may find a sketch quicker than cross products.
+_ABSORBED_FAMILY_PASSES = 4  # Three to start, and one of Newton's.
 _MOST_WAYS = 6  # Of clustering. Each set of them takes a table of sums.
 
 
@@ -52,7 +54,9 @@ def fit(spec: Spec, run: FitRun) -> Fitted:
         _begin(run.data, spec, settings, methods, wants_products)
     terms = run.data.terms
     names = [terms.names[j] for j in terms.shown]
-    if not names:
+    if not names and settings.absorbed:
+        settings = replace(settings, se="none")
+    elif not names:
         settings, methods = (
             replace(settings, se="none", errors_ride=False),
             _without_terms(spec, methods),
@@ -63,16 +67,16 @@ def fit(spec: Spec, run: FitRun) -> Fitted:
     if not run.data.is_dry_run:
         check_count(len(terms.endogenous), len(terms.instruments))
     data: Passes = run.data
-    if not settings.minimised.family:  # A family's effects are a part of its iteration.
+    if not settings.absorbed:
         data = absorbing.absorb(data, selection, settings, bool(spec.effects), wants_products)
-    draws_rows = _draws_rows(spec, run.data)
+    draws_rows, n_after = _draws_rows(spec, run.data), _passes_after(spec, settings, run.data)
     if isinstance(run.data, Engine):
-        later = (data.cross_products is None) + settings.error_passes + draws_rows
-        _check_passes(settings, data.passes + later)
+        own = _ABSORBED_FAMILY_PASSES if settings.absorbed else data.cross_products is None
+        _check_passes(settings, data.passes + own + n_after)
     set_fits_aside(data, settings)
     if isinstance(data, Within):
         ride_along(data, settings)
-    solving = settings.leaving_passes(settings.error_passes + draws_rows)
+    solving = settings.leaving_passes(n_after)
     method = methods[0] if spec.method != "auto" else _choose(data, solving, methods)
     is_sized = method.sized_by in spec.options()
     eps = method.default_eps if settings.eps is None and not is_sized else settings.eps
@@ -81,15 +85,20 @@ def fit(spec: Spec, run: FitRun) -> Fitted:
     solver = pkgutil.resolve_name(method.solver)
     asked = {"transpose": spec.transpose, "standardize": settings.restrictions.standardize}
     design = {**asked, **run.data.describe(), "n_absorbed": data.terms.n_absorbed}
-    if data.terms.effects:
+    if data.terms.effects or settings.absorbed:
         design["singletons"] = settings.singletons or "keep"
     loss = QUANTILE if settings.quantile else LP if spec.is_l1_norm else settings.minimised
     report = Report(loss, method.name, solving, names, design, hypotheses)
 
     if by := selection.key_names("by"):
         return Fitted(fit_groups(data, by, solver, report), None, data)
-    fits = report.fits(data, solver(data, solving))
-    return Fitted(fits, _scatter(data, fits[0]) if draws_rows else None, data)
+    estimates = solver(data, solving)
+    design["n_absorbed"] = (estimates[0].rows or data).terms.n_absorbed
+    fits, model = report.fits(data, estimates), estimates[0].row_model
+    scatter = _scatter(data, fits[0], model if loss.family else None) if draws_rows else None
+    if settings.absorbed and spec.effects and model:
+        data = absorbing.with_estimates(data, model, settings)
+    return Fitted(fits, scatter, data)
 
 
 def _settings(spec: Spec, run: FitRun) -> Settings:
@@ -107,13 +116,28 @@ def _settings(spec: Spec, run: FitRun) -> Settings:
     settings = replace(settings, se=se, collinear=collinear, restrictions=limits, clusters=clusters)
     has_tables = absorbing.needs_tables(run.selection, settings, bool(spec.effects))
     loss = LOSSES[spec.loss_name]
-    errors_ride = has_tables and settings.has_robust_errors and not loss.family
-    return replace(settings, minimised=loss, errors_ride=errors_ride)
+    if loss.family:  # Its effects are a part of its iteration.
+        return replace(
+            settings, minimised=loss, absorbed=tuple(absorbing.effects_of(run.selection))
+        )
+    return replace(settings, minimised=loss, errors_ride=has_tables and settings.has_robust_errors)
+
+
+def _passes_after(spec: Spec, settings: Settings, data: Engine | StoredPasses) -> int:
+    """Those that follow the solver's."""
+    return (
+        settings.error_passes + _draws_rows(spec, data) + bool(settings.absorbed and spec.effects)
+    )
 
 
 def _draws_rows(spec: Spec, data: Engine | StoredPasses) -> bool:
     """Whether a plot takes a pass."""
-    return bool(spec.plot) and plots.needs_rows(data.describe(), len(spec.settings.quantile))
+    has_one_mean = spec.family != "multinomial"
+    return (
+        bool(spec.plot)
+        and has_one_mean
+        and plots.needs_rows(data.describe(), len(spec.settings.quantile))
+    )
 
 
 def _wants_products(data: Passes, spec: Spec, methods: Sequence[Method]) -> bool:
@@ -148,7 +172,7 @@ def _begin(
     """Run the passes that come before any solver's, if --max-passes leaves enough."""
     own = min(method.least_passes for method in methods)
     absorbs = "absorb" in data.design.selection.keys
-    least = own + settings.error_passes + _draws_rows(spec, data) + (absorbs and not wants_products)
+    least = own + _passes_after(spec, settings, data) + (absorbs and not wants_products)
     one_pass = least == 1 and any(method.takes_streams for method in methods)
     if settings.eps == 0 and settings.max_passes is None:
         one_pass = False  # The last digits take more.
@@ -179,11 +203,14 @@ def _choose(data: Passes, settings: Settings, methods: Sequence[Method]) -> Meth
     return next(method for method in methods if method.name == name)
 
 
-def _scatter(data: Passes, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+def _scatter(data: Passes, fit: Fit, model: RowModel | None) -> tuple[np.ndarray, np.ndarray]:
     """One pass for the fitted values and residuals of some rows, drawn uniformly."""
+    data = model.residual_view(data) if model else data
     terms = data.terms
     size = max(100, min(plots.SCATTER_ROWS, (1 << 20) // terms.width))
     values = draw_by(data, every_row_alike, size, RowRandom(fit.seed, "plot")).values
+    if model:
+        return values[:, 0], values[:, 1]
     v, first = terms.residual_map(fit.coef, fit.target), int(terms.intercept)
     residuals = values @ v[first:] + first * v[0]
     return values[:, terms.d - first + terms.targets.index(fit.target)] - residuals, residuals

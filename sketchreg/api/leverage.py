@@ -101,8 +101,8 @@ def _absorbed_scorer(
 ) -> _AnyScorer:
     # These need scipy, which is slow to import.
     from sketchreg.inference.absorbed_leverage import make_absorbed_scorer
+    from sketchreg.solvers.effects.planning import EffectOptions
     from sketchreg.solvers.effects.projections import n_projections
-    from sketchreg.solvers.effects.several import EffectOptions
 
     options = EffectOptions(
         effects=effects_of(run.selection),

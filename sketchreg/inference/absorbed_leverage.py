@@ -9,7 +9,8 @@ from sketchreg.core.passes import Passes
 from sketchreg.core.terms import Terms
 from sketchreg.errors import DataError
 from sketchreg.inference.influence import Influence, make_influence
-from sketchreg.solvers.effects.several import EffectOptions, absorb_several
+from sketchreg.solvers.effects.planning import EffectOptions
+from sketchreg.solvers.effects.several import absorb_several
 from sketchreg.solvers.effects.within import SubtractEffects
 from sketchreg.solvers.leverage.scorer import Scorer
 from sketchreg.solvers.leverage.scores import warn_dependent

@@ -13,6 +13,7 @@ from sketchreg.dense.factor import Factor
 from sketchreg.dense.reduced import Reduced
 from sketchreg.results import Uncertainty
 from sketchreg.solvers.parts.meats import Meats
+from sketchreg.solvers.smooth.row_model import RowModel
 
 
 class Stop(enum.Enum):
@@ -89,6 +90,7 @@ class Estimate:
     whole_factor: Factor | None = None  # Of [A B], if `factor` is of only some of its columns.
     rows: Passes | None = None  # Those that it is a fit to, if some were dropped as separated.
     facts: dict[str, Any] = field(default_factory=dict)  # More of a `Fit`, such as the deviance.
+    row_model: RowModel | None = None  # For a smooth loss.
 
     @property
     def triangle(self) -> np.ndarray:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from sketchreg.core.loss import L2, Loss
 from sketchreg.core.passes import Passes
+from sketchreg.core.terms import Effect
 from sketchreg.solvers.restrictions import RestrictionSpec
 
 
@@ -36,6 +37,7 @@ class Settings:
     exponentiate: bool = False
     # The rest are no options. These are the roles of the ways of clustering.
     clusters: tuple[str, ...] = ()
+    absorbed: tuple[Effect, ...] = ()  # Those that are left to the solver.
     errors_ride: bool | None = None  # Whether robust errors are summed on the solver's own pass.
     # The table of methods sets these three.
     minimised: Loss = L2

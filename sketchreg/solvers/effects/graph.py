@@ -130,6 +130,15 @@ class LevelGraph:
             B -= part
         return B
 
+    def effects_from(self, sums: list[np.ndarray], X: np.ndarray) -> np.ndarray:
+        """Every effect's levels, one above another, given the solution X for the rest."""
+        main = sums[self.main].copy()
+        for rows, C in self.S.strips():
+            main[rows] -= C @ X
+        main /= self.main_weights
+        found = np.split(X, self.firsts[1:-1]) if self.rest else []
+        return np.vstack([*found[: self.main], main, *found[self.main :]])
+
     def links(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """In pieces: a path through each main level's levels of each effect, as its links' two
         ends and their sizes in S."""

@@ -1,6 +1,7 @@
 """The levels of several fixed effects, numbered once for all the rows."""
 
 import contextlib
+import copy
 import json
 from collections.abc import Iterator
 
@@ -95,14 +96,25 @@ class AllLevels:
             self.indexes.insert(k, KeyIndex(shelf[1][0]))
             self.tables.insert(k, shelf[0][0])
 
+    def reweighted(self, tables: list[np.ndarray], cells: Shelf) -> "AllLevels":
+        """The same levels, with other sums and cells."""
+        other = copy.copy(self)
+        other.tables, other._cells = tables, cells
+        return other
+
     def add_probes(self, random: RowRandom) -> None:
-        """Fill the spare entries with the levels' sums of random columns, as in `leftover.py`."""
-        sums = [np.zeros((size, self.n_probes)) for size in self.sizes]
+        """Fill the spare entries."""
+        for table, total in zip(self.tables, self.probe_sums(random, self.n_probes)):
+            table[:, -self.n_probes :] = total
+
+    def probe_sums(self, random: RowRandom, n_probes: int) -> list[np.ndarray]:
+        """The levels' sums of random columns, as in `leftover.py`."""
+        sums = [np.zeros((size, n_probes)) for size in self.sizes]
 
         def draw(task: tuple[Cells, np.random.Generator]) -> tuple[Cells, np.ndarray]:
             cells, own = task
-            values = own.uniform(-(3**0.5), 3**0.5, (cells.slots.shape[1], self.n_probes))
-            if self.n_probes > N_PROBES:
+            values = own.uniform(-(3**0.5), 3**0.5, (cells.slots.shape[1], n_probes))
+            if n_probes > N_PROBES:
                 known = sum(_known_effects(k, slots) for k, slots in enumerate(cells.slots))
                 values[:, -1] = known * np.sqrt(cells.each_weight())
             return cells, values
@@ -112,8 +124,7 @@ class AllLevels:
             roots = np.sqrt(cells.each_weight())[:, None]
             for total, slots in zip(sums, cells.slots):
                 scatter_rows(total, slots[:, None], roots, values)
-        for table, total in zip(self.tables, sums):
-            table[:, -self.n_probes :] = total
+        return sums
 
     def subtract_known_effects(self) -> None:
         """Once the tables hold effects, this leaves the errors in those that were known."""

@@ -8,64 +8,46 @@ Source: Frisch and Waugh, Econometrica 1 (1933); Abowd, Creecy and Kramarz, LEHD
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sketchreg.accumulators.leftover import N_PROBES
-from sketchreg.accumulators.level_tables import LevelTables, TablePlan
 from sketchreg.core.labels import Label
 from sketchreg.core.messages import count, listing
 from sketchreg.core.passes import Passes
 from sketchreg.core.randomness import RowRandom
 from sketchreg.core.sizes import MIB
 from sketchreg.core.terms import Effect
-from sketchreg.dense.factor import UNIT, check_finite
+from sketchreg.dense.factor import UNIT
 from sketchreg.errors import DataError
 from sketchreg.kernels.blas import linalg
 from sketchreg.kernels.heap import release_freed_memory
 from sketchreg.kernels.threads import mapped
 from sketchreg.solvers.effects import projections
 from sketchreg.solvers.effects.graph import LevelGraph
-from sketchreg.solvers.effects.iteration import VECTOR_BYTES, EffectSolver
+from sketchreg.solvers.effects.iteration import EffectSolver
 from sketchreg.solvers.effects.levels import AllLevels, level_bytes
 from sketchreg.solvers.effects.leverage import EffectLeverage
-from sketchreg.solvers.effects.singletons import find_singletons, singleton_bytes
+from sketchreg.solvers.effects.planning import (
+    LEAST_WORK_BYTES,
+    PROBE_GOAL,
+    PROBE_LIMIT,
+    EffectOptions,
+    effect_needs,
+    random_signs,
+    reserve_effects,
+    share_out,
+    sum_levels,
+)
+from sketchreg.solvers.effects.singletons import find_singletons
 from sketchreg.solvers.effects.within import SubtractEffects, Within
 from sketchreg.solvers.parts.factoring import PEAK_COPIES, square_bytes
 
 _SCIPY_BYTES = 16 * MIB  # Its sparse matrices' code.
-_LEAST_WORK_BYTES = 12 * MIB
-_MOST_TABLE_BYTES, _MOST_BATCH = 512 * MIB, 1 << 20
-_BATCHES, _MOST_THREADS = 16, 8  # For the work on the graph.
 _PARKED_SHARE = 0.25  # The least gain in room for which a table goes to disk for a while.
 _GOAL = 2e-14  # What the effects' errors may leave in a column, relative to its norm.
-# The same for a probe, which has a variance of 1 in each direction, and what it must reach.
-_PROBE_GOAL, _PROBE_LIMIT = 1e-8, 1e-5
-
-
-@dataclass(frozen=True)
-class EffectOptions:
-    effects: Sequence[Effect]
-    has_weights: bool  # Other than frequencies.
-    seed: int = 0
-    has_frequencies: bool = False
-    drops_singletons: bool = False
-    wants_estimates: bool = False
-    wants_draft: bool = False
-    wants_leverage: bool = False
-    n_projections: int | None = projections.N_PROJECTIONS  # None for exact leverage.
-
-    @property
-    def n_probes(self) -> int:
-        is_weighted = self.has_weights or self.has_frequencies
-        return N_PROBES + (is_weighted and len(self.effects) > 1)
-
-    def projections_for(self, sizes: list[int]) -> int | None:
-        k = self.n_projections
-        return None if k is None or projections.is_exact_cheap(sizes, k) else k
 
 
 class Absorbed(Within):
@@ -87,52 +69,6 @@ class Absorbed(Within):
                 yield effect.name, labels, table[slots, 1 : 1 + len(V)] @ V + constant
 
 
-def _needs(sizes: list[int], width: int, options: EffectOptions) -> tuple[int, int]:
-    """The bytes that are held from here on, and the least that finding the effects adds."""
-    held = sum(sizes) * level_bytes(width + options.n_probes)
-    vectors = (sum(sizes) - max(sizes)) * (2 * VECTOR_BYTES + 8 * (width + options.n_probes))
-    work = max(vectors, sum(sizes) * singleton_bytes(len(sizes)), held // 4)
-    if options.wants_leverage:
-        tables, more = projections.leverage_bytes(sizes, options.projections_for(sizes))
-        held, work = held + tables, work + more
-    return held, work
-
-
-def _reserve(data: Passes, sizes: list[int], options: EffectOptions) -> int:
-    """Gives the room that is left for the graph."""
-    held, work = _needs(sizes, data.terms.width, options)
-    squares = PEAK_COPIES * square_bytes(data)
-    what = f"Absorbing {count(sum(sizes), 'level')}"
-    data.memory.reserve(what, state=held + work + squares + _LEAST_WORK_BYTES)
-    data.memory.set_aside(held)
-    return data.memory.room() - work - squares
-
-
-def _sum_levels(data: Passes, options: EffectOptions, folder: str | None) -> AllLevels:
-    width, roles = data.terms.width, [effect.role for effect in options.effects]
-    room = data.memory.room() - PEAK_COPIES * square_bytes(data)
-    share = min(max(room // 8, MIB), _MOST_TABLE_BYTES)
-    plan = TablePlan(
-        roles=roles,
-        width=width,
-        capacity=max(share // LevelTables.level_bytes(width), 16 * len(roles)),
-        shelf_bytes=share // 2,
-        folder=folder,
-        has_frequencies=options.has_frequencies,
-        wants_labels=options.wants_estimates,
-        wants_products=options.wants_draft,
-        random=_signs(options) if options.wants_leverage else None,
-    )
-    found = data.fold(partial(LevelTables, plan), "levels of the effects")
-    check_finite(found.squares)
-    each = level_bytes(width + options.n_probes) * 5 // 4  # A table is copied as it grows.
-    return AllLevels(found, options.n_probes, (room - 2 * share) // each, share // 4)
-
-
-def _signs(options: EffectOptions) -> RowRandom:
-    return RowRandom(options.seed, "signs")
-
-
 def absorb_several(data: Passes, options: EffectOptions) -> Absorbed:
     """One pass. Gives the rows less the effects."""
     width, memory = data.terms.width, data.memory
@@ -146,14 +82,14 @@ def absorb_several(data: Passes, options: EffectOptions) -> Absorbed:
     ]:
         # A dry run. The first pass and its shelves keep a quarter of the room from the levels.
         sizes = [each.levels for each in counts if each]
-        memory.set_aside(sum(_needs(sizes, width, options)) * 2 // 5)
-        _reserve(data, sizes, options)
+        memory.set_aside(sum(effect_needs(sizes, width, options)) * 2 // 5)
+        reserve_effects(data, sizes, options)
         return Absorbed(data, terms)
-    memory.reserve("Absorbing", state=PEAK_COPIES * square_bytes(data) + _LEAST_WORK_BYTES)
+    memory.reserve("Absorbing", state=PEAK_COPIES * square_bytes(data) + LEAST_WORK_BYTES)
     with memory.temporary_folder() as folder:
-        levels = _sum_levels(data, options, folder)
-        room = _reserve(data, levels.sizes, options) - levels.nbytes
-        _share_out(data, levels, room)
+        levels = sum_levels(data, options, folder)
+        room = reserve_effects(data, levels.sizes, options) - levels.nbytes
+        share_out(data, levels, room)
         n_singletons, emptied = find_singletons(levels, options.has_weights)
         effects = _review(data, options, n_singletons, emptied)
         graph = LevelGraph(levels, room // 4, folder)
@@ -187,15 +123,6 @@ def absorb_several(data: Passes, options: EffectOptions) -> Absorbed:
     return view
 
 
-def _share_out(data: Passes, levels: AllLevels, room: int) -> None:
-    """The batches of all the threads together take at most a quarter of the room."""
-    n_cells = room // (200 * len(levels.sizes))
-    even = min(max(data.census.n_rows // _BATCHES, 1 << 16), _MOST_BATCH)
-    levels.batch = min(max(n_cells // 2, 1024), even)
-    fitting = min(n_cells // levels.batch, data.census.n_rows // levels.batch, _MOST_THREADS)
-    levels.threads = max(min(data.memory.threads(), fitting), 1)
-
-
 def _norms(table: np.ndarray, width: int) -> np.ndarray:
     """Of an effect on each column, over all the rows."""
     effects = table[:, 1 : 1 + width]
@@ -227,7 +154,7 @@ def _leverage(
 ) -> EffectLeverage:
     if k := options.projections_for(levels.sizes):
         with contextlib.closing(EffectSolver(graph, room)) as solver:
-            return projections.sketched_leverage(levels, solver, k, _signs(options))
+            return projections.sketched_leverage(levels, solver, k, random_signs(options))
     return projections.exact_leverage(graph, levels.sizes)
 
 
@@ -236,11 +163,11 @@ def _iterate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The effects of the rest, and their errors."""
     X = graph.eliminate([table[:, 1:] for table in levels.tables])
-    goals = np.append(_GOAL * np.sqrt(levels.squares), np.full(N_PROBES, _PROBE_GOAL))
+    goals = np.append(_GOAL * np.sqrt(levels.squares), np.full(N_PROBES, PROBE_GOAL))
     if levels.n_probes > N_PROBES:
         goals = np.append(goals, _GOAL * data.census.weight**0.5)
     limits = np.full(len(goals), np.inf)
-    limits[len(levels.squares) :][:N_PROBES] = _PROBE_LIMIT
+    limits[len(levels.squares) :][:N_PROBES] = PROBE_LIMIT
     # The main effect has no part in the iteration, and may hold most of the memory.
     idle = levels.sizes[graph.main] * level_bytes(len(goals))
     is_parked = bool(graph.size) and idle > _PARKED_SHARE * room
@@ -285,7 +212,7 @@ def _solve(
     for k, effects in zip(graph.rest, np.split(X, graph.firsts[1:-1])):
         sums[k][:] = effects
     levels.subtract_known_effects()
-    is_sound = bool((errors[width : width + N_PROBES] <= _PROBE_LIMIT).all())
+    is_sound = bool((errors[width : width + N_PROBES] <= PROBE_LIMIT).all())
     return is_sound, None if explained is None else (explained + products)[:width, :width]
 
 

@@ -1,14 +1,13 @@
 """From the end of a descent to estimates, with the sandwiches for their errors."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sketchreg.accumulators.derivatives import by_class, dense_tiles
 from sketchreg.accumulators.newton import FittedRows
-from sketchreg.accumulators.sandwich import Scores
 from sketchreg.core.block import Block
 from sketchreg.core.option_values import LEAST_POWER_FOR_ERRORS
 from sketchreg.core.passes import Passes
@@ -23,6 +22,7 @@ from sketchreg.solvers.smooth.certificates import DEFAULT_GAP
 from sketchreg.solvers.smooth.model import LinearModel
 from sketchreg.solvers.smooth.newton import Descent
 from sketchreg.solvers.smooth.problem import Problem, Solved
+from sketchreg.solvers.smooth.separation import DropSeparated
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,25 +48,30 @@ class SmoothScores:
                 U[part] = by_class(A, slopes[part]) @ self.bread
             return U, np.ones((len(block), 1))
         roots = np.sqrt(np.maximum(curvatures, 1e-200))[:, None]
-        return self.whitened(rows.block, rows.dense) * roots, slopes[:, None] / roots
-
-    def whitened(self, block: Block, dense: np.ndarray) -> np.ndarray:
-        return block.design_times(self.bread, dense)
+        return rows.change(self.bread) * roots, slopes[:, None] / roots
 
 
 def _in_user_terms(problem: Problem, model: LinearModel, V: np.ndarray) -> np.ndarray:
     """Coefficients, or their changes, with the rule for dependent columns. V is terms by classes
     by anything."""
     reduced, rule, columns = problem.columns.reduced, problem.settings.collinear, problem.columns
-    if problem.penalty:
+    if problem.penalty or not model.d:
         return V
-    null = review_dependent(problem.rows, reduced, "drop" if problem.steps else rule)
+    is_cut = any(isinstance(step, DropSeparated) for step in problem.steps)
+    null = review_dependent(problem.rows, reduced, "drop" if is_cut else rule)
     if null is None:
         V[reduced.dropped] = np.nan
     else:
         V -= (null.user @ null.amounts(V.reshape(model.d, -1))).reshape(V.shape)
     V[np.unravel_index(np.array(columns.lost, int), V.shape[:2])] = np.nan
     return V
+
+
+def _user_breads(model: LinearModel, bread: np.ndarray) -> np.ndarray:
+    """Terms by classes by the bread's columns. Any fixed effects are left out."""
+    shape = model.d, model.width, bread.shape[1]
+    own = bread[: len(model.norms)].reshape(model.d, model.width * bread.shape[1])
+    return model.terms.directions_to_user(own).reshape(shape)
 
 
 def estimate_of(
@@ -99,12 +104,11 @@ def _uncertainty(
             problem.rows.census.weight
         )
         return Uncertainty(spread * objective * gap, gap)
-    bread = descent.bread.reshape(model.d, model.width, -1)[:, column]
-    spread = column_norms(model.terms.directions_to_user(bread).T)
+    spread = column_norms(_user_breads(model, descent.bread)[:, column].T)
     return Uncertainty(np.nan_to_num(spread, nan=1e300) * math.sqrt(2 * gap * objective), gap)
 
 
-def estimates_of(data: Passes, solved: Solved, scores: Scores | None = None) -> list[Estimate]:
+def estimates_of(data: Passes, solved: Solved) -> list[Estimate]:
     """One, or one for each class."""
     problem, model, loss, descent = solved.problem, solved.model, solved.loss, solved.descent
     found = [estimate_of(problem, model, descent, k) for k in range(model.width)]
@@ -112,6 +116,7 @@ def estimates_of(data: Passes, solved: Solved, scores: Scores | None = None) -> 
     classes, rows = problem.rows.terms.classes, _rows_for_errors(data, problem)
     for k, estimate in enumerate(found):
         estimate.rows, estimate.facts = rows, facts | {"classes": list(classes) or None}
+        estimate.row_model = solved.row_model
         _set_objective(estimate, solved)
         if model.predictor.n_classes:
             estimate.facts["outcome"] = estimate.variant = classes[k]
@@ -119,12 +124,8 @@ def estimates_of(data: Passes, solved: Solved, scores: Scores | None = None) -> 
             estimate.r_squared = 1 - facts["deviance"] / facts["null_deviance"]
     if (parts := _sandwich_parts(solved, found[0].df_resid, facts)) is not None:
         bread, sigma = parts
-        if problem.settings.has_robust_errors and scores is None:
-            assert descent.point
-            fitted = FittedRows(descent.point.loss, model.predictor, descent.x, problem.target)
-            scores = SmoothScores(fitted, bread)
-        breads = model.terms.directions_to_user(bread.reshape(model.d, -1))
-        breads = _in_user_terms(problem, model, breads.reshape(model.d, model.width, -1))
+        scores = SmoothScores(replace(solved.row_model.fitted, prepare=None), bread)
+        breads = _in_user_terms(problem, model, _user_breads(model, bread))
         is_normal = problem.settings.minimised.uses_z
         for k in range(bool(model.predictor.n_classes), model.width):  # The base class has none.
             found[k].sandwich = Sandwich(breads[:, k], sigma, scores=scores, is_normal=is_normal)

@@ -19,6 +19,7 @@ from sketchreg.solvers.smooth.model import LinearModel
 from sketchreg.solvers.smooth.newton import Descent, Newton, Rider
 from sketchreg.solvers.smooth.penalty import Penalty
 from sketchreg.solvers.smooth.problem import SAMPLE_GOAL, Problem, Solved, class_count
+from sketchreg.solvers.smooth.row_model import RowModel
 from sketchreg.solvers.smooth.separation import Separation, SeparationWatch
 from sketchreg.solvers.smooth.shape import ShapeSearch
 from sketchreg.solvers.smooth.statistics import FamilyStatistics, NullModel
@@ -81,14 +82,16 @@ def _fit_or_separate(problem: Problem, loss: Family, sizes: np.ndarray) -> Solve
     descent, loss = _descend(problem, rows, model, loss, x, problem.goal(), shape, riders)
     if watch.found:
         return watch.found
-    null.settle(rows, FittedRows(loss, model.predictor, descent.x, target), settings)
+    null.settle(rows, fitted := FittedRows(loss, model.predictor, descent.x, target), settings)
     if shape and shape.theta == shape.most:
         rows.notices.warn(
             "no-overdispersion",
             f"{rows.terms.targets[target]!r} varies no more than a Poisson count does, so theta "
             f"has no finite estimate, and stops at {shape.most:.3g}. Use --family poisson.",
         )
-    solved = Solved(problem, loss, model, descent, n_shapes=bool(shape))
+    solved = Solved(
+        problem, loss, model, descent, RowModel(problem.steps, fitted), n_shapes=bool(shape)
+    )
     solved.facts.update(family_facts(solved, statistics))
     return solved
 

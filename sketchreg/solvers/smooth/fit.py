@@ -36,6 +36,11 @@ def newton(data: Passes, settings: Settings) -> list[Estimate]:
     restrictions, width = limits.each(terms), max(class_count(data, settings), 1)
     if limits.lasso:
         set_solver_aside(data)
+    if settings.absorbed:
+        from sketchreg.solvers.smooth.absorbed import fit_absorbed  # It needs scipy.
+
+        fits = (labelled(fit_absorbed(data, settings, each), each) for each in restrictions)
+        return [estimate for some in fits for estimate in some]
     may_sketch = is_family and not (limits.lasso or limits.standardize)
     found, estimates = survey(data, settings, may_sketch, width), []
     if is_family:  # Its target is taken as it stands.

@@ -75,7 +75,7 @@ class LinearModel:
 
     def to_user(self, x: np.ndarray) -> np.ndarray:
         """Terms by classes."""
-        return self.terms.to_user(x.reshape(self.d, -1))
+        return self.terms.to_user(x.reshape(self.d, self.width))
 
     def moved(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         """To a point that the user's coefficients can stand for exactly."""
@@ -109,7 +109,7 @@ class LinearModel:
         return full
 
     def _reach(self, v: np.ndarray) -> float:
-        return self.columns.extents.reach(self._expanded(v).reshape(self.d, -1))
+        return self.columns.extents.reach(self._expanded(v).reshape(self.d, self.width))
 
     def _factored(
         self, H: np.ndarray, divisor: np.ndarray | None, added: np.ndarray
@@ -190,7 +190,7 @@ class LinearModel:
                 np.sqrt(totals.pearson) * sizes,
                 totals.slope_squares**0.5 * self.norms[self.kept],
             )
-        intercept = np.abs(self.to_user(x)[0]).max() * self.terms.intercept
+        intercept = np.abs(self.to_user(x)[:1]).max(initial=0) * self.terms.intercept
         constant = 2 + self.columns.extents.offset + intercept / 4
         in_eta = np.abs(x[self.kept]) @ sizes + constant * math.sqrt(totals.curvature)
         return float(GRAM_ROUNDING * np.fmin(*bounds) @ spreads + 4 * UNIT * in_eta)

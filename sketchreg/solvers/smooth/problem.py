@@ -13,6 +13,7 @@ from sketchreg.solvers.smooth.certificates import DEFAULT_GAP, DualBound, Goal, 
 from sketchreg.solvers.smooth.model import LinearModel
 from sketchreg.solvers.smooth.newton import Descent, Newton
 from sketchreg.solvers.smooth.penalty import Penalty
+from sketchreg.solvers.smooth.row_model import RowModel
 from sketchreg.solvers.smooth.survey import Columns
 from sketchreg.solvers.smooth.wide import SketchedModel
 
@@ -75,5 +76,6 @@ class Solved:
     loss: Any
     model: LinearModel
     descent: Descent
+    row_model: RowModel
     facts: dict[str, Any] = field(default_factory=dict)  # As in an `Estimate`.
     n_shapes: int = 0  # Parameters that were estimated beside the coefficients.

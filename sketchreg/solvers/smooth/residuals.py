@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sketchreg.accumulators.newton import FittedRows
 from sketchreg.errors import NoFit
 from sketchreg.kernels.routines import weighted_medians
 from sketchreg.losses.base import ResidualLoss, make_loss
@@ -13,6 +14,7 @@ from sketchreg.solvers.smooth.certificates import DualBound, Goal, softly
 from sketchreg.solvers.smooth.minimax import exchange
 from sketchreg.solvers.smooth.newton import Descent, Newton
 from sketchreg.solvers.smooth.problem import SAMPLE_GOAL, Problem, Solved
+from sketchreg.solvers.smooth.row_model import RowModel
 from sketchreg.solvers.smooth.survey import HeldRows
 
 # Huber's delta is 1.345 standard deviations, which loses 5% on normal errors. This is that, in
@@ -114,4 +116,6 @@ def fit_residual_loss(problem: Problem) -> Solved:
     )
     x = problem.approach(start, model, bound := DualBound(loss, model, goal, 0))
     descent, loss = _descend(problem, bound.loss, x, goal)
-    return Solved(problem, loss, model, descent)
+    loss = descent.point.loss if descent.point else loss
+    fitted = FittedRows(loss, model.predictor, descent.x, problem.target)
+    return Solved(problem, loss, model, descent, RowModel((), fitted))

@@ -38,7 +38,7 @@ class DropSeparated:
     moved: FittedRows
 
     def __call__(self, block: Block) -> Block:
-        if not len(block):
+        if not len(block := block.counted()):
             return block
         with np.errstate(all="ignore"):
             rows = self.moved(block)
@@ -67,7 +67,7 @@ class SeparationWatch(Generic[T]):
         seen = sums["margins"]
         if origin and seen and seen.towards > 2 * LEAST_MOVE and seen.astray < self.tolerance:
             self.found = self.confirm(origin.direction.step)
-            self.tolerance = max(seen.astray / 3, 1e-6)
+            self.tolerance = min(max(seen.astray / 3, 1e-6), self.tolerance)
         return self.found is not None
 
 
@@ -123,11 +123,12 @@ def _lost_coefficients(problem: Problem, loss: Family) -> tuple[list[int], np.nd
     return model.kept[is_lost].tolist(), V
 
 
-def all_separated(target: str) -> NoFit:
+def all_separated(target: str, has_effects: bool = False) -> NoFit:
+    fix = "absorb fewer effects and add --ridge" if has_effects else "add --ridge"
     return NoFit(
         f"Every row is separated: the model predicts {target!r} perfectly, so no finite "
-        "coefficients fit best. Check that it varies, and that no feature gives it away. Or add "
-        "--ridge."
+        "coefficients fit best. Check that it varies, and that no feature gives it away. Or "
+        f"{fix}."
     )
 
 

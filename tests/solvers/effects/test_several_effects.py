@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 import sketchreg
 from sketchreg.accumulators.level_tables import LevelTables
 from sketchreg.kernels.shelf import Shelf
-from sketchreg.solvers.effects import iteration, multigrid, several
+from sketchreg.solvers.effects import iteration, multigrid, planning, several
 from sketchreg.solvers.effects.schur import Schur
 from tests import panels
 from tests.helpers import run_measured, slow, warned, write_parquet
@@ -37,7 +37,7 @@ def cramped(monkeypatch, small_blocks):
         begin = Shelf.__init__
         monkeypatch.setattr(Shelf, "__init__", lambda self, n, room, at: begin(self, n, 0, at))
         monkeypatch.setattr(LevelTables, "level_bytes", staticmethod(lambda width: 1 << 20))
-        monkeypatch.setattr(several, "_MOST_BATCH", 300)
+        monkeypatch.setattr(planning, "_MOST_BATCH", 300)
         monkeypatch.setattr(several, "_PARKED_SHARE", 0)
         monkeypatch.setattr(multigrid, "DENSE_SIZE", 12)
 
