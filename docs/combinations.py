@@ -16,6 +16,11 @@ that choose or read the data, and those for resources and output, go with everyt
 `--vcov` implies the loss's usual `--se`. `--quantile` uses the methods of l1. A
 [summary](summaries.md) allows less than the data do.
 """
+FURTHER_LIMITS = """
+Their method is `newton`, and for `linf` it is `exchange`. `lp` with `--power 1` is `l1`, and below
+`--power 1.5` it has no standard errors. `multinomial` takes no `--offset`. A family with `--absorb`
+takes one target, no `--se hc2` or `hc3`, and with `--effects` one penalty.
+"""
 AUTO = {Auto.ALWAYS: "yes", Auto.IF_CONSTRAINED: "with constraints", Auto.NEVER: ""}
 
 
@@ -28,8 +33,9 @@ def table(header, rows):
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def loss_section(loss):
-    methods, alike = methods_of(loss.name), {}
+def section(title, heading, methods):
+    """`methods` are by the names of their columns."""
+    names, methods, alike = list(methods), list(methods.values()), {}
     for option in sorted({option for method in methods for option in method.takes}):
         marks = tuple("yes" if option in method.takes else "" for method in methods)
         alike.setdefault(marks, []).append(option)
@@ -39,8 +45,19 @@ def loss_section(loss):
         ["default eps", *(f"{m.default_eps:g}" if m.default_eps else "" for m in methods)],
         *([listed(options), *marks] for marks, options in alike.items()),
     ]
-    header = ["`--method`", *(f"`{method.name}`" for method in methods)]
-    return f"## {loss.title}: `--loss {loss.name}`\n\n{table(header, rows)}"
+    return f"## {title}\n\n{table([heading, *(f'`{name}`' for name in names)], rows)}"
+
+
+def loss_sections():
+    """A loss with several methods has a table of its own."""
+    single = {}
+    for key, loss in LOSSES.items():
+        if len(methods := methods_of(key)) > 1:
+            named = {method.name: method for method in methods}
+            yield section(f"{loss.title}: `{loss.option}`", "`--method`", named)
+        else:
+            single[key] = methods[0]
+    yield section("Families and other losses", "`--family` or `--loss`", single) + FURTHER_LIMITS
 
 
 def page():
@@ -51,7 +68,7 @@ def page():
     return "\n".join(
         [
             INTRODUCTION.format(common=listed(COMMON)),
-            *map(loss_section, LOSSES.values()),
+            *loss_sections(),
             "## Never together\n",
             table(["these", "do not go with", "why, or what to do"], clashes),
         ]

@@ -182,7 +182,8 @@ class Prediction(Totals):
 
     `prediction` has a column for each fit if there are several. `columns` is what the command
     prints; it is empty when the rows went to `output`, or only metrics were asked for. `metrics`
-    has `fit`, `n_rows`, `rmse`, `mae` and `r_squared` for each fit whose target the data have.
+    has `fit`, `n_rows`, `rmse`, `mae`, `r_squared` and `loss` for each fit whose target the data
+    have, and for a classifier `accuracy` and perhaps `auc`. Its classes are in `columns`.
     With `interval`, `low` and `high` are shaped as `prediction` is.
     """
 

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, Any, Protocol, Unpack
 
 import numpy as np
@@ -11,23 +11,29 @@ from sketchreg.accumulators.sandwich import LEVERAGE_ONE
 from sketchreg.api import checks
 from sketchreg.api.absorbing import effects_of
 from sketchreg.api.data_options import ModelOptions
+from sketchreg.api.methods import LOSSES
 from sketchreg.api.per_row import RowOutput
 from sketchreg.api.run import Run, open_data, start_run
-from sketchreg.api.spec import implied_options, parse_keys
+from sketchreg.api.spec import Spec, check, implied_options, parse_keys
 from sketchreg.api.within_memory import within_memory
 from sketchreg.core import option_values
 from sketchreg.core.block import Block
+from sketchreg.core.loss import HUBER, L2, MULTINOMIAL
 from sketchreg.core.names import unique_name
+from sketchreg.core.passes import Passes
+from sketchreg.core.view import View
 from sketchreg.design.selection import ColumnSpec
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import OptionError
 from sketchreg.inference.covariance import warn_leverage_one
 from sketchreg.inference.influence import make_influence
+from sketchreg.inference.model_leverage import make_model_scorer
 from sketchreg.output import plots
 from sketchreg.output.collect import TopRows, spread
 from sketchreg.output.rows import Columns
 from sketchreg.results import Leverage
 from sketchreg.solvers.leverage.scores import DEFAULT_EPS, make_scorer
+from sketchreg.solvers.settings import Settings
 
 
 class _AnyScorer(Protocol):
@@ -80,6 +86,20 @@ def _check_model(
         raise OptionError("--absorb takes the place of the intercept. Leave out --intercept.")
 
 
+def _model_settings(spec: Spec, seed: int) -> Settings | None:
+    """For the fit that the leverages are of. None is least squares, which needs none."""
+    check(spec)
+    loss = LOSSES[spec.loss_name]
+    if loss == L2:
+        return None
+    if loss == MULTINOMIAL or not (loss.family or loss == HUBER):
+        raise OptionError(
+            f"leverage cannot go with {spec.loss_option}, where a row has no one weight in the "
+            "fit. Leave it out, for the leverage of the features alone."
+        )
+    return replace(spec.settings, minimised=loss, se="none", collinear="drop", seed=seed)
+
+
 def _plain_method(
     method: str, eps: float | None, top: int | None, influence: bool
 ) -> tuple[str, float | None]:
@@ -93,6 +113,7 @@ def _plain_method(
 
 def _absorbed_scorer(
     run: Run[Engine],
+    rows: Passes,
     is_exact: bool,
     eps: float | None,
     seed: int,
@@ -106,13 +127,13 @@ def _absorbed_scorer(
 
     options = EffectOptions(
         effects=effects_of(run.selection),
-        has_weights=bool(run.selection.weights),
+        has_weights=bool(run.selection.weights) or isinstance(rows, View),
         seed=seed,
         drops_singletons=singletons == "drop",
         wants_leverage=True,
-        n_projections=None if is_exact else n_projections(eps, run.data.n_stored),
+        n_projections=None if is_exact else n_projections(eps, rows.n_stored),
     )
-    return make_absorbed_scorer(run.data, options, influence)
+    return make_absorbed_scorer(rows, options, influence)
 
 
 def leverage(
@@ -124,6 +145,12 @@ def leverage(
     top: int | None = None,
     influence: bool = False,
     rank_by: str | None = None,
+    family: str | None = None,
+    loss: str | None = None,
+    link: str | None = None,
+    power: float | None = None,
+    theta: float | None = None,
+    delta: float | None = None,
     absorb: checks.Names = None,
     singletons: str | None = None,
     keep: checks.Names = None,
@@ -139,6 +166,8 @@ def leverage(
     target, influence: the column to predict, and whether to add residuals and Cook's distances.
     method, eps, seed: "exact", or "sketch" for scores that are each within 1 +/- eps.
     top, rank_by: how many rows to give, and the measure that ranks them.
+    family, loss, link, power, theta, delta: as for `solve`. The model is then fitted first, and
+        each row counts by its weight in that fit.
     absorb, singletons: as for `solve`. With several effects of many levels, their part of each
         score is estimated, unless `method` is "exact".
     keep: columns to copy beside the scores.
@@ -161,6 +190,8 @@ def leverage(
     keys, implied = parse_keys(absorb=absorb), implied_options(options)
     absorbs = bool(keys) or "--absorb" in implied
     _check_model(absorbs, implied, singletons, options.get("intercept"))
+    shapes = Settings(link=link, power=power, theta=theta, delta=delta, singletons=singletons)
+    model = _model_settings(Spec(loss, "auto", shapes, keys, implied=implied, family=family), seed)
     if not absorbs:
         method, eps = _plain_method(method, eps, top, influence)
     kept, picture = checks.words(keep), checks.path_of(plot)
@@ -170,33 +201,40 @@ def leverage(
     asked: dict[str, object] = {"command": "leverage", "method": method, "eps": eps, "seed": seed}
     asked |= {"top": top, "influence": influence, "rank_by": rank_by, "keep": kept, "plot": picture}
     asked |= {"absorb": keys.get("absorb"), "singletons": singletons}
-    roles = ColumnSpec(keep=kept, keys=keys, uses_target=influence)
+    asked |= {"family": family, "loss": loss, **shapes.loss_options}
+    roles = ColumnSpec(keep=kept, keys=keys, uses_target=influence or bool(model))
+    roles = replace(roles, target_range=model.minimised.targets if model else None)
     with (
         open_data(data, target, options, roles) as opened,
         start_run(opened, [out.output, picture], asked, out.uses_arrow) as run,
     ):
         if len(run.selection.targets) > 1:
-            raise OptionError("--influence is for one target. Name one with -y.")
+            raise OptionError(
+                "--influence, or a model's leverage, is for one target. Name one with -y."
+            )
         taken = [column.name for column in run.selection.keep]
         ours = {name: unique_name(name, taken) for name in ("row", *option_values.INFLUENCE)}
         row_name, *names = list(ours.values())[: 5 if influence else 2]
         out.describe(run, len(names))
 
+        def squares_scorer(rows: Passes) -> _AnyScorer:
+            if absorbs:
+                is_exact, dropping = method == "exact" or eps == 0, None if model else singletons
+                return _absorbed_scorer(run, rows, is_exact, eps, seed, dropping, influence)
+            return make_influence(rows) if influence else make_scorer(rows, method, eps, seed, top)
+
         def score(run: Run[Engine]) -> tuple[_AnyScorer, _ScoreCounts, Columns]:
-            run.data.begin(
-                wants_products=not absorbs and (not eps or method == "exact" or influence)
-            )
+            is_exact = not eps or method == "exact" or influence
+            run.data.begin(wants_products=is_exact and not (absorbs or model))
             if picture:
                 run.data.memory.set_aside(plots.PLOT_BYTES)
             out.reserve(run)
             scorer: _AnyScorer
-            if absorbs:
-                is_exact = method == "exact" or eps == 0
-                scorer = _absorbed_scorer(run, is_exact, eps, seed, singletons, influence)
-            elif influence:
-                scorer = make_influence(run.data)
+            if model:
+                settings = replace(model, absorbed=tuple(effects_of(run.selection)))
+                scorer = make_model_scorer(run.data, settings, squares_scorer)
             else:
-                scorer = make_scorer(run.data, method, eps, seed, top)
+                scorer = squares_scorer(run.data)
             seen = _ScoreCounts(row_name, names[0], bool(picture))
             work = _ScoreLines(scorer, row_name, names)
             with contextlib.closing(run.data.map(work, "scoring")) as lines:

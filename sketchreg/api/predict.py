@@ -18,22 +18,20 @@ from sketchreg.api.predict_intervals import (
     uses_weights,
     warn_of_rounding,
 )
-from sketchreg.api.predict_lines import PredictionLines, PredictionTotals
+from sketchreg.api.predict_lines import PredictionTotals
+from sketchreg.api.predict_plan import plan_lines
 from sketchreg.api.run import Run, open_data, start_run
 from sketchreg.api.within_memory import within_memory
-from sketchreg.core.labels import Label, joint_keys
+from sketchreg.core.loss import BINOMIAL
 from sketchreg.core.messages import count, listing
-from sketchreg.core.names import unique_name
-from sketchreg.core.option_values import INTERVALS
+from sketchreg.core.option_values import INTERVALS, SCALES
 from sketchreg.design.for_model import select_for_model
-from sketchreg.design.label_keys import keys_of_labels
-from sketchreg.design.labels import Coding
 from sketchreg.design.selection import ColumnSpec
 from sketchreg.design.stored_effects import EffectLoader, EffectTable
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import DataError, OptionError
 from sketchreg.inference.intervals import TILE_BYTES
-from sketchreg.kernels.key_index import KeyIndex
+from sketchreg.inference.metrics import RANKING_BYTES
 from sketchreg.results import Fit, Prediction
 from sketchreg.storage.atomic import check_output
 from sketchreg.storage.effects import EffectsFile
@@ -101,52 +99,11 @@ def _load_effects(run: Run[Engine], loader: EffectLoader) -> EffectTable | None:
     return table
 
 
-def _plan_lines(
-    run: Run[Engine], model: Model, kinds: list[str]
-) -> tuple[PredictionLines, list[str]]:
-    """Also the label of each column of predictions. Groups share the columns.
-
-    Each label gets a column of each of `kinds`.
-    """
-    codings = [Coding(c.name, *model.categories[c.name]) for c in run.selection.categorical]
-    run.data.design.set_codings(codings)
-    terms, taken = run.data.terms, [column.name for column in run.selection.keep]
-    if set(terms.names) != set(model.slopes):
-        raise DataError("The model is not a stored fit: its terms and coefficients do not match.")
-    if model.dropped:
-        run.notices.warn(
-            "rank-deficient",
-            f"{'a group' if model.by else 'the model'} has no coefficient for "
-            f"{listing(model.dropped)}. Predictions hold only for rows like those that it was "
-            "fitted on, and so not for a level that it lacked.",
-        )
-    labels, targets = model.labels, model.targets
-    by_group: dict[Label, list[int]] = {}
-    if model.by:
-        outputs = dict(zip(model.outputs, model.targets))
-        labels, targets = list(outputs), list(outputs.values())
-        for i, group in enumerate(model.groups):
-            by_group.setdefault(group, []).append(i)
-        if any([model.outputs[i] for i in fits] != labels for fits in by_group.values()):
-            raise DataError("The model's groups have different fits. Apply them one at a time.")
-        by = ",".join(model.by)
-        run.notices.note(f"Each row gets the fit for its {by!r}, or none if there is none.")
-    scored = {i: terms.targets.index(t) for i, t in enumerate(targets) if t in terms.targets}
-    suffixes = [f"[{label}]" if len(labels) > 1 else "" for label in labels]
-    names = [kind + suffix for kind in kinds for suffix in suffixes]
-    names += [f"residual{suffixes[i]}" for i in scored]
-    slopes = np.reshape([model.slopes[name] for name in terms.names], (terms.d, len(model.labels)))
-    row_name, *names = (unique_name(name, taken) for name in ("row", *names))
-    keys = [keys_of_labels(values) for values in zip(*by_group)]
-    groups, fits = KeyIndex(joint_keys(keys) if keys else None), np.array([*by_group.values()])
-    work = PredictionLines(slopes, model.intercepts, scored, row_name, names, groups, fits)
-    return work, labels
-
-
 def predict(
     model: checks.Path | Fit | Sequence[Fit],
     data: Any,
     *,
+    scale: str | None = None,
     effects: checks.Path | None = None,
     interval: str | None = None,
     level: float | None = None,
@@ -163,6 +120,7 @@ def predict(
     error come too.
 
     data, options: as for `solve`, less the options that choose the model's columns.
+    scale: "response" for the mean, which is the default, or "link" for the linear predictor.
     effects: the file of fixed effects that `solve` wrote, for a model fitted with `absorb`.
     interval, level: add `low` and `high`, for the mean ("confidence") or for a new observation
         ("prediction"). The model needs `vcov`. The level is the model's unless it is given.
@@ -172,6 +130,7 @@ def predict(
     """
     checks.keywords(options, ReadOptions)
     checks.whole("--head", head)
+    checks.one_of("--scale", scale, SCALES)
     _check_options(metrics, interval, level)
     stored, kept = _load(model, bool(interval)), checks.words(keep)
     if interval:
@@ -187,10 +146,12 @@ def predict(
     choose = partial(select_for_model, stored, with_weights)
     with (
         open_data(data, None, {**reading, **options, "na": marks}, roles) as opened,
-        start_run(opened, [out.output], writes_arrow=out.uses_arrow, choose=choose) as run,
+        start_run(
+            opened, [out.output], writes_arrow=out.uses_arrow or bool(stored.classes), choose=choose
+        ) as run,
     ):
         kinds = ["prediction", "low", "high"] if interval else ["prediction"]
-        lines, labels = _plan_lines(run, stored, kinds)
+        lines, labels = plan_lines(run, stored, kinds, scale == "link")
         if metrics and not lines.scored:
             raise DataError(f"--metrics needs {listing(set(stored.targets))}, which the data lack.")
         if with_weights and not run.selection.weights:
@@ -199,14 +160,18 @@ def predict(
                 f"the data have no weights {stored.weights!r}, so each prediction interval is for "
                 "a row of weight 1.",
             )
-        totals, n_fits = PredictionTotals([labels[i] for i in lines.scored]), len(labels)
+        totals, n_fits = PredictionTotals([each.label for each in lines.scored]), len(labels)
         loader = EffectLoader(effects_file, stored, run.selection) if effects_file else None
         predicted = lines.names[: len(kinds) * n_fits]
-        out.describe(run, len(lines.names))
+        n_texts = sum(each.has_classes for each in lines.responses)
+        longest = max((len(name.encode()) for name in stored.classes), default=0)
+        n_values = len(lines.names) + n_texts * (longest // 8)
+        out.describe(run, n_values)
 
         def apply(run: Run[Engine]) -> dict[str, np.ndarray]:
             run.data.begin(one_pass=not out.holds_all)
             run.data.memory.set_aside(stored.nbytes + 2 * lines.slopes.nbytes)
+            run.data.memory.set_aside(RANKING_BYTES * sum(e.loss == BINOMIAL for e in lines.scored))
             memory, terms, work = run.data.memory, run.data.terms, lines
             if interval:  # A worker may gather a whole covariance matrix for one row.
                 memory.set_aside(8 * (len(stored.errors) + 1) * (terms.d + 2) ** 2)
@@ -218,7 +183,7 @@ def predict(
             if interval:
                 intervals = plan_intervals(stored, terms.names, interval, level, run.notices)
                 work = replace(work, intervals=intervals)
-            with contextlib.closing(run.data.map(work, "predicting", len(lines.names))) as results:
+            with contextlib.closing(run.data.map(work, "predicting", n_values)) as results:
                 return out.deliver(run, totals.watch(results), predicted)
 
         columns = within_memory(run, apply)
@@ -230,10 +195,9 @@ def predict(
             text = f"the model has no fit for the {by!r} of {count(unfitted, 'row')}."
             run.notices.warn("unseen-level", text)
         for found in totals.metrics()[: 0 if metrics else 5]:
-            run.notices.note(
-                f"{found['fit']!r} on {count(found['n_rows'], 'row')}: "
-                f"rmse {found['rmse']:.6g}, mae {found['mae']:.6g}."
-            )
+            names = ["loss", "accuracy"] if "accuracy" in found else ["rmse", "mae"]
+            figures = ", ".join(f"{name} {found[name] or 0:.6g}" for name in names)
+            run.notices.note(f"{found['fit']!r} on {count(found['n_rows'], 'row')}: {figures}.")
         values = [columns.get(name, np.empty(0)) for name in predicted]
         by_kind = (values[i : i + n_fits] for i in range(0, len(values), n_fits))
         arrays = [each[0] if n_fits == 1 else np.column_stack(each) for each in by_kind]

@@ -20,6 +20,8 @@ def check_interval(model: Model, interval: str) -> None:
             "--interval needs the errors of the fixed effects, and --absorb does not find them. "
             "With few levels, fit them with --categorical instead."
         )
+    if any(each.outcome is not None for each in model.losses):
+        raise DataError("--interval is not given for a multinomial model. Leave it out.")
     if interval == "prediction" and any(fit.loss != "l2" for fit in model.errors):
         raise DataError(
             "--interval prediction needs a least-squares fit, which gives the variance of a new "

@@ -1,6 +1,6 @@
 """What `predict` does with each block, and the totals that it keeps over them."""
 
-import math
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,15 +10,17 @@ import numpy as np
 from sketchreg.core.block import Block
 from sketchreg.design.stored_effects import EffectTable
 from sketchreg.inference.intervals import WORST_ERROR, Intervals
+from sketchreg.inference.metrics import ErrorSums
+from sketchreg.inference.responses import Response
 from sketchreg.kernels.coded import CodedMatrix
 from sketchreg.kernels.key_index import KeyIndex
 from sketchreg.output.collect import spread
-from sketchreg.output.rows import Columns
+from sketchreg.output.rows import Columns, to_arrow
 
 
 class _Scored(NamedTuple):
     columns: Columns
-    sums: np.ndarray  # `_error_sums` for each fit that is scored.
+    sums: list[ErrorSums]  # For each model whose target the data have.
     n_unfitted: int  # Rows whose group has no fit.
     n_lost: int  # Rows whose interval was lost to rounding.
     worst_width: float  # A bound on the relative error of the other intervals' widths.
@@ -28,42 +30,63 @@ class _Scored(NamedTuple):
 class PredictionLines:
     slopes: np.ndarray
     intercepts: np.ndarray
-    scored: dict[int, int]  # For each fit whose target is in the data, that target's position.
+    responses: list[Response]
+    classes: tuple[str, ...]  # Their names, unless they are 0 and 1.
+    is_linear: bool  # Whether predictions stay on the link's scale.
     row_name: str
-    names: list[str]  # Of the predictions, any lows and highs, and then the residuals.
+    names: list[str]  # Of the predictions, any lows and highs, classes, and then residuals.
     groups: KeyIndex
     group_fits: np.ndarray  # Each group's fits, one for each output.
     intervals: Intervals | None = None
     effects: EffectTable | None = None
 
-    def __call__(self, block: Block) -> _Scored:
-        fits: Iterable[int | np.ndarray]
+    @property
+    def scored(self) -> list[Response]:
+        return [each for each in self.responses if each.target is not None]
+
+    def _predictors(self, block: Block) -> tuple[np.ndarray, Any, np.ndarray]:
+        """Rows by outputs. Also each output's fit, or fits by row, and which rows have none."""
+        fits: Any
         if "by" in block.keys:
             slots = self.groups.find(block.keys["by"])
-            fits, is_unfitted = (each := self.group_fits.take(slots, axis=0).T), slots < 0
-            predictions = np.column_stack([self._own_predictions(block, own) for own in each])
-            predictions[is_unfitted] = np.nan
+            fits, is_unfitted = self.group_fits.take(slots, axis=0).T, slots < 0
+            eta = np.column_stack([self._own_predictions(block, own) for own in fits])
+            eta[is_unfitted] = np.nan
         else:
             fits, is_unfitted = range(len(self.intercepts)), np.zeros(len(block), bool)
-            predictions = block.design_times(self.slopes) + self.intercepts
+            eta = block.design_times(self.slopes) + self.intercepts
         if self.effects:
-            predictions += self.effects.sums(block.keys)
-        ends, n_lost, worst = [], 0, 0.0
+            eta += self.effects.sums(block.keys)
+        if block.offsets is not None:
+            eta += block.offsets[:, None]
+        return eta, fits, is_unfitted
+
+    def _on_scale(self, eta: np.ndarray) -> list[np.ndarray]:
+        """As columns."""
+        if self.is_linear:
+            return [*eta.T]
+        return [column for each in self.responses for column in each.means(eta[:, each.outputs]).T]
+
+    def __call__(self, block: Block) -> _Scored:
+        eta, fits, is_unfitted = self._predictors(block)
+        values, n_lost, worst = self._on_scale(eta), 0, 0.0
         if self.intervals:
             found = [self.intervals.half_widths(block, own) for own in fits]
             halves, errors = map(np.array, zip(*found))
-            ends, errors = (
-                [*predictions.T - halves, *predictions.T + halves],
-                errors[:, ~is_unfitted],
-            )
-            is_lost = errors > WORST_ERROR
+            values += [*self._on_scale(eta - halves.T), *self._on_scale(eta + halves.T)]
+            is_lost = (errors := errors[:, ~is_unfitted]) > WORST_ERROR
             n_lost, worst = int(is_lost.any(axis=0).sum()), errors[~is_lost].max(initial=0.0)
-        observed = [block.targets[:, target] for target in self.scored.values()]
-        residuals = [each - predictions[:, i] for each, i in zip(observed, self.scored)]
-        columns = spread(
-            block, self.row_name, dict(zip(self.names, [*predictions.T, *ends, *residuals]))
-        )
-        sums = np.reshape(list(map(_error_sums, observed, residuals)), (-1, 5)).T
+        first_class, residuals, sums = len(values), [], []
+        for each in self.responses:
+            means = each.means(own := eta[:, each.outputs])
+            values += [each.classes(means)] if each.has_classes else []
+            if each.target is not None:
+                y = block.targets[:, each.target]
+                residuals += [y - means[:, 0]] if each.has_residual else []
+                sums.append(each.errors(own, means, y, fits[each.outputs.start]))
+        columns = spread(block, self.row_name, dict(zip(self.names, [*values, *residuals])))
+        for name in self.names[first_class : len(values)] if self.classes else ():
+            columns[name] = _named_classes(columns[name], self.classes)
         return _Scored(columns, sums, int(is_unfitted.sum()), n_lost, worst)
 
     def _own_predictions(self, block: Block, fits: np.ndarray) -> np.ndarray:
@@ -82,48 +105,32 @@ class PredictionLines:
         return found
 
 
-def _error_sums(observed: np.ndarray, r: np.ndarray) -> tuple[float, ...]:
-    """Of the rows with a residual: their number, the sums of |r| and r^2, and the targets' mean and
-    sum of squares about it."""
-    if np.isnan(squared := r @ r):
-        observed, r = observed[~np.isnan(r)], r[~np.isnan(r)]
-        squared = r @ r
-    mean = observed.sum() / max(len(r), 1)
-    apart = observed - mean
-    return len(r), np.abs(r).sum(), squared, mean, apart @ apart
+def _named_classes(positions: np.ndarray, classes: tuple[str, ...]) -> Any:
+    """Small whole numbers stay numbers, and anything else is text."""
+    places = np.nan_to_num(positions, nan=len(classes)).astype(np.intp)
+    if all(re.fullmatch("0|-?[1-9][0-9]{0,8}", name) for name in classes):
+        return np.array([*map(float, classes), np.nan]).take(places)
+    import pyarrow as pa
+
+    return pa.array([*classes, None], pa.string()).take(to_arrow(places))
 
 
 class PredictionTotals:
-    """Held-out error over the rows that have a prediction and a target, and what to warn of."""
+    """Held-out error, and what to warn of."""
 
     def __init__(self, labels: list[str]) -> None:
         self.labels, self.n_unfitted, self.n_lost, self.worst_width = labels, 0, 0, 0.0
-        self.n, self.absolute, self.squared, self.mean, self.spread = np.zeros((5, len(labels)))
+        self.sums = [ErrorSums() for _ in labels]
 
     def watch(self, results: Iterable[_Scored]) -> Iterator[Columns]:
         for result in results:
             self.n_unfitted += result.n_unfitted
             self.n_lost += result.n_lost
             self.worst_width = max(self.worst_width, result.worst_width)
-            n, absolute, squared, mean, about_mean = result.sums
-            share = n / np.maximum(self.n + n, 1)
-            self.spread += about_mean + (mean - self.mean) ** 2 * self.n * share
-            self.mean += (mean - self.mean) * share
-            self.n += n
-            self.absolute += absolute
-            self.squared += squared
+            for total, more in zip(self.sums, result.sums):
+                if more.n:
+                    total.merge(more)
             yield result.columns
 
     def metrics(self) -> list[dict[str, Any]]:
-        sums = zip(self.labels, self.n, self.absolute, self.squared, self.spread)
-        return [
-            {
-                "fit": label,
-                "n_rows": int(n),
-                "rmse": math.sqrt(squared / n),
-                "mae": float(absolute / n),
-                "r_squared": float(1 - squared / spread) if spread > 0 else None,
-            }
-            for label, n, absolute, squared, spread in sums
-            if n
-        ]
+        return [{"fit": label, **s.metrics()} for label, s in zip(self.labels, self.sums) if s.n]

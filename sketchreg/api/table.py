@@ -8,10 +8,11 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from sketchreg.api import checks
+from sketchreg.core.loss import ratio_name
 from sketchreg.core.messages import suggestion
 from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError, OptionError
-from sketchreg.output.regression_table import RegressionTable, all_terms
+from sketchreg.output.regression_table import RegressionTable, all_terms, as_ratios
 from sketchreg.output.spreadsheets import CsvGuard
 from sketchreg.output.table_formats import render
 from sketchreg.results import Fit
@@ -33,6 +34,7 @@ def table(
     output: checks.Path | None = None,
     format: str | None = None,
     digits: int | None = None,
+    exponentiate: bool = False,
     verbatim: bool = False,
 ) -> str:
     """Lay fits side by side as a paper's regression table, and return its text.
@@ -42,7 +44,7 @@ def table(
     output: a file to write, as its ending says: .txt, .md, .tex, .html or .csv.
     format: of the text returned: "text", "md", "tex", "html" or "csv". Default: the file's.
     digits: significant digits. Default: 3, and in CSV all.
-    verbatim: as for `solve`.
+    exponentiate, verbatim: as for `solve`.
     """
     path, form = checks.path_of(output), _SYNONYMS.get(format or "", format)
     checks.one_of("--format", form, _ENDINGS.values())
@@ -57,8 +59,16 @@ def table(
             f"A table holds at most {MOST_FITS} fits, and {fits[-1].path or 'the list'} brings "
             "more. Choose groups with `solve --where`, or list them all with `solve -o fits.csv`."
         )
+    if exponentiate:
+        if not all(ratio_name(fit.family, fit.link) for fit in fits):
+            raise OptionError(
+                "--exponentiate needs a log or logit link in every fit. Leave it out."
+            )
+        fits = list(map(as_ratios, fits))
     terms, notices = all_terms(fits), Notices()
-    laid_out = RegressionTable(fits, _kept(checks.words(keep), terms) or terms, digits)
+    laid_out = RegressionTable(
+        fits, _kept(checks.words(keep), terms) or terms, digits, bool(exponentiate)
+    )
     guard = CsvGuard(notices, verbatim)
     if failed := [f"({i})" for i, fit in enumerate(fits, 1) if not fit.converged]:
         notices.warn("eps-not-reached", f"the fit in column {', '.join(failed)} did not converge.")

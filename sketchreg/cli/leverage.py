@@ -23,6 +23,7 @@ _SUMMARY_ROWS = 10
 @option(COMMON, "--top M", "Only the M largest scores, largest first.", int)
 @option(COMMON, "--influence", "Add residual, studentized and cooks_distance.")
 @choice(COMMON, "--rank-by", INFLUENCE, "What --top goes by, in size. Default: leverage.")
+@options.losses
 @options.keep
 @options.plot
 @options.output("Write the scores: .parquet, .h5, .csv or .npy.")

@@ -6,7 +6,7 @@ import click
 from sketchreg.cli import options
 from sketchreg.cli.console import csv_guard, library_options, note, show
 from sketchreg.cli.options import COMMON, option
-from sketchreg.core.option_values import INTERVALS
+from sketchreg.core.option_values import INTERVALS, SCALES
 from sketchreg.errors import OptionError
 
 _SUMMARY_ROWS = 10
@@ -22,7 +22,8 @@ _SUMMARY_ROWS = 10
 )
 @click.argument("model", shell_complete=options.paths)
 @options.data
-@option(COMMON, "--metrics", "Print each fit's rmse, mae and r_squared instead.")
+@option(COMMON, "--metrics", "Print each fit's held-out error instead.")
+@options.choice(COMMON, "--scale", SCALES, "For a family. Default: response, the mean.")
 @option(COMMON, "--effects FILE", "The fixed effects that solve --effects wrote.")
 @options.choice(COMMON, "--interval", INTERVALS, "Add low and high. The model needs --vcov.")
 @option(COMMON, "--level P", "The intervals' level. Default: the model's, or 0.95.", float)

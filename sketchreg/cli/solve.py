@@ -102,7 +102,7 @@ def command(data: tuple[str, ...], format: str | None, **given: Any) -> None:
     from sketchreg.api.solve import solve
     from sketchreg.output.fits import csv_pieces
     from sketchreg.output.json_lines import json_pieces
-    from sketchreg.output.tables import format_table
+    from sketchreg.output.tables import fit_tables
 
     result = solve(list(data), **library_options(given))
     fits = result if isinstance(result, tuple) else [result]
@@ -111,6 +111,6 @@ def command(data: tuple[str, ...], format: str | None, **given: Any) -> None:
     elif format == "json":
         show_pieces(json_pieces(fits))
     else:
-        show_pieces(("\n" if i else "") + format_table(fit) + "\n" for i, fit in enumerate(fits))
+        show_pieces(("\n" if i else "") + text + "\n" for i, text in enumerate(fit_tables(fits)))
     if not result.converged:
         raise SystemExit(NOT_CONVERGED)

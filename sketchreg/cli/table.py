@@ -17,6 +17,7 @@ from sketchreg.cli.options import COMMON, option
 @click.argument("models", nargs=-1, required=True, metavar="MODEL...", shell_complete=options.paths)
 @option(COMMON, "--keep TERMS...", "The terms to show, in order (comma list, * and ?).")
 @option(COMMON, "--digits N", "Significant digits. Default: 3, and in CSV all.", int)
+@option(COMMON, "--exponentiate", "Show odds or rate ratios, for fits with a --family.")
 @options.output("Write the table instead: .txt, .md, .tex, .html or .csv.")
 @option(COMMON, "--format NAME", "What to print: text, md, tex, html or csv. Default: text.")
 @options.verbatim

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,9 @@ class TargetRange:
     def is_labelled(self) -> bool:
         """Whether even numbers are only the names of classes."""
         return self.most_classes > 2
+
+    def excludes(self, y: Any) -> Any:
+        return (y <= self.low if self.excludes_low else y < self.low) | (y > self.high)
 
 
 @dataclass(frozen=True)
@@ -70,3 +74,9 @@ TWEEDIE = _family("tweedie", "amounts:Tweedie", _COUNTS, uses_z=False)
 
 FAMILIES = (BINOMIAL, MULTINOMIAL, POISSON, NEGATIVE_BINOMIAL, GAMMA, TWEEDIE)
 NAMED_LOSSES = {loss.key: loss for loss in (L2, L1, QUANTILE, HUBER, LP, LINF, *FAMILIES)}
+
+
+def ratio_name(family: str | None, link: str | None) -> str:
+    """What the exponential of a coefficient is. Empty if it is nothing."""
+    names = {"logit": "odds ratio", "cloglog": "hazard ratio", "log": "rate ratio"}
+    return "mean ratio" if family in ("gamma", "tweedie") else names.get(link or "", "")

@@ -36,7 +36,7 @@ def select_for_model(
         main = conventions.main_matrix(label, fields, [], [], [])
     catalog = Catalog(label, fields, main)
     keys = {"by": model.by} if model.by else {}
-    shared = shared_roles(catalog, dataclasses.replace(spec, keys=keys))
+    shared = shared_roles(catalog, dataclasses.replace(spec, keys=keys, offset=model.offset))
     for role, names in zip(numbered_roles("absorb", len(model.absorbed)), model.absorbed):
         shared.keys[role] = tuple(_required(catalog, name) for name in names)
     if with_weights and model.weights and _holds_numbers(catalog, model.weights):
@@ -46,7 +46,12 @@ def select_for_model(
     else:
         features, targets = _plain_columns(catalog, model)
         categorical = [column for column in features if column.name in model.categories]
-    selection = Selection.of(shards, spec, shared, features, categorical, targets, model.matrix)
+    named = _named(catalog, model.targets[0]) if model.classes else []
+    outcome = named[0]._replace(name=model.targets[0]) if named else None
+    if outcome and fields[outcome.field].type == "null":
+        outcome = None
+    modelled = features, categorical, [] if model.classes else targets
+    selection = Selection.of(shards, spec, shared, *modelled, model.matrix, outcome=outcome)
     variables = selection.derived.numbers.values() if model.formula else ()
     for column in (*selection.features, *selection.targets, *variables):
         was, now = model.units.get(column.name), selection.units.get(column.name)
@@ -67,7 +72,7 @@ def _as_fitted(shards: Sequence[Shard], model: Model) -> dict[str, Field]:
         with contextlib.suppress(OptionError):  # It is reported when the terms are bound.
             for factor in components_of(text):
                 used.update(() if factor.name in model.categories else factor.expression.variables)
-    numeric = used - model.categories.keys()
+    numeric = used - model.categories.keys() - set(model.targets if model.classes else ())
     for shard, name in itertools.product(shards if model.labels_read is None else (), numeric):
         shard.read_as_stored(name, model.units.get(name, ""))
     fields = united_fields(shards)
@@ -83,6 +88,8 @@ def _matching(
         levels: Sequence[str] = [group[model.by.index(column.name)] for group in model.groups]
     elif column.name in model.categories:
         levels = model.categories[column.name][0]
+    elif model.classes and column.name == model.targets[0]:
+        levels = model.classes
     else:  # A fixed effect's, whose levels are not yet read.
         return labeller
     if model.labels_read is not None:
@@ -157,7 +164,7 @@ def _formula_columns(
         variables = {text: Component.parse(text).expression.variables for text in formula.targets}
         holds_numbers = partial(_holds_numbers, catalog)
         targets = [text for text, names in variables.items() if all(map(holds_numbers, names))]
-        derived.add_formula(catalog, formula, model.levelled, targets)
+        derived.add_formula(catalog, formula, model.levelled, [] if model.classes else targets)
     except OptionError as error:
         raise DataError(f"The model cannot be applied: {error}") from None
     for column in (c for c in derived.categorical if c.name not in model.categories):

@@ -81,9 +81,7 @@ class Screen:
         allowed, B = self.spec.target_range, block.targets
         if allowed is None or self.selection.outcome or not B.size:
             return
-        is_bad = (allowed.low >= B if allowed.excludes_low else allowed.low > B) | (
-            allowed.high < B
-        )
+        is_bad = allowed.excludes(B)
         if is_bad.any() and len(bad := np.argwhere(is_bad & (block.row_weights() > 0)[:, None])):
             row, j = bad[0]
             raise DataError(

@@ -43,14 +43,17 @@ def write_fits(fits: Sequence[Fit], path: str, guard: CsvGuard) -> None:
 
 def format_metrics(metrics: list[dict[str, Any]], form: str, guard: CsvGuard) -> str:
     """Held-out errors as a `table`, `csv` or `json`."""
-    names = ["fit", "n_rows", "rmse", "mae", "r_squared"]
+    names = ["fit", "n_rows", "rmse", "mae", "r_squared", "loss"]
+    names += [name for name in ("accuracy", "auc") if any(name in each for each in metrics)]
     if form == "json":
         return "".join(json.dumps(plain(each)) + "\n" for each in metrics)
     if form == "table":
-        rows = [[m["fit"], f"{m['n_rows']:,}", *(number(m[n]) for n in names[2:])] for m in metrics]
+        rows = [
+            [m["fit"], f"{m['n_rows']:,}", *(number(m.get(n)) for n in names[2:])] for m in metrics
+        ]
         return "\n".join(grid([names, *rows]))
     rows = [
-        [*guard.cells([m["fit"]]), *("" if m[n] is None else repr(m[n]) for n in names[1:])]
+        [*guard.cells([m["fit"]]), *("" if m.get(n) is None else repr(m[n]) for n in names[1:])]
         for m in metrics
     ]
     return "".join(",".join(row) + "\n" for row in [names, *rows])

@@ -100,7 +100,8 @@ def _residuals(axes: Any, fit: Fit, fitted: np.ndarray, residuals: np.ndarray) -
     axes.scatter(fitted, residuals, s=6, alpha=0.35, linewidths=0, rasterized=True)
     axes.axhline(0, color="grey", linewidth=0.8)
     title = f"Residuals of {as_text(fit.fit)}\n({len(fitted):,} of {fit.n_rows:,} rows)"
-    axes.set(title=title, xlabel=f"fitted {as_text(fit.target)}", ylabel="residual")
+    axes.set(title=title, xlabel=f"fitted {as_text(fit.target)}")
+    axes.set(ylabel="deviance residual" if fit.loss == "deviance" else "residual")
 
 
 def _convergence(axes: Any, by_pass: Mapping[int, float], eps: float | None) -> None:

@@ -1,9 +1,11 @@
 """What a table of several fits says, in no particular format."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from sketchreg.core.loss import ratio_name
 from sketchreg.core.messages import count, printable
 from sketchreg.storage.reported import Coefficient, ReportedFit
 
@@ -11,7 +13,10 @@ DEFAULT_DIGITS = 3
 STARS = {"***": 0.01, "**": 0.05, "*": 0.1}  # The usual ones in economics.
 STARS_NOTE = ", ".join(f"{stars} p < {level}" for stars, level in reversed(STARS.items()))
 _MOST_EXTRA_DIGITS = 4  # An exact fit's standard errors are only rounding.
-_ESTIMATORS = {"l2": "OLS", "l1": "LAD"}
+_ESTIMATORS = {"l2": "OLS", "l1": "LAD", "huber": "Huber", "linf": "minimax"}
+_ESTIMATORS |= {"poisson": "Poisson", "tweedie": "Tweedie", "negative-binomial": "neg. binomial"}
+_FIGURES = {"deviance": "Deviance", "log_likelihood": "Log-likelihood", "aic": "AIC"}
+_SHAPES = {"power": "Power", "theta": "Theta", "delta": "Delta"}
 
 
 class Numeral(NamedTuple):
@@ -84,9 +89,20 @@ def all_terms(fits: Sequence[ReportedFit]) -> list[str]:
 def _estimator(fit: ReportedFit) -> str:
     if fit.first_stage:
         return "2SLS"
+    key = (fit.link if fit.family == "binomial" else fit.family) or fit.loss
+    name = _ESTIMATORS.get(key, key)
     if fit.ridge or fit.lasso:
-        return "penalised"
-    return _ESTIMATORS.get(fit.loss, fit.loss)
+        return "penalised" if fit.loss == "l2" else f"penalised {name}"
+    return name
+
+
+def as_ratios(fit: ReportedFit) -> ReportedFit:
+    """With exponentials for its estimates, and errors by the delta method."""
+    found = {}
+    for name, (value, error, p) in fit.coefficients.items():
+        ratio = None if value is None else math.exp(min(value, 700))
+        found[name] = Coefficient(ratio, error and ratio and error * ratio, p)
+    return replace(fit, coefficients=found)
 
 
 def _solution(fit: ReportedFit) -> str:
@@ -115,6 +131,7 @@ class RegressionTable:
     fits: Sequence[ReportedFit]
     terms: Sequence[str]
     digits: int | None  # None is the default, which in CSV is all of them.
+    shows_ratios: bool = False  # Whether the fits have been through `as_ratios`.
 
     def _row(
         self, label: str, cell: Callable[[ReportedFit], Cell | None], usual: str = ""
@@ -126,6 +143,9 @@ class RegressionTable:
     def heading(self) -> Iterator[TableRow]:
         """What tells the fits apart."""
         yield TableRow("Dependent variable", [fit.target for fit in self.fits])
+        yield from self._row("Class", lambda fit: fit.outcome)
+        if self.shows_ratios:
+            yield from self._row("Estimates", lambda fit: ratio_name(fit.family, fit.link))
         usual = "OLS" if self.fits[0].quantile is None else "quantile"
         yield from self._row("Estimator", _estimator, usual)
         yield from self._row("Quantile", lambda fit: _formatted(fit.quantile, "g"))
@@ -158,6 +178,7 @@ class RegressionTable:
 
     def statistics(self) -> Iterator[TableRow]:
         yield from self._row("Weights", lambda fit: fit.weights)
+        yield from self._row("Offset", lambda fit: fit.offset)
         yield from self._row("Standard errors", _errors)
         yield from self._row("Clustered by", lambda fit: ", ".join(fit.clusters))
         is_multiway = any(len(fit.clusters) > 1 for fit in self.fits)
@@ -175,6 +196,11 @@ class RegressionTable:
         yield name, _formatted(fit.r_squared, f"z.{digits}f")
         adjusted = f"Adjusted {name if name == 'R-squared' else name[0].lower() + name[1:]}"
         yield adjusted, _formatted(fit.adj_r_squared, f"z.{digits}f")
+        yield "Separated rows", _formatted(fit.figures["n_separated"] or None, ",.0f")
+        for key, label in _SHAPES.items():
+            yield label, _formatted(fit.figures[key], f".{digits}g")
+        for key, label in _FIGURES.items():
+            yield label, _formatted(fit.figures[key], "z,.1f")
         for term, stage in fit.first_stage.items():
             robust = None if fit.se_kind == "classic" else stage.wald
             for kind, f in (("F", stage.classic), ("robust F", robust)):

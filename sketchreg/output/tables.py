@@ -4,9 +4,12 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
-from sketchreg.core.loss import L2, NAMED_LOSSES, Loss
+import numpy as np
+
+from sketchreg.core.loss import L2, NAMED_LOSSES, Loss, ratio_name
 from sketchreg.core.messages import count, printable
 from sketchreg.core.sizes import format_size
 from sketchreg.results import Fit, Leverage, Prediction
@@ -59,24 +62,44 @@ def _p_text(p: float | None) -> str:
     return "<1e-300" if p is not None and p < 1e-300 else number(p, 3)
 
 
+def _loss_of(fit: Fit) -> Loss:
+    return fit._loss or NAMED_LOSSES.get(fit.family or fit.loss, L2)
+
+
+def _as_ratios(fit: Fit) -> Fit:
+    """With exponentials for its coefficients, and errors by the delta method."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        ratios, known = np.exp(fit.coef), fit._uncertainty
+        ends = {
+            k: np.exp(v) for k in ("conf_low", "conf_high") if (v := getattr(fit, k)) is not None
+        }
+        std_err = None if fit.std_err is None else ratios * fit.std_err
+        known = known and known._replace(coef=np.nan_to_num(known.coef * ratios))
+    return replace(fit, coef=ratios, std_err=std_err, _uncertainty=known, **ends)
+
+
 def _coefficients(fit: Fit) -> list[str]:
-    columns = {"term": fit.names}
+    columns, t, heading = {"term": fit.names}, fit.t, "estimate"
+    if fit._exponentiate:
+        fit, heading = _as_ratios(fit), ratio_name(fit.family, fit.link)
     errors = fit._uncertainty.coef.tolist() if fit._uncertainty else [0.0] * len(fit.names)
 
     def shown(values: Any, digits: int, errors: Any = errors) -> list[str]:
         return [_sure(value, digits, error) for value, error in zip(values.tolist(), errors)]
 
-    columns["estimate"] = ["dropped" if text == "-" else text for text in shown(fit.coef, 8)]
+    columns[heading] = ["dropped" if text == "-" else text for text in shown(fit.coef, 8)]
     if fit.std_err is not None:
         assert fit.p_value is not None
         assert fit.conf_low is not None and fit.conf_high is not None
         columns["std error"] = [number(value, 5) for value in fit.std_err.tolist()]
-        columns["t"] = shown(fit.t, 4, [e and d / e for d, e in zip(errors, fit.std_err.tolist())])
+        columns["z" if _loss_of(fit).uses_z else "t"] = shown(
+            t, 4, [e and d / e for d, e in zip(errors, fit.std_err.tolist())]
+        )
         columns["p"] = list(map(_p_text, fit.p_value.tolist()))
         columns[f"{100 * fit.level:.10g}% low"] = shown(fit.conf_low, 6)
         columns[f"{100 * fit.level:.10g}% high"] = shown(fit.conf_high, 6)
     lines = grid([list(columns), *zip(*columns.values())])
-    if any(text.startswith("0e") for text in columns["estimate"]):
+    if any(text.startswith("0e") for text in columns[heading]):
         fix = "Lower --eps" if fit.eps else "Use an exact method"
         lines.append(f"An estimate such as 0e+02 has no sure digit. {fix} to get some.")
     return lines
@@ -104,13 +127,37 @@ def _constraints(given: dict[str, Any]) -> str:
 
 def format_table(fit: Fit | Sequence[Fit]) -> str:
     """The table that `sketchreg solve` prints. `fit` is one fit or several."""
-    if not isinstance(fit, Fit):
-        return "\n\n".join(format_table(each) for each in fit)
-    loss = fit._loss or NAMED_LOSSES.get(fit.family or fit.loss, L2)
+    return "\n\n".join(fit_tables([fit] if isinstance(fit, Fit) else fit))
+
+
+def fit_tables(fits: Sequence[Fit]) -> Iterator[str]:
+    """The classes of a multinomial model share their facts, which follow the last."""
+    for i, fit in enumerate(fits, 1):
+        is_shared = i < len(fits) and fit.classes and fit.outcome in fit.classes[:-1]
+        facts = [] if is_shared else ["", *grid(list(_facts(fit, _loss_of(fit))), left=2)]
+        is_base = (
+            fit.classes
+            and fit.outcome == fit.classes[0]
+            and not fit.coef[~np.isnan(fit.coef)].any()
+        )
+        lines = (
+            ["This is the base class, whose coefficients are zero."]
+            if is_base
+            else _coefficients(fit)
+        )
+        yield "\n".join([printable(_title(fit)), "", *lines, *facts])
+
+
+def _title(fit: Fit) -> str:
+    loss = _loss_of(fit)
     title = loss.title if fit.quantile is None else f"{loss.title} {fit.quantile}"
     if fit.first_stage is not None:
         title = "Two-stage least squares"
+    if fit.family == "binomial":
+        title += f" ({fit.link})"
     parts = [f"{title} for {fit.target}"]
+    if fit.classes:
+        parts[0] += f" = {fit.classes[1] if fit.outcome is None else fit.outcome}"
     if fit.group_values:
         parts += map("{} = {}".format, fit.design["by"], fit.group_values)
     elif fit.group is not None:
@@ -120,8 +167,9 @@ def format_table(fit: Fit | Sequence[Fit]) -> str:
         parts.append(f"absorbing {', '.join(effects)}")
     else:
         parts.append("with an intercept" if fit.intercept else "no intercept")
-    facts = grid(list(_facts(fit, loss)), left=2)
-    return "\n".join([printable(", ".join(parts)), "", *_coefficients(fit), "", *facts])
+    if offset := fit.design.get("offset"):
+        parts.append(f"offset {offset}")
+    return ", ".join(parts)
 
 
 def _facts(fit: Fit, loss: Loss) -> Iterator[tuple[str, str]]:
@@ -134,6 +182,8 @@ def _facts(fit: Fit, loss: Loss) -> Iterator[tuple[str, str]]:
     if fit.group is not None:
         rows += " in all groups"
     yield "rows", f"{rows}, {fit.n_filtered:,} filtered out" if fit.n_filtered else rows
+    if fit.n_separated:
+        yield "separated", f"{count(fit.n_separated, 'more row')} dropped"
     if fit.n_singletons:
         fate = "dropped" if fit.design.get("singletons") == "drop" else "kept"
         yield "singletons", f"{fit.n_singletons:,} {fate}"
@@ -143,12 +193,20 @@ def _facts(fit: Fit, loss: Loss) -> Iterator[tuple[str, str]]:
     if fit.r_squared is not None:
         name, digits = ("R-squared", 6) if loss == L2 else ("pseudo R-squared", 4)
         text = _sure(fit.r_squared, digits, 2 * share * abs(1 - fit.r_squared))
-        if not fit.intercept:
+        if not fit.intercept and not loss.family:
             text += " (within)" if fit.design["absorb"] else " (about zero)"
         if fit.adj_r_squared is not None:
             text += f", adjusted {_sure(fit.adj_r_squared, 6, 2 * share * abs(1 - fit.r_squared))}"
         yield name, text
-    if fit.objective is not None and loss.objective:
+    for name in ("power", "theta", "delta", "dispersion"):
+        if (value := getattr(fit, name)) is not None and (name != "dispersion" or not loss.uses_z):
+            yield name, number(value, 8)
+    if fit.deviance is not None:
+        yield "deviance", f"{sure(fit.deviance, 10)}, null {number(fit.null_deviance, 10)}"
+    if fit.log_likelihood is not None:
+        text = _sure(fit.log_likelihood, 10, share * (fit.deviance or 0.0))
+        yield "log-likelihood", text if fit.aic is None else f"{text}, AIC {number(fit.aic, 10)}"
+    if fit.objective is not None and loss.objective and fit.ridge is None and fit.lasso is None:
         yield loss.objective, sure(fit.objective, 12)
     weights = {"ridge": fit.ridge, "lasso": fit.lasso}
     if penalties := [f"{name} {value:g}" for name, value in weights.items() if value is not None]:
@@ -162,6 +220,8 @@ def _facts(fit: Fit, loss: Loss) -> Iterator[tuple[str, str]]:
         names = fit.design.get("cluster")
         ways = f" in the smallest of {', '.join(names)}" if isinstance(names, list) else ""
         yield "standard errors", f"{fit.se_kind}, {fit.n_clusters:,} clusters{ways}"
+    elif fit.se_kind and loss.uses_z:
+        yield "standard errors", fit.se_kind
     elif fit.se_kind:
         yield "standard errors", f"{fit.se_kind}, {fit.df_resid:,.0f} degrees of freedom"
     yield from _tests(fit)
@@ -182,7 +242,9 @@ def _tests(fit: Fit) -> Iterator[tuple[str, str]]:
     for test in fit.tests or ():
         text = "no statistic"
         if test["statistic"] is not None:
-            text = f"F({test['df']}, {test['df_denominator']}) = {number(test['statistic'], 5)}"
+            q, df = test["df"], test["df_denominator"]
+            text = f"chi-squared({q})" if df is None else f"F({q}, {df})"
+            text += f" = {number(test['statistic'], 5)}"
             text += f", p {_p_text(test['p_value'])}"
             if "estimate" in test:
                 text += f", estimate {number(test['estimate'])} ({number(test['std_err'], 5)})"

@@ -10,13 +10,27 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from sketchreg.core.labels import Label
+from sketchreg.core.loss import BINOMIAL, MULTINOMIAL, NAMED_LOSSES, Loss
+from sketchreg.core.option_values import LINKS
 from sketchreg.errors import DataError
 from sketchreg.results import FIT_FORMAT_VERSION
 
 _READ_CHARACTERS = 1 << 20
 _MALFORMED = (AttributeError, LookupError, TypeError, ValueError, RecursionError, OverflowError)
 _SPACE = re.compile(r"\s*")
+_SHAPES = {"quantile": "quantile", "huber": "delta", "negative-binomial": "theta"}
+_SHAPES |= {"lp": "power", "tweedie": "power"}
 _FIT_COPIES = 8  # Of one fit's JSON: the text, and the first fit and another as Python's objects.
+
+
+class FitLoss(NamedTuple):
+    """What means and metrics need of one fit."""
+
+    loss: Loss
+    link: str | None
+    shape: str | None  # The option that has a number, such as theta...
+    value: float  # ...and that number.
+    outcome: str | None  # Its class, in a multinomial model.
 
 
 class FitErrors(NamedTuple):
@@ -54,6 +68,9 @@ class Model:
     absorbed: list[list[str]]  # The columns of each fixed effect.
     effects_norms: np.ndarray  # Of each fit's stored effects, or NaN.
     weights: str | None
+    offset: str | None
+    losses: list[FitLoss]
+    classes: tuple[str, ...]  # If the target is a label.
     errors: list[FitErrors]  # Empty unless they were asked for.
     # Release 0.1 stored none of the next four.
     widths: dict[str, int]
@@ -87,6 +104,19 @@ def _absorbed(design: Any) -> list[list[str]]:
     return effects
 
 
+def _fit_loss(fit: Any) -> FitLoss:
+    key = fit["family"] if fit["loss"] == "deviance" else fit["loss"]
+    if key not in NAMED_LOSSES:
+        raise ValueError(f"it has the unknown loss {key!r}")
+    loss, link = NAMED_LOSSES[key], fit.get("link")
+    if loss.family and link not in (LINKS[:3] if loss == BINOMIAL else ("log", "logit")):
+        raise ValueError(f"it has the unknown link {link!r}")
+    shape = _SHAPES.get(key)
+    if not 0 < (value := float(fit[shape]) if shape else 1.0) < math.inf:
+        raise ValueError(f"its {shape} is out of range")
+    return FitLoss(loss, link, shape, value, str(fit["outcome"]) if loss == MULTINOMIAL else None)
+
+
 def _fit_errors(fit: Any, coef: np.ndarray) -> FitErrors:
     loss = str(fit["loss"])
     found = FitErrors(loss, any(fit.get(name) for name in ("ridge", "lasso", "constraints")))
@@ -100,6 +130,8 @@ def _fit_errors(fit: Any, coef: np.ndarray) -> FitErrors:
         return found
     df_resid, level = float(fit["df_resid"]), float(fit.get("level", 0.95))
     df = float(fit["n_clusters"] - 1) if fit.get("n_clusters") else df_resid
+    if _fit_loss(fit).loss.uses_z:
+        df = df_resid = math.inf
     if not (df > 0 and df_resid > 0 and 0 < level < 1):
         raise ValueError("its degrees of freedom or its level are out of range")
     return found._replace(
@@ -115,7 +147,7 @@ def _fit_errors(fit: Any, coef: np.ndarray) -> FitErrors:
 def parse_model(fits: Iterable[Any], label: str, with_errors: bool = False) -> Model:
     """Only the first fit is held whole."""
     try:
-        first, rows, about, norms, errors = None, [], [], [], []
+        first, rows, about, norms, errors, losses = None, [], [], [], [], []
         for fit in fits:
             _check_version(fit, label)
             first = first or fit
@@ -127,6 +159,7 @@ def parse_model(fits: Iterable[Any], label: str, with_errors: bool = False) -> M
             group = fit.get("group_values") or [fit.get("group")]
             about.append((fit["fit"], fit["target"], group, _output(fit)))
             norms.append(fit["design"].get("effects_norm"))
+            losses.append(_fit_loss(fit))
             if with_errors:
                 errors.append(_fit_errors(fit, rows[-1]))
         if first is None:
@@ -170,6 +203,9 @@ def parse_model(fits: Iterable[Any], label: str, with_errors: bool = False) -> M
             absorbed=absorbed,
             effects_norms=np.array(norms, float).reshape(len(rows)),
             weights=design.get("weights") and str(design["weights"]),
+            offset=design.get("offset") and str(design["offset"]),
+            losses=losses,
+            classes=tuple(_texts(first.get("classes") or [])),
             errors=errors,
             categories=categories,
             units=dict(design.get("units", {})),
@@ -189,17 +225,18 @@ def parse_model(fits: Iterable[Any], label: str, with_errors: bool = False) -> M
 
 
 def _output(fit: Any) -> str:
-    """The target and any penalties, which end a fit's label."""
+    """The target or class, and any penalties, which end a fit's label."""
     n_penalties = sum(fit.get(name) is not None for name in ("ridge", "lasso"))
     penalties = fit["fit"].split(",")[-n_penalties:] if n_penalties else []
-    return ",".join([fit["target"], *penalties])
+    return ",".join([fit.get("outcome") or fit["target"], *penalties])
 
 
 def _terms(fit: Any) -> tuple[Any, dict[str, Any]]:
     """As far as every release stores them, so that old and new fits can share a file."""
     later = {"widths", "labels", "na", "no_default_na", "cluster", "absorb_columns", "singletons"}
     later.add("effects_norm")  # Each fit has its own.
-    return fit["names"], {key: value for key, value in fit["design"].items() if key not in later}
+    design = {key: value for key, value in fit["design"].items() if key not in later}
+    return fit["names"], design | {"classes": fit.get("classes")}
 
 
 def _not_a_model(label: str, error: Exception) -> DataError:

@@ -9,6 +9,7 @@ from sketchreg.core.names import unique_name
 from sketchreg.errors import DataError
 from sketchreg.storage.models import _MALFORMED, _check_version, _not_a_model, _objects, _texts
 
+_FIGURES = ("power", "theta", "delta", "n_separated", "deviance", "log_likelihood", "aic")
 _EXACT_GAP = 1e-6  # A larger one can show in an estimate's third digit.
 
 
@@ -30,6 +31,11 @@ class ReportedFit:
     path: str | None
     target: str
     loss: str
+    family: str | None
+    link: str | None
+    outcome: str | None  # The class whose chance is modelled.
+    offset: str | None
+    figures: dict[str, float | None]  # Those of families and smooth losses, by their keys.
     quantile: float | None
     group: dict[str, str]  # By column.
     ridge: float | None
@@ -87,6 +93,11 @@ def parse_fit(fit: Any, path: str | None = None) -> ReportedFit:
             path=path,
             target=str(fit["target"]),
             loss=str(fit["loss"]),
+            family=_name(fit.get("family")) if fit["loss"] == "deviance" else None,
+            link=_name(fit.get("link")),
+            outcome=_name(fit.get("outcome") or (fit.get("classes") or [None])[-1]),
+            offset=_name(design.get("offset")),
+            figures={key: _number(fit.get(key)) for key in _FIGURES},
             group=dict(zip(_names(design.get("by")), group, strict=True)),
             is_constrained=bool(fit.get("constraints")),
             converged=fit["converged"] is True,

@@ -19,6 +19,7 @@ _WINDOW = 3  # Steps over which the rate of progress is judged.
 _MOST_STEPS = 20_000
 # Rounding ends the progress somewhere below this multiple of the goal, and then undoes it.
 _FLOOR = 1e5
+_NEAR = 300  # Within this multiple, a pause says nothing of how well connected the graph is.
 
 
 class EffectSolver:
@@ -87,7 +88,8 @@ class EffectSolver:
             X += move.alpha * move.p
             self.steps += 1
             history.append(float(least[~is_done].max()))
-            if self._is_slow(history, B.shape[1]) and self._start_multigrid():
+            is_far = (least > np.minimum(floors, _NEAR))[~is_done].any()
+            if is_far and self._is_slow(history, B.shape[1]) and self._start_multigrid():
                 return self._iterate(B, floors)
         return best, least
 

@@ -1,0 +1,67 @@
+"""Leverage and influence in a generalised linear model, or under Huber's loss.
+
+They are those of the weighted least-squares problem that stands in for the fit at its optimum.
+Source: Pregibon, Ann. Statist. 9 (1981).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sketchreg.core.block import Block
+from sketchreg.core.passes import Passes
+from sketchreg.core.terms import Terms
+from sketchreg.core.view import View
+from sketchreg.errors import DataError
+from sketchreg.inference.influence import Influence
+from sketchreg.solvers.estimate import Stop
+from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.smooth.fit import newton
+from sketchreg.solvers.smooth.row_model import RowModel
+
+
+@dataclass(frozen=True, eq=False)
+class ModelScorer:
+    model: RowModel
+    terms: Terms
+    working: Any  # The scorer of the least-squares problem.
+    rank: int
+    method: str
+
+    def __call__(self, block: Block) -> list[np.ndarray]:
+        """A row that is dropped as separated gets NaN. The residual is the target less its mean."""
+        rest = replace(self.model.working(block), terms=self.terms)
+        values = self.working(rest)
+        if len(values) > 1:
+            rows = self.model.fitted(self.model.kept(block))
+            values[1] = rows.y - rows.loss.mean(rows.eta)
+        spread = np.full((len(values), len(block)), np.nan)
+        spread[0, block.row_weights() == 0] = 0.0
+        spread[:, np.searchsorted(block.rows, rest.rows)] = values
+        return list(spread)
+
+
+def make_model_scorer(
+    data: Passes, settings: Settings, make: Callable[[Passes], Any]
+) -> ModelScorer:
+    """The fit's passes, and then those that `make` takes for a least-squares scorer."""
+    (estimate,) = newton(data, settings)
+    if estimate.stop not in (Stop.REACHED, Stop.FLOOR, Stop.EXACT_FIT):
+        raise DataError("The model's fit did not converge, so it has no leverages. Try `solve`.")
+    assert estimate.row_model
+    view = View(data, estimate.row_model.working)
+    view.terms.shift[-1] = 0.0
+    working = make(view)
+    if settings.minimised.uses_z:
+        working = _with_unit_dispersion(working)
+    return ModelScorer(estimate.row_model, view.terms, working, working.rank, working.method)
+
+
+def _with_unit_dispersion(scorer: Any) -> Any:
+    """Leaving a row out then changes no variance."""
+    if isinstance(scorer, Influence):
+        return replace(scorer, variance=1.0, df=10**200)
+    has_part = hasattr(scorer, "within")
+    return replace(scorer, within=_with_unit_dispersion(scorer.within)) if has_part else scorer

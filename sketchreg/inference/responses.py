@@ -1,0 +1,76 @@
+"""From a stored model's linear predictors to its means and classes, and to its own loss."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sketchreg.core.loss import BINOMIAL, L1, L2, LINF, LP, MULTINOMIAL, QUANTILE, Loss
+from sketchreg.inference.metrics import ErrorSums, Ranking
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """One model's. A multinomial one has a predictor for each class, and any other has one."""
+
+    label: str
+    outputs: slice  # Its columns among all the predictors.
+    loss: Loss
+    row_loss: Any  # If the loss is smooth.
+    shape: str | None  # The option, such as theta, whose value is in `shapes`...
+    shapes: np.ndarray  # ...for each fit, since groups may differ.
+    target: int | None  # Its position, if the data have it.
+
+    @property
+    def has_classes(self) -> bool:
+        return self.loss in (BINOMIAL, MULTINOMIAL)
+
+    @property
+    def has_residual(self) -> bool:
+        return self.loss != MULTINOMIAL
+
+    def means(self, eta: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.row_loss.mean(eta) if self.loss.family else eta
+
+    def classes(self, means: np.ndarray) -> np.ndarray:
+        """The position of each row's likeliest, or NaN."""
+        found = means.argmax(axis=1) if self.loss == MULTINOMIAL else means[:, 0] > 0.5
+        return np.where(np.isnan(means[:, 0]), np.nan, found)
+
+    def errors(
+        self, eta: np.ndarray, means: np.ndarray, y: np.ndarray, fits: int | np.ndarray
+    ) -> ErrorSums:
+        shapes = np.broadcast_to(self.shapes[fits], len(y))
+        if (is_lacking := np.isnan(y + eta[:, 0])).any():
+            eta, means, y, shapes = (each[~is_lacking] for each in (eta, means, y, shapes))
+        if self.loss == MULTINOMIAL:
+            found = ErrorSums.of(y, y * math.nan, 2 * self.row_loss.value(eta, y))
+            return replace(found, correct=float((self.classes(means) == y).sum()))
+        r, power = y - means[:, 0], 1.0
+        if self.loss in (LP, LINF):
+            power = (
+                math.inf if self.loss == LINF else float(self.shapes[np.ravel(fits)[:1]].sum() or 1)
+            )
+        with np.errstate(all="ignore"):
+            found = ErrorSums.of(y, r, self._losses(eta[:, 0], y, r, shapes), power)
+        if self.loss == BINOMIAL and not math.isnan(found.loss):
+            found.correct = float(np.where(self.classes(means), y, 1 - y).sum())
+            found.ranking = Ranking()
+            found.ranking.add(eta[:, 0], y)
+        return found
+
+    def _losses(
+        self, eta: np.ndarray, y: np.ndarray, r: np.ndarray, shapes: np.ndarray
+    ) -> np.ndarray:
+        if self.loss == L2:
+            return r * r
+        if self.loss in (L1, LP, LINF):
+            return np.abs(r)
+        if self.loss == QUANTILE:
+            return r * (shapes - (r < 0))
+        own = replace(self.row_loss, **{self.shape: shapes}) if self.shape else self.row_loss
+        if (allowed := self.loss.targets) is None:
+            return own.value(eta, y)
+        return np.where(allowed.excludes(y), math.nan, 2 * own.value(eta, y))
