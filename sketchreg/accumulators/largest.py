@@ -9,15 +9,15 @@ from sketchreg.core.state import Stateful
 
 class LargestResiduals(Stateful):
     """Each residual is scaled by its row's weight to `power`, and `heaviest` is the largest such
-    factor. `spread` is the weighted sum of squares of residuals that all scale to 1."""
+    factor."""
 
-    STATE = ("worst", "largest", "spread", "heaviest")
+    STATE = ("worst", "largest", "heaviest")
     takes_sparse = True
 
     def __init__(self, target: int, power: float, size: int, x: np.ndarray) -> None:
         self.target, self.power, self.x = target, power, x
         self.worst, self.nbytes = Smallest(size, len(x) + 2), Smallest.bytes_for(size, len(x) + 2)
-        self.largest = self.spread = self.heaviest = 0.0
+        self.largest = self.heaviest = 0.0
 
     def update(self, block: Block) -> None:
         if not len(block := block.counted()):
@@ -27,7 +27,6 @@ class LargestResiduals(Stateful):
         sizes = np.abs(y - block.design_times(self.x)) * scales
         self.largest = max(self.largest, float(sizes.max()))
         self.heaviest = max(self.heaviest, float(scales.max()))
-        self.spread += float((weights / scales / scales).sum())
 
         def records(at: np.ndarray) -> np.ndarray:
             A = block.taking(at).stacked(power=0)[:, : len(self.x)]
@@ -39,7 +38,7 @@ class LargestResiduals(Stateful):
 
     def merge(self, other: "LargestResiduals") -> None:
         self.worst.merge(other.worst)
-        self.largest, self.spread = max(self.largest, other.largest), self.spread + other.spread
+        self.largest = max(self.largest, other.largest)
         self.heaviest = max(self.heaviest, other.heaviest)
 
     def value(self) -> np.ndarray:

@@ -68,7 +68,7 @@ def held_width(terms: Terms) -> int:
     return terms.width - terms.intercept + coded + _EXTRAS + 3
 
 
-class Survey(Stateful):
+class SurveyPass(Stateful):
     """Draws a third of `size` rows each by weight, by leverage, and by how unusual the target is.
 
     The first two share a reservoir. The two reservoirs draw the same random numbers, so a row's
@@ -114,12 +114,12 @@ class Survey(Stateful):
         if not self.takes_all:
             self.by_target.add(block, unusual)
 
-    def merge(self, other: "Survey") -> None:
+    def merge(self, other: "SurveyPass") -> None:
         for name in self.STATE:
             getattr(self, name).merge(getattr(other, name))
 
-    def blocks(self, terms: Terms) -> list[Block]:
-        """The sample, with each row's weight divided by its chance."""
+    def blocks(self, terms: Terms, stands_for_all: bool) -> list[Block]:
+        """The sample. If it `stands_for_all`, each row's weight is divided by its chance."""
         first, second = self.by_leverage.value(), self.by_target.value()
         thresholds = [each.smallest.threshold for each in (self.by_leverage, self.by_target)]
         n_features, found = first.values.shape[1] - len(terms.targets) - _EXTRAS, []
@@ -134,7 +134,7 @@ class Survey(Stateful):
                     chances[scores[1] > 0],
                     np.minimum(1.0, thresholds[1] * scores[1][scores[1] > 0]),
                 )
-                weights = drawn.weights[at] * drawn.chances[at] / chances
+                weights = drawn.weights[at] * drawn.chances[at] / (chances if stands_for_all else 1)
                 dummies = None if drawn.dummies is None else drawn.dummies[at]
                 features, targets = values[:, :n_features], values[:, n_features:-_EXTRAS]
                 found.append(

@@ -150,3 +150,8 @@ INSTEAD = {
 
 def methods_of(loss: str) -> list[Method]:
     return [row for row in METHODS if row.loss.key == loss]
+
+
+def loss_names() -> list[str]:
+    """The values of --loss."""
+    return [name for name, loss in LOSSES.items() if not loss.family]

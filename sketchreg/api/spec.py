@@ -17,6 +17,7 @@ from sketchreg.api.methods import (
     PENALTIES,
     Auto,
     Method,
+    loss_names,
     methods_of,
 )
 from sketchreg.core import option_values
@@ -222,7 +223,7 @@ def _use_value(rows: Sequence[Method], option: str) -> str:
 def check_values(spec: Spec) -> None:
     """Each option on its own."""
     settings, limits = spec.settings, spec.settings.restrictions
-    checks.one_of("--loss", spec.loss, option_values.LOSSES)
+    checks.one_of("--loss", spec.loss, loss_names())
     checks.one_of("--family", spec.family, option_values.FAMILIES)
     checks.one_of("--link", settings.link, option_values.LINKS)
     checks.between("--power", settings.power, 0)

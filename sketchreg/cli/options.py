@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from sketchreg.api.methods import loss_names
 from sketchreg.core import option_values
 
 Decorator = Callable[[Any], Any]
@@ -140,7 +141,7 @@ losses = together(
         option_values.FAMILIES,
         f"A generalised linear model: {', '.join(option_values.FAMILIES[1:])}.",
     ),
-    choice(COMMON, "--loss", option_values.LOSSES, "What to minimise. Default: l2, least squares."),
+    choice(COMMON, "--loss", loss_names(), "What to minimise. Default: l2, least squares."),
     choice(LOSS, "--link", option_values.LINKS, "Default: logit for classes, and otherwise log."),
     option(LOSS, "--offset EXPR", "Added to each row's predictor, such as 'log(exposure)'."),
     option(

@@ -50,6 +50,10 @@ class Census(Stateful):
         census.weight, census.n_rows = weight, n_rows
         return census
 
+    @property
+    def target_means(self) -> np.ndarray:
+        return self.target_origins + self.target_offsets
+
     def add(self, block: Block, wants_probes: bool, sums: list[np.ndarray] | None = None) -> None:
         """`sums` are the plain column sums of the features and targets, if they are known."""
         n, w = len(block), block.row_weights()

@@ -14,7 +14,6 @@ FAMILIES = (
     "gamma",
     "tweedie",
 )
-LOSSES = ("l2", "l1", "huber", "lp", "linf")
 LINKS = ("logit", "probit", "cloglog", "log")
 SCALES = ("response", "link")
 INTERVALS = ("confidence", "prediction")

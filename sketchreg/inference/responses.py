@@ -70,6 +70,8 @@ class Response:
             return np.abs(r)
         if self.loss == QUANTILE:
             return r * (shapes - (r < 0))
+        if self.row_loss is None:
+            return r * math.nan
         own = replace(self.row_loss, **{self.shape: shapes}) if self.shape else self.row_loss
         if (allowed := self.loss.targets) is None:
             return own.value(eta, y)

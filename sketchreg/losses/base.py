@@ -116,6 +116,10 @@ class ResidualLoss(RowLoss):
         """The largest weighted sum of absolute residuals that has this loss."""
         raise NotImplementedError
 
+    def most_norm(self, loss: float, weight: float, least_weight: float) -> float:
+        """The same for their weighted l2 norm."""
+        raise NotImplementedError
+
     def most_rise(self, loss: float, weight: float, spread: float, reach: float) -> float:
         """How far above its tangent a step can take the loss. `spread` and `reach` are the root
         mean square and the largest of the step's changes in eta."""

@@ -49,6 +49,9 @@ class Huber(ResidualLoss):
     def most_absolute(self, loss: float, weight: float) -> float:
         return loss / self.delta + math.sqrt(2 * loss * weight)
 
+    def most_norm(self, loss: float, weight: float, least_weight: float) -> float:
+        return math.sqrt(2 * loss) + loss / self.delta / math.sqrt(least_weight)
+
     def most_rise(self, loss: float, weight: float, spread: float, reach: float) -> float:
         return weight * spread**2 / 2
 
@@ -99,6 +102,11 @@ class Power(ResidualLoss):
 
     def most_absolute(self, loss: float, weight: float) -> float:
         return self.norm(loss) * weight ** (1 - 1 / self.power)
+
+    def most_norm(self, loss: float, weight: float, least_weight: float) -> float:
+        return self.norm(loss) * (weight if self.power > 2 else least_weight) ** (
+            0.5 - 1 / self.power
+        )
 
     def most_rise(self, loss: float, weight: float, spread: float, reach: float) -> float:
         p = self.power

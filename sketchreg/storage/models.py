@@ -106,9 +106,9 @@ def _absorbed(design: Any) -> list[list[str]]:
 
 def _fit_loss(fit: Any) -> FitLoss:
     key = fit["family"] if fit["loss"] == "deviance" else fit["loss"]
-    if key not in NAMED_LOSSES:
-        raise ValueError(f"it has the unknown loss {key!r}")
-    loss, link = NAMED_LOSSES[key], fit.get("link")
+    loss, link = NAMED_LOSSES.get(key, Loss(key, key)), fit.get("link")
+    if fit["loss"] == "deviance" and not loss.family:
+        raise ValueError(f"it has the unknown family {key!r}")
     if loss.family and link not in (LINKS[:3] if loss == BINOMIAL else ("log", "logit")):
         raise ValueError(f"it has the unknown link {link!r}")
     shape = _SHAPES.get(key)

@@ -46,12 +46,13 @@ def test_residuals_and_held_out_error(model, tmp_path, cli, small_blocks):
     pair = y[300:], fitted[300:]
     expected = {"fit": "y", "n_rows": 2700, "rmse": metrics.root_mean_squared_error(*pair)}
     expected |= {"mae": metrics.mean_absolute_error(*pair), "r_squared": metrics.r2_score(*pair)}
+    expected["loss"] = metrics.mean_squared_error(*pair)
     new = write_csv(tmp_path / "new.csv", DATA | {"y": y})
     assert strict_json(
         cli("predict", path, new, "--metrics", "--format=json").out
     ) == pytest.approx(expected)
     assert cli("predict", path, new, "--metrics").out.startswith(
-        "fit,n_rows,rmse,mae,r_squared\ny,2700,"
+        "fit,n_rows,rmse,mae,r_squared,loss\ny,2700,"
     )
 
 

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sketchreg.api.methods import METHODS
+from sketchreg.core.loss import BINOMIAL, MULTINOMIAL
 from sketchreg.core.state import digest
 from sketchreg.core.terms import Effect
 from sketchreg.core.view import View
@@ -28,10 +29,12 @@ class Reweight:
         )
 
 
-@pytest.mark.parametrize("method", METHODS, ids=lambda row: f"{row.loss.name}-{row.name}")
+@pytest.mark.parametrize("method", METHODS, ids=lambda row: f"{row.loss.key}-{row.name}")
 def test_every_method_sees_a_view_as_it_would_the_rows(method):
     A, b = simple()
-    settings = replace(SETTINGS, default_eps=method.default_eps and 0.1)
+    b = 1 / (1 + np.exp(-b / 9)) if method.loss.family else b
+    loss = BINOMIAL if method.loss == MULTINOMIAL else method.loss  # These arrays have no classes.
+    settings = replace(SETTINGS, default_eps=method.default_eps and 0.1, minimised=loss)
     solver, view = pkgutil.resolve_name(method.solver), View(InMemory(A, b), Reweight(1))
     [seen], [plain] = solver(view, settings), solver(InMemory(A, b, np.abs(b)), settings)
     assert_allclose(seen.coef, plain.coef, 1e-9)

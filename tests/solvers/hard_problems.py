@@ -126,9 +126,10 @@ def _add_options(problem, rng, size):
         ][rng.integers(8)]
 
 
-def fit(problem):
+def fit(problem, more_columns=()):
     names = [f"x{j}" for j in range(problem.A.shape[1])]
     table = dict(zip(names, problem.A.T)) | {"y": problem.b, "w": problem.w, "g": problem.groups}
+    table.update(more_columns)
     options = problem.options | problem.limits | {"features": names, "threads": 1}
     if box := options.pop("box", None):
         options["bound"] = dict.fromkeys(names, (-box, box))

@@ -119,7 +119,7 @@ def fit_absorbed(data: Passes, settings: Settings, restriction: Restriction) -> 
         steps, causes = [*steps, pruned.step], causes + pruned.causes
         n_singletons = pruned.n_singletons + n_gone
         n_gone = n_singletons * pruning.drops_singletons
-        mean = float(before.census.target_origins[0] + before.census.target_offsets[0])
+        mean = float(before.census.target_means[0])
         found = _fit_or_separate(
             data, settings, restriction, loss, options, steps, mean, n_singletons
         )

@@ -106,7 +106,7 @@ class DualBound:
         """`overshoot` is the slope at the end of the step, over that at its start."""
         if sums["dual"] is not None:
             with np.errstate(all="ignore"):
-                lower, unbalanced = self._lower_bound(origin, x, sums["dual"])
+                lower, unbalanced = self._lower_bound(origin, x, sums)
             if lower > self.lower:
                 self.lower, self.unbalanced = lower, unbalanced
         is_softened = -origin.direction.slope < 0.1 * (origin.objective - self.lower)
@@ -117,39 +117,53 @@ class DualBound:
         elif abs(overshoot) <= 0.25 and is_softened and is_short and self.loss.has_corners:
             self.loss = self.loss.softened(self.loss.softness / 10)
 
-    def _lower_bound(self, origin: Point, x: np.ndarray, dual: DualSums) -> tuple[float, float]:
-        """From the best multiple of the slopes u that is allowed. Also what rounding took off."""
+    def _lower_bound(self, origin: Point, x: np.ndarray, sums: NewtonPass) -> tuple[float, float]:
+        """Also what rounding took off. A penalty takes up all of A'u, or only as much as its own
+        gradient is, which does better when it is so weak that rounding swamps it."""
+        penalty, reduced = self.model.penalty, self.model.columns.reduced
+        pulls = np.where((penalty.ridge > 0) | (penalty.lasso > 0), -sums["dual"].imbalance, 0.0)
+        tried = [pulls]
+        if penalty and reduced.rank == self.model.d:
+            pulled = penalty.ridge * x
+            tried.append(pulled + np.clip(pulls - pulled, -penalty.lasso, penalty.lasso))
+        found = (self._bound_with(each, origin, x, sums) for each in tried)
+        return max((each for each in found if each[0] > 0), default=(0.0, math.inf))
+
+    def _bound_with(
+        self, pulls: np.ndarray, origin: Point, x: np.ndarray, sums: NewtonPass
+    ) -> tuple[float, float]:
+        """From the best multiple that is allowed of the slopes u, and of the penalty's `pulls`."""
         loss, penalty, weight = self.loss, self.model.penalty, origin.totals.weight
-        is_penalised = (penalty.ridge > 0) | (penalty.lasso > 0)
-        pulls = np.where(is_penalised, -dual.imbalance, 0.0)
+        dual, worst = sums["dual"], max(origin.objective, sums["loss"].value)
         linear, most = dual.product + pulls @ x, loss.steepest / np.float64(dual.steepest)
         if not penalty.ridge.any() and penalty.lasso.any():
-            most = min(most, np.min(penalty.lasso[is_penalised] / np.abs(pulls[is_penalised])))
+            most = min(most, np.nanmin(penalty.lasso / np.abs(pulls), initial=math.inf))
         q, multiple = np.float64(loss.dual_power), most
         if penalty.ridge.any():
             multiple = np.minimum(most, 1.0)
         elif q < math.inf:
             multiple = min(most, (linear / (q * dual.conjugate)) ** (1 / (q - 1)))
+        if not multiple > 0:
+            return 0.0, math.inf
         lower = multiple * linear - (multiple**q * dual.conjugate if q < math.inf else 0.0)
         if (has_ridge := penalty.ridge > 0).any():
             beyond = np.maximum(np.abs(multiple * pulls) - penalty.lasso, 0)[has_ridge]
             lower -= np.sum(beyond**2 / penalty.ridge[has_ridge]) / 2
-        correction = self._correction(np.where(is_penalised, 0.0, dual.imbalance), weight)
-        unbalanced = 4 * multiple * correction * loss.most_absolute(origin.objective, weight)
+        imbalance = dual.imbalance + pulls
+        unbalanced = 4 * multiple * self._worth(imbalance, worst, weight)
         return float(lower - unbalanced), float(unbalanced)
 
-    def _correction(self, imbalance: np.ndarray, weight: float) -> float:
-        """The most that any slope must change for A'u to be zero."""
-        columns, terms = self.model.columns, self.model.terms
-        if self.model.penalty:
-            return abs(imbalance[0]) / weight * terms.intercept
-        reduced = columns.reduced
-        apart = reduced.terms.shift[: terms.d] - terms.shift[: terms.d]
-        whitened = reduced.whiten(imbalance - apart * imbalance[:1])
-        change = columns.shifted(terms, reduced.lift(whitened))
+    def _worth(self, imbalance: np.ndarray, objective: float, weight: float) -> float:
+        """The most that some residuals with this loss can gain from A'u not being zero."""
+        columns, terms, loss = self.model.columns, self.model.terms, self.loss
+        if self.model.penalty and not imbalance[terms.intercept :].any():
+            return abs(imbalance[0]) / weight * loss.most_absolute(objective, weight)
+        apart = columns.reduced.terms.shift[: terms.d] - terms.shift[: terms.d]
+        whitened = columns.reduced.whiten(imbalance - apart * imbalance[:1])
+        largest = columns.extents.reach(columns.shifted(terms, columns.reduced.lift(whitened)))
+        norm = loss.most_norm(objective, weight, columns.extents.least_weight)
         return min(
-            columns.extents.reach(change),
-            float(np.linalg.norm(whitened)) / columns.extents.least_weight**0.5,
+            largest * loss.most_absolute(objective, weight), float(np.linalg.norm(whitened)) * norm
         )
 
     def judge(self, point: Point) -> Outcome:

@@ -31,8 +31,7 @@ _MOST_SHAPE_STEPS = 60
 
 def check_varies(rows: Passes, loss: Family, target: int) -> None:
     census, terms = rows.census, rows.terms
-    mean = census.target_origins[target] + census.target_offsets[target]
-    is_edge = len(terms.classes) > 2 or loss.edges(np.array([mean]))[0]
+    is_edge = len(terms.classes) > 2 or loss.edges(census.target_means)[target]
     if terms.intercept and is_edge and not census.target_squares[target] > 0:
         raise separation.all_separated(terms.targets[target])
 
@@ -62,11 +61,10 @@ def _fit_or_separate(problem: Problem, loss: Family, sizes: np.ndarray) -> Solve
     x[: rows.terms.intercept] = null.constant
     shape = None
     if isinstance(loss, NegativeBinomial) and settings.theta is None:
-        mean = rows.census.target_origins[target] + rows.census.target_offsets[target]
+        mean = rows.census.target_means[target]
         shape = ShapeSearch(loss.theta, model.d, mean)
     if not rows.is_held:
-        weight = rows.census.weight / settings.n_observations(rows)
-        weak = _WEAK_RIDGE * weight * np.repeat(sizes**2, model.width)
+        weak = _WEAK_RIDGE * _one_row(problem, loss) * np.repeat(sizes**2, model.width)
         rough = problem.model(Penalty(problem.penalty.ridge + weak, problem.penalty.lasso))
         rough.kept = model.kept
         start, loss = _descend(problem, problem.sample, rough, loss, x, SAMPLE_GOAL, shape)
@@ -94,6 +92,15 @@ def _fit_or_separate(problem: Problem, loss: Family, sizes: np.ndarray) -> Solve
     )
     solved.facts.update(family_facts(solved, statistics))
     return solved
+
+
+def _one_row(problem: Problem, loss: Family) -> float:
+    """About the curvature of a row whose target is not zero, but at most its weight."""
+    census, j = problem.rows.census, problem.target
+    mean = census.target_means[j]
+    size = mean + census.target_squares[j] / census.weight / mean if mean > 0 else 1.0
+    unit = loss.information(loss.linked(np.array([size])), np.array([size]))[0] if size < 0.5 else 1
+    return float(unit * census.weight / problem.settings.n_observations(problem.rows))
 
 
 def _descend(

@@ -44,32 +44,31 @@ def exchange(problem: Problem, weight_power: float, eps: float) -> Descent:
     x = columns.least_squares(rows.terms, problem.target)
     make = partial(LargestResiduals, problem.target, weight_power, size)
     seen = problem.sample.fold(partial(make, x), "largest residuals")
-    held, best, lower = seen.value(), Descent(x, Stop.MAX_PASSES), 0.0
-    idle, stop, upper = 0, Stop.STALLED, math.inf
+    # At least the weighted sum of squares of residuals that all scale to 1.
+    spread = rows.census.weight / columns.extents.least_weight ** (2 * weight_power)
+    heaviest = seen.heaviest
+    held, lower, upper, idle = seen.value(), 0.0, math.inf, 0
+    best, stop = Descent(x, None), Stop.STALLED
     for step in range(1, _MOST_PASSES):
         A, r = held[:, :d], held[:, d] - held[:, :d] @ x
-        # Both fits are within `upper` of the target, which bounds the distance between them.
-        radius = 4 * max(seen.largest, float(np.abs(r).max())) * math.sqrt(seen.spread)
-        change, bound = chebyshev(A @ whitener, r, radius)
-        rounding = 8 * UNIT * float((np.abs(A) @ np.abs(x) + np.abs(held[:, d])).max())
-        lower = max(lower, bound - rounding) if step > 1 or rows.is_held else lower
-        if best.objective is None or best.objective > lower * (1 + eps):
+        # Two fits that miss no row by more than some amount lie within a multiple of it.
+        change, bound = chebyshev(A @ whitener, r, 4 * math.sqrt(spread))
+        change = whitener @ change
+        rounding = (
+            8 * UNIT * float((np.abs(A) @ (np.abs(x) + np.abs(change)) + np.abs(held[:, d])).max())
+        )
+        lower = max(lower, bound - rounding)
+        if not upper + 2 * rounding <= lower * (1 + eps):
             if not settings.allows_pass(rows):
                 stop = Stop.MAX_PASSES
                 break
-            x = model.moved(x, whitener @ change)
-            seen, idle = rows.fold(partial(make, x), "largest residuals"), idle + 1
-            if step == 1:
-                lower = (
-                    max(bound - rounding, 0.0)
-                    if seen.largest * seen.spread**0.5 * 2 <= radius
-                    else 0.0
-                )
+            x = model.moved(x, change)
+            seen = rows.fold(partial(make, x), "largest residuals")
+            idle = 0 if seen.largest < upper - rounding else idle + 1
             if seen.largest < upper:
-                idle, upper = 0 if seen.largest < upper - rounding else idle, seen.largest
-                best = Descent(x, None, upper, steps=step)
+                best, upper = Descent(x, None, seen.largest, steps=step), seen.largest
         stored = 8 * UNIT * (np.abs(x) @ np.abs(model.terms.shift[:d]) + abs(model.terms.shift[d]))
-        if upper <= 2 * (rounding + stored * seen.heaviest):
+        if upper <= 2 * (rounding + stored * heaviest):
             return replace(best, stop=Stop.EXACT_FIT)
         gap = (max(upper - lower, 0.0) + 2 * rounding) / lower if lower > 0 else math.inf
         best = replace(best, gap=gap)
@@ -77,7 +76,7 @@ def exchange(problem: Problem, weight_power: float, eps: float) -> Descent:
             rows.notices.gap(rows.passes, gap)
         if gap <= eps:
             return replace(best, stop=Stop.REACHED)
-        if upper - lower <= 4 * rounding or idle >= _MOST_IDLE_PASSES:
+        if upper - lower <= 4 * rounding + 1e-13 * upper or idle >= _MOST_IDLE_PASSES:
             break
         held = _worst(np.vstack([held, seen.value()]), x, 4 * size)
     return replace(best, stop=stop if stop is Stop.MAX_PASSES else at_floor(best.gap))

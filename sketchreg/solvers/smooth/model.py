@@ -12,7 +12,7 @@ from sketchreg.accumulators import derivatives
 from sketchreg.accumulators.newton import LinearPredictor, LossSums, Predictor
 from sketchreg.core.terms import Terms
 from sketchreg.dense import factor as dense
-from sketchreg.dense.factor import GRAM_ROUNDING, UNIT, column_norms, solve_triangle
+from sketchreg.dense.factor import GRAM_ROUNDING, STEP_ROUNDING, UNIT, column_norms, solve_triangle
 from sketchreg.solvers.smooth.penalty import Penalty, lasso_step
 from sketchreg.solvers.smooth.survey import Columns
 
@@ -193,4 +193,8 @@ class LinearModel:
         intercept = np.abs(self.to_user(x)[:1]).max(initial=0) * self.terms.intercept
         constant = 2 + self.columns.extents.offset + intercept / 4
         in_eta = np.abs(x[self.kept]) @ sizes + constant * math.sqrt(totals.curvature)
-        return float(GRAM_ROUNDING * np.fmin(*bounds) @ spreads + 4 * UNIT * in_eta)
+        in_sums = GRAM_ROUNDING * np.fmin(*bounds) @ spreads
+        if self.divisor is not None:  # Then only the whitening's own rounding is magnified.
+            whitened = GRAM_ROUNDING * math.sqrt(totals.pearson) * len(sizes)
+            in_sums = min(in_sums, in_sums * STEP_ROUNDING / GRAM_ROUNDING + whitened)
+        return float(in_sums + 4 * UNIT * in_eta)

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from sketchreg.accumulators.newton import FittedRows
-from sketchreg.errors import NoFit
+from sketchreg.errors import DataError, NoFit
 from sketchreg.kernels.routines import weighted_medians
 from sketchreg.losses.base import ResidualLoss, make_loss
 from sketchreg.losses.robust import Huber, Power
 from sketchreg.solvers.smooth.certificates import DualBound, Goal, softly
 from sketchreg.solvers.smooth.minimax import exchange
+from sketchreg.solvers.smooth.model import LinearModel
 from sketchreg.solvers.smooth.newton import Descent, Newton
 from sketchreg.solvers.smooth.problem import SAMPLE_GOAL, Problem, Solved
 from sketchreg.solvers.smooth.row_model import RowModel
@@ -21,7 +22,7 @@ from sketchreg.solvers.smooth.survey import HeldRows
 # medians of the absolute residual.
 _DELTA_IN_MEDIANS = 1.345 / 0.6744897501960817
 _HIGH_POWER = 8  # Beyond it the few largest residuals rule, and a sample says little.
-_MOST_ROUNDS = 100
+_MOST_ROUNDS, _MOST_RESCALINGS = 40, 6
 _PATIENCE, _HELD_PATIENCE = 2, 12
 
 
@@ -48,9 +49,19 @@ def _scale(problem: Problem, loss: ResidualLoss, x: np.ndarray) -> float:
     return mean if power >= 2 else max(_median(sizes, weights), 1e-8 * mean)
 
 
+def _model(problem: Problem, loss: ResidualLoss) -> LinearModel:
+    """Its penalty is in the units of the loss's values."""
+    if problem.penalty and not 1e-200 < loss.unit < 1e200:
+        raise DataError(
+            "The residuals to this --power are too large or small to add to a penalty. Rescale "
+            "the target, so that they are near 1."
+        )
+    return problem.model(problem.penalty.scaled(1 / loss.unit))
+
+
 def _on_sample(problem: Problem, loss: ResidualLoss, x: np.ndarray) -> tuple[Descent, ResidualLoss]:
     """Again while the residuals keep shrinking, as they do when outliers have spoiled the start."""
-    for _ in range(_MOST_ROUNDS // 10):
+    for _ in range(_MOST_RESCALINGS):
         loss = softly(replace(loss, scale=_scale(problem, loss, x)), 1.0)
         descent, loss = _descend(problem, loss, x, SAMPLE_GOAL, on_sample=True)
         if not loss.scale / 2 > _scale(problem, loss, x := descent.x):
@@ -61,7 +72,7 @@ def _on_sample(problem: Problem, loss: ResidualLoss, x: np.ndarray) -> tuple[Des
 def _descend(
     problem: Problem, loss: ResidualLoss, x: np.ndarray, goal: Goal, on_sample: bool = False
 ) -> tuple[Descent, ResidualLoss]:
-    model, rows = problem.model(problem.penalty.scaled(1 / loss.unit)), problem.rows
+    model, rows = _model(problem, loss), problem.rows
     bound = DualBound(loss, model, goal, _HELD_PATIENCE if rows.is_held else _PATIENCE)
     newton = Newton(
         problem.sample if on_sample else rows, problem.target, model, bound, problem.settings
@@ -111,7 +122,7 @@ def fit_residual_loss(problem: Problem) -> Solved:
     else:
         start, loss = _on_sample(problem, loss, x)
     model, goal = (
-        problem.model(problem.penalty.scaled(1 / loss.unit)),
+        _model(problem, loss),
         problem.goal(1.0 if problem.penalty else power),
     )
     x = problem.approach(start, model, bound := DualBound(loss, model, goal, 0))

@@ -12,15 +12,16 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
+from sketchreg.accumulators.gram import Gram
 from sketchreg.accumulators.newton import FittedRows, NewtonPass, Parts
 from sketchreg.accumulators.steps import Margins, class_leads, margins
 from sketchreg.core.block import Block
 from sketchreg.core.messages import count, listing
 from sketchreg.core.passes import Passes, T
 from sketchreg.core.view import View
+from sketchreg.dense.factor import cholesky
 from sketchreg.errors import NoFit
 from sketchreg.losses.base import Family
-from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.smooth.certificates import Point
 from sketchreg.solvers.smooth.problem import Problem
 from sketchreg.solvers.smooth.survey import factor_columns
@@ -83,10 +84,12 @@ def confirmed(problem: Problem, loss: Family, step: np.ndarray) -> Separation | 
         return None
     drop = DropSeparated(FittedRows(loss, model.predictor, step, problem.target))
     rows, sample = View(problem.rows, drop), View(problem.sample, drop)
-    first = factoring.gram_factor(rows, max_passes=-1)  # The shift stays.
+    products = rows.fold(partial(Gram, rows.terms.width), "cross products").value()
     if not rows.census.n_rows:
         raise all_separated(rows.terms.targets[problem.target])
-    columns = replace(factor_columns(rows, columns.extents, settings, first), lost=columns.lost)
+    columns = replace(
+        factor_columns(rows, columns.extents, settings, cholesky(products)), lost=columns.lost
+    )
     rest = replace(problem, rows=rows, sample=sample, columns=columns, steps=(*problem.steps, drop))
     steps, reduced = step.reshape(model.d, -1), columns.reduced
     null = columns.shifted(rows.terms, reduced.null_space())

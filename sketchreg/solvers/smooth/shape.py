@@ -41,7 +41,8 @@ class ShapeSums(FitSums):
         own = _digamma_excess(np.array([theta]))
         self.sums += summed_by_value(lambda y: own - _digamma_excess(y + theta), y, w)
         miss = (y - mean) / (mean + theta)
-        self.sums += [w @ (miss - np.log1p(miss)), -w @ (miss**2 / (y + theta))]
+        logs = np.where(miss > -0.5, np.log1p(miss), np.log((y + theta) / (mean + theta)))
+        self.sums += [w @ (miss - logs), -w @ (miss**2 / (y + theta))]
         self.cross -= transposed_product(rows, w * miss * mean / (mean + theta))
 
 
@@ -68,7 +69,7 @@ class ShapeSearch:
         cross = theta * found.cross @ bread
         slope = theta * (found.sums[0] + found.cross @ (x - point.x))
         curvature = theta**2 * found.sums[1] + slope - cross @ cross
-        step = -slope / max(curvature, abs(slope) / 2, 1e-300)
+        step = -float(slope) / max(curvature, abs(slope) / 2, 1e-300)
         if is_exact:
             self._low, self._high = (self._low, theta) if slope > 0 else (theta, self._high)
         wanted = min(max(theta * math.exp(step), LEAST_THETA), self.most)

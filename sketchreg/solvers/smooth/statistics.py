@@ -60,7 +60,7 @@ class NullModel:
     def __init__(self, rows: Passes, loss: Family, target: int, n_classes: int = 0) -> None:
         terms, census = rows.terms, rows.census
         self.is_free, self.n_classes = terms.intercept or bool(terms.effects), n_classes
-        mean = census.target_origins[target] + census.target_offsets[target]
+        mean = census.target_means[target]
         with np.errstate(all="ignore"):
             constant = float(loss.linked(mean)) if self.is_free and not n_classes else 0.0
         self.constant = constant if math.isfinite(constant) else 0.0

@@ -7,8 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from sketchreg.accumulators.survey import Extents, Survey, held_width
+from sketchreg.accumulators.survey import Extents, SurveyPass, held_width
 from sketchreg.core.block import Block, Scratch
+from sketchreg.core.loss import LINF
 from sketchreg.core.messages import count
 from sketchreg.core.passes import A, Passes, feed
 from sketchreg.core.randomness import ScatteredRandom
@@ -103,14 +104,13 @@ class Surveyed:
     is_wide: bool
 
     def typical_sizes(self) -> np.ndarray:
-        """Of each column's entries that are not zero, or zero for an intercept."""
+        """Of each column's entries that are not zero."""
         terms, extents = self.sample.terms, self.columns.extents
         n_dense, (sums, weights) = len(extents.dense), np.zeros((2, len(extents.dense)))
         for block in self.sample.blocks:
             sizes = np.abs(block.dense()[:, :n_dense])
             sums += block.row_weights() @ sizes
             weights += block.row_weights() @ (sizes > 0)
-        sums[: terms.intercept] = 0.0
         # A sparse column's entries are most often all alike.
         spread = self.columns.norms[n_dense:] / math.sqrt(extents.least_weight)
         rest = np.minimum(np.repeat(extents.sparse, np.diff(extents.edges)), spread)
@@ -143,10 +143,10 @@ def survey(
     settings: Settings,
     may_sketch: bool = False,
     n_classes: int = 1,
-    rows_per_term: int = ROWS_PER_TERM,
+    rows_per_term: int | None = None,
 ) -> Surveyed:
     """One pass. With `may_sketch`, wide data take two, and are spared their cross products."""
-    terms, d = data.terms, data.terms.d
+    terms, d, rows_per_term = data.terms, data.terms.d, rows_per_term or ROWS_PER_TERM
     is_wide = data.row_values >= WIDE and data.n_stored >= 3 * _WIDE_ROWS_PER_TERM * d
     is_wide = is_wide and n_classes == 1 and settings.allows_pass(data, 3)
     is_wide = is_wide and not isinstance(data, GroupView)
@@ -163,8 +163,8 @@ def survey(
             sampling.importance(data, reduced, None, settings.seed),
         )
     takes_all, random = size >= data.n_stored, ScatteredRandom(settings.seed, "survey")
-    seen = data.fold(partial(Survey, terms, size, takes_all, random, score), "sampling")
-    sample, extents = HeldRows(data, seen.blocks(terms)), seen.extents
+    seen = data.fold(partial(SurveyPass, terms, size, takes_all, random, score), "sampling")
+    sample, extents = HeldRows(data, seen.blocks(terms, settings.minimised != LINF)), seen.extents
     factor, rows = factor or cholesky(seen.running.gram.value()), sample if takes_all else data
     del seen
     values, weights = sample.some_values(min(500, 2 + (1 << 18) // terms.width))

@@ -102,7 +102,7 @@ def r_squared(data: Passes, target: int, residual: float) -> float | None:
     census = data.census
     total = census.target_squares[target]
     if not data.terms.intercept:
-        total += census.weight * (census.target_origins + census.target_offsets)[target] ** 2
+        total += census.weight * census.target_means[target] ** 2
     if total > 0 and not data.terms.d:
         return 0.0
     return float(1 - residual**2 / total) if total > 0 else None
