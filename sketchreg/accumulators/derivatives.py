@@ -38,7 +38,7 @@ def add_weighted(gram: Gram, rows: RowFits, weights: np.ndarray) -> None:
     """Add A' diag(`weights`) A."""
     block = rows.block
     if block.sparse is None:
-        Z = block.scratch.matrix("work", len(block), block.n_dense, block.order)
+        Z = block.scratch.matrix("work", len(block), rows.dense.shape[1], block.order)
         gram.add(np.multiply(rows.dense, np.sqrt(weights)[:, None], out=Z))
     else:
         gram.update(_without_targets(block, weights))

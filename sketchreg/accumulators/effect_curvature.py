@@ -33,13 +33,23 @@ class EffectCurvature(Curvature):
     """`table` has each level's sums of the curvature, of that times each column, and of the slope.
     `cells` has each row's levels and curvature."""
 
-    STATE = (*Curvature.STATE, "table", "cells")
+    STATE = (*Curvature.STATE, "table", "cells", "longest")
+    LARGEST = ("longest",)
     spills = True
 
-    def __init__(self, predictor: EffectPredictor, shelf_bytes: int, folder: str | None) -> None:
+    def __init__(
+        self,
+        predictor: EffectPredictor,
+        kept: np.ndarray,
+        divisor: np.ndarray | None,
+        shelf_bytes: int,
+        folder: str | None,
+    ) -> None:
+        """With a `divisor`, the columns are those of `WhitenedCurvature`, and so is `longest`."""
         d, *_, end = predictor.firsts
-        super().__init__(d)
-        self.predictor, self.table = predictor, np.zeros((end - d, d + 2))
+        super().__init__(n_columns := d if divisor is None else len(kept))
+        self.predictor, self.kept, self.divisor, self.longest = predictor, kept, divisor, 0.0
+        self.table = np.zeros((end - d, n_columns + 2))
         self.cells = Shelf(len(Cells._fields), shelf_bytes, folder)
         self.nbytes += self.table.nbytes + shelf_bytes
 
@@ -48,6 +58,12 @@ class EffectCurvature(Curvature):
         self.cells.close()
 
     def add(self, rows: RowFits) -> None:
+        if self.divisor is not None:
+            U = routines.divide_triangle(rows.dense.take(self.kept, axis=1), self.divisor)
+            rows, self.longest = (
+                rows._replace(dense=U),
+                max(self.longest, routines.squared_row_norms(U).max()),
+            )
         super().add(rows)
         block, firsts = rows.block, self.predictor.firsts
         weights = rows.w * np.maximum(rows.curvatures, _LEAST_CURVATURE)

@@ -246,8 +246,11 @@ def true_gap(problem, fits, A, y, w, offsets):
     if effects.size:  # The fit does not say what its effects are.
         D = effects.astype(LONG)
         own = _descent(lambda z: objective(z, D, np.zeros((len(X), D.shape[1]))), D.shape[1])
-        return float((gain - own[1]) / (first - gain)) - 1e-14
-    if found.family and not lasso.any() and np.abs(U @ step.reshape(-1, k)).max() < 1e-3:
+        own = min(first - own[1], (found.objective or math.inf) / 2)
+        return float(own / (first - gain) - 1) - 1e-13
+    step = step.reshape(-1, k)
+    is_smooth = not lasso.any() or (np.sign(X + moves @ step) == np.sign(X)).all()
+    if found.family and is_smooth and np.abs(U @ step).max() < 1e-3:
         gain = promised  # A difference may be only rounding, but here a family is quadratic.
     elif gain < 1e-15 * first:
         gain = 0.0

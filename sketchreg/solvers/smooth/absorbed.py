@@ -4,6 +4,7 @@ One pass drops the levels at an edge. Two more make a least-squares fit to start
 the rank, and takes most of the effects out of the columns. Newton's passes follow.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -36,11 +37,12 @@ from sketchreg.solvers.smooth.penalty import Penalty
 from sketchreg.solvers.smooth.problem import Problem, Solved
 from sketchreg.solvers.smooth.row_model import RowModel, working_rows
 from sketchreg.solvers.smooth.separation import DropSeparated, SeparationWatch
-from sketchreg.solvers.smooth.statistics import FamilyStatistics, NullModel
+from sketchreg.solvers.smooth.statistics import FamilyStatistics, NullModel, null_if_better
 from sketchreg.solvers.smooth.survey import Columns
 
-PASSES_TO_START = 3
+_PASSES_TO_START = 3
 _ASTRAY = 1e-7  # A step that moves no row further from its edge is taken to separate.
+_LEAST_PART = 1e-4  # Of a term in such a step.
 _ROW_BYTES = 60  # For each effect, what the cells and the graph take if they all stay in memory.
 
 
@@ -83,97 +85,119 @@ def _start(
     return within, Columns(reduced, reduced.factor.R[:d, :d], extents), subtract, x
 
 
-def _penalty(
-    restriction: Restriction, rows: Passes, columns: Columns, subtracted: Passes
-) -> Penalty:
-    """As for least squares, a standardised one goes by the spread within the levels."""
-    scales = np.ones(rows.terms.d)
-    if restriction.standardize:
-        scales = columns.reduced.spreads(subtracted.census.weight)
-    return Penalty.of(restriction, scales)
+@dataclass(frozen=True)
+class _Cut:
+    """The rows that are gone so far, and why."""
+
+    steps: tuple[Step, ...] = ()
+    causes: tuple[str, ...] = ()
+    n_singletons: int = 0  # Dropped, or else kept.
+    rank: float = math.inf  # If the latest step is right, the terms' rank is now below this.
 
 
-def fit_absorbed(data: Passes, settings: Settings, restriction: Restriction) -> list[Estimate]:
-    loss: Family = make_loss(settings.minimised, **settings.loss_options)
-    options = EffectOptions(settings.absorbed, True, settings.seed, settings.has_frequencies)
-    pruning = replace(options, drops_singletons=settings.singletons == "drop")
-    options, target = replace(options, has_frequencies=False), data.terms.targets[0]
-    if data.key_counts:  # A dry run, which the least-squares fit ends.
-        _set_aside(data, [data.key_counts[each.role].levels for each in options.effects])
-        _start(data, options, loss, 0.5)
-    steps, causes, n_singletons, n_gone = list[Step](), list[str](), 0, 0
-    while True:
-        if not settings.allows_pass(data, PASSES_TO_START + 1):
-            raise OptionError("Dropping separated rows takes more passes. Raise --max-passes.")
-        before = View(data, *steps) if steps else data
-        pruned = prune_levels(before, pruning, loss)
-        if not pruned.sizes[0]:
-            if causes or pruned.causes:
-                raise separation.all_separated(target, has_effects=True)
-            raise DataError("Every row is a singleton, so none is left. Absorb fewer effects.")
-        if not steps:
-            data.terms.typical[-1] = 0.0  # The target is taken as it stands.
-            _set_aside(data, pruned.sizes)
-            needed = 2 * sum(effect_needs(pruned.sizes, data.terms.width, options))
-            data.keep_rows(needed + _ROW_BYTES * len(pruned.sizes) * data.census.n_rows)
-        steps, causes = [*steps, pruned.step], causes + pruned.causes
-        n_singletons = pruned.n_singletons + n_gone
-        n_gone = n_singletons * pruning.drops_singletons
-        mean = float(before.census.target_means[0])
-        found = _fit_or_separate(
-            data, settings, restriction, loss, options, steps, mean, n_singletons
-        )
-        if isinstance(found, tuple):
-            steps, causes = [*steps, found[0]], causes + found[1]
-            continue
-        n_separated = data.census.n_rows - found.problem.rows.census.n_rows - n_gone
-        if causes:
-            separation.warn_separated(data, target, n_separated, causes)
-        found.facts["n_separated"] = n_separated
+class _AbsorbedFit:
+    def __init__(self, data: Passes, settings: Settings, restriction: Restriction) -> None:
+        self.data, self.settings, self.restriction = data, settings, restriction
+        self.loss: Family = make_loss(settings.minimised, **settings.loss_options)
+        self.options = EffectOptions(settings.absorbed, has_weights=True, seed=settings.seed)
+        self.drops_singletons, self.mean = settings.singletons == "drop", 0.5
+        self.trusts_terms = not (restriction.ridge or restriction.lasso)  # To separate rows.
+
+    def run(self) -> list[Estimate]:
+        data, settings = self.data, self.settings
+        if data.key_counts:  # A dry run, which the least-squares fit ends.
+            _set_aside(data, [data.key_counts[each.role].levels for each in settings.absorbed])
+            _start(data, self.options, self.loss, self.mean)
+        cut = self._pruned(_Cut())
+        found = self._fit(cut)
+        while isinstance(found, _Cut):
+            further = self._pruned(found)
+            if (found := self._fit(further)) is None:  # An outlier has passed for separated.
+                self.trusts_terms = False
+                found = self._fit(cut)
+            else:
+                cut = further
+        assert found
+        n_left = found.problem.rows.census.n_rows + self.drops_singletons * cut.n_singletons
+        found.facts["n_separated"] = n_separated = data.census.n_rows - n_left
+        if cut.causes:
+            separation.warn_separated(data, data.terms.targets[0], n_separated, cut.causes)
         estimates = estimates_of(data, found)
-        if estimates[0].gap_kind and len(options.effects) > 1:
+        if estimates[0].gap_kind and len(settings.absorbed) > 1:
             estimates[0].gap_kind = "probable"
         return estimates
 
+    def _pruned(self, cut: _Cut) -> _Cut:
+        data, settings = self.data, self.settings
+        if not settings.allows_pass(data, _PASSES_TO_START + 1):
+            raise OptionError("Dropping separated rows takes more passes. Raise --max-passes.")
+        rows = View(data, *cut.steps) if cut.steps else data
+        options = replace(self.options, has_frequencies=settings.has_frequencies)
+        pruned = prune_levels(
+            rows, replace(options, drops_singletons=self.drops_singletons), self.loss
+        )
+        causes = (*cut.causes, *pruned.causes)
+        if not pruned.sizes[0]:
+            if causes:
+                raise separation.all_separated(data.terms.targets[0], has_effects=True)
+            raise DataError("Every row is a singleton, so none is left. Absorb fewer effects.")
+        if not cut.steps:
+            data.terms.typical[-1] = 0.0  # The target is taken as it stands.
+            self.mean = float(data.census.target_means[0])
+            _set_aside(data, pruned.sizes)
+            needed = 2 * sum(effect_needs(pruned.sizes, data.terms.width, options))
+            data.keep_rows(needed + _ROW_BYTES * len(pruned.sizes) * data.census.n_rows)
+        n_singletons = pruned.n_singletons + self.drops_singletons * cut.n_singletons
+        return _Cut((*cut.steps, pruned.step), causes, n_singletons, cut.rank)
 
-def _fit_or_separate(
-    data: Passes,
-    settings: Settings,
-    restriction: Restriction,
-    loss: Family,
-    options: EffectOptions,
-    steps: list[Step],
-    mean: float,
-    n_singletons: int,
-) -> Solved | tuple[Step, list[str]]:
-    """Or else the step that drops some separated rows, and what separates them."""
-    kept, d = View(data, *steps), data.terms.d
-    within, columns, subtract, x = _start(kept, options, loss, mean)
-    terms = replace(within.terms, n_singletons=n_singletons, n_sparse=0)
-    rows = View(kept, subtract, terms=terms, census=kept.census)
-    penalty = _penalty(restriction, rows, columns, within)
-    problem = Problem(rows, rows, columns, 0, penalty, settings, steps=tuple(steps))
-    linear, goal = problem.model(), problem.goal()
-    room = data.memory.room() - effect_needs(within.levels.sizes, terms.width, options)[1]
-    model = EffectModel(rows, linear, within.levels, room, goal.reach, settings.seed)
-    x[:d] *= not penalty  # The columns are centred, so this is a fair start.
+    def _fit(self, cut: _Cut) -> Solved | _Cut | None:
+        """Or else a further cut. None if this one proves wrong."""
+        settings, loss, kept = self.settings, self.loss, View(self.data, *cut.steps)
+        # As for least squares, a standardised penalty goes by the spread within the levels.
+        scales = _spreads(kept, self.options) if self.restriction.standardize else 1.0
+        within, columns, subtract, x = _start(kept, self.options, loss, self.mean)
+        if columns.reduced.rank >= cut.rank:
+            return None
+        terms, d = replace(within.terms, n_singletons=cut.n_singletons, n_sparse=0), kept.terms.d
+        rows = View(kept, subtract, terms=terms, census=kept.census)
+        penalty = Penalty.of(self.restriction, scales * np.ones(d))
+        problem = Problem(rows, rows, columns, 0, penalty, settings, steps=cut.steps)
+        linear, goal = problem.model(), problem.goal()
+        room = rows.memory.room() - effect_needs(within.levels.sizes, d + 1, self.options)[1]
+        model = EffectModel(rows, linear, within.levels, room, goal.reach, settings.seed)
+        x[:d] *= not penalty  # The columns are centred, so this is a fair start.
 
-    def confirm(step: np.ndarray) -> np.ndarray | None:
-        """Under a penalty only the effects can go to infinity."""
-        return None if penalty and columns.extents.reach(step[:d]) > _ASTRAY else step
+        def culprits(step: np.ndarray) -> list[str]:
+            sizes = np.abs(step[:d]) * columns.extents.dense
+            return [name for name, size in zip(terms.names, sizes) if size > _LEAST_PART]
 
-    statistics = FamilyStatistics(NullModel(rows, loss, 0), settings)
-    watch, bound = SeparationWatch(confirm, _ASTRAY), LocalBound(loss, model, goal)
-    descent = Newton(rows, 0, model, bound, settings, [statistics, watch]).descend(x)
-    if watch.found is not None:
-        sizes = np.abs(watch.found[:d]) * columns.extents.dense
-        causes = [name for name, size in zip(terms.names, sizes) if size > 1e-4]
-        moved = FittedRows(loss, model.predictor, watch.found, 0, subtract)
-        return DropSeparated(moved), [*causes, *(effect.name for effect in terms.effects)]
-    fitted = FittedRows(loss, model.predictor, descent.x, 0)
-    statistics.null.settle(rows, fitted, settings)
-    solved = Solved(
-        problem, loss, linear, descent, RowModel(tuple(steps), replace(fitted, prepare=subtract))
-    )
-    solved.facts.update(family_facts(solved, statistics))
-    return solved
+        watch = SeparationWatch(
+            lambda s: s if self.trusts_terms or not culprits(s) else None, _ASTRAY
+        )
+        statistics = FamilyStatistics(NullModel(rows, loss, 0), settings)
+        bound, flat = LocalBound(loss, model, goal), np.zeros(len(x))
+        flat[d : d + within.levels.sizes[0]] = statistics.null.constant
+        restart = partial(null_if_better, flat)
+        descent = Newton(rows, 0, model, bound, settings, [statistics, watch]).descend(x, restart)
+        if watch.found is not None:
+            drop = DropSeparated(FittedRows(loss, model.predictor, watch.found, 0, subtract))
+            rank = columns.reduced.rank if (named := culprits(watch.found)) else math.inf
+            causes = (*cut.causes, *named, *(effect.name for effect in terms.effects))
+            return _Cut((*cut.steps, drop), causes, cut.n_singletons, rank)
+        statistics.null.settle(
+            rows, fitted := FittedRows(loss, model.predictor, descent.x, 0), settings
+        )
+        row_model = RowModel(cut.steps, replace(fitted, prepare=subtract))
+        solved = Solved(problem, loss, linear, descent, row_model)
+        solved.facts.update(family_facts(solved, statistics))
+        return solved
+
+
+def _spreads(rows: Passes, options: EffectOptions) -> np.ndarray:
+    """Two passes."""
+    within = absorb_several(rows, options)
+    return factoring.reduce(within, factoring.qr_factor(within)).spreads(within.census.weight)
+
+
+def fit_absorbed(data: Passes, settings: Settings, restriction: Restriction) -> list[Estimate]:
+    return _AbsorbedFit(data, settings, restriction).run()

@@ -27,6 +27,7 @@ from sketchreg.solvers.smooth.model import Direction, LinearModel
 
 _LOOSEST, _TIGHTEST = 1e-3, 1e-12  # What the effects' errors may leave of a column or a gradient.
 _ROUNDING = 2e-14  # Of the levels' sums, relative to a column's norm.
+_MOST_CONDITION = 30  # Beyond it, loosely found effects could swamp what tells columns apart.
 _SHORT_STEP = 0.01  # In eta. Only such a step is worth the probes that would certify it.
 
 
@@ -35,6 +36,7 @@ class _Partialled(NamedTuple):
 
     H: np.ndarray
     gradient: np.ndarray
+    longest: float
 
     def hessian(self) -> np.ndarray:
         return self.H
@@ -63,10 +65,17 @@ class EffectModel:
         self.room, self.random = room, RowRandom(seed, "probes")
         self.wanted_reach, self.tolerance = min(wanted_reach or 1e-8, _SHORT_STEP), _LOOSEST
         self._cuts = np.cumsum(levels.sizes)[:-1]
+        if linear.columns.reduced.condition > _MOST_CONDITION:
+            linear.whiten_by_columns()
+        self._divisor = linear.divisor  # That of the latest sums.
 
     def sums(self) -> Callable[[], Any]:
+        linear = self.linear
+        self._divisor = linear.divisor
         with self.memory.temporary_folder() as folder:
-            return partial(EffectCurvature, self.predictor, self.room // 6, folder)
+            return partial(
+                EffectCurvature, self.predictor, linear.kept, linear.divisor, self.room // 6, folder
+            )
 
     def moved(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         return x + step
@@ -104,7 +113,7 @@ class EffectModel:
         tolerance: float,
     ) -> tuple[Direction, np.ndarray]:
         """As if the effects were found exactly. Also those of the rest, column by column."""
-        d, B, G, graph = self.linear.d, table[:, 1:], sums.hessian(), solver.graph
+        B, G, graph, d = table[:, 1:], sums.hessian(), solver.graph, table.shape[1] - 2
         pull = math.sqrt(B[:, d] @ (B[:, d] / table[:, 0]))
         rounding = _ROUNDING * math.sqrt(min(totals.pearson, 1e6 * totals.curvature))
         goals = np.append(
@@ -115,12 +124,16 @@ class EffectModel:
         explained = B.T @ E
         H = G - (explained[:d, :d] + explained[:d, :d].T) / 2
         np.fill_diagonal(H, np.maximum(H.diagonal(), 16 * UNIT * G.diagonal()))
-        self.linear.divisor = None
-        own = self.linear.direction(_Partialled(H, sums.gradient - explained[:d, d]), totals, x[:d])
+        self.linear.divisor = self._divisor
+        partialled = _Partialled(H, sums.gradient - explained[:d, d], sums.longest)
+        own = self.linear.direction(partialled, totals, x[: self.linear.d])
         assert own.bread is not None
-        step, bread = -E @ np.append(own.step, 1.0), -E[:, :d] @ own.bread
+        step, bread = (
+            -E @ np.append(self._summed(own.step), 1.0),
+            -E[:, :d] @ self._summed(own.bread),
+        )
         gain = max(float(explained[d, d]), 0.0)
-        in_eta = 4 * UNIT * (np.abs(x[d:]).max() + 2) * math.sqrt(totals.curvature)
+        in_eta = 4 * UNIT * (np.abs(x[self.linear.d :]).max() + 2) * math.sqrt(totals.curvature)
         found = Direction(
             step=np.append(own.step, step),
             slope=own.slope - gain,
@@ -133,6 +146,10 @@ class EffectModel:
             bread=np.vstack([own.bread, bread]),
         )
         return found, X
+
+    def _summed(self, V: np.ndarray) -> np.ndarray:
+        """Changes of the coefficients, in the coordinates of the sums."""
+        return V[: self.linear.d] if self._divisor is None else self._divisor @ V[self.linear.kept]
 
     def _largest(self, values: np.ndarray) -> float:
         """At least any row's sum of its levels' values."""
@@ -147,15 +164,15 @@ class EffectModel:
         X: np.ndarray,
     ) -> Direction:
         """With what probes say of the effects' errors: see `accumulators/leftover.py`."""
-        graph, d = solver.graph, self.linear.d
+        graph, d = solver.graph, table.shape[1] - 2
         probes, limits = levels.probe_sums(self.random, N_PROBES), np.full(N_PROBES, PROBE_LIMIT)
         P, errors = solver.solve(graph.eliminate(probes), limits / 10, limits)
         residuals = graph.eliminate(np.split(table[:, 1:], self._cuts))
         residuals -= graph.S.multiply(X) if graph.size else 0.0
         left = PROBE_MARGIN * column_norms(P.T @ residuals)
         assert found.bread is not None
-        distortion = float(left[:d] @ column_norms(found.bread[:d].T))
-        unsolved = float(left @ np.abs(np.append(found.step[:d], 1.0)))
+        distortion = float(left[:d] @ column_norms(self._summed(found.bread).T))
+        unsolved = float(left @ np.abs(np.append(self._summed(found.step), 1.0)))
         unsolved += distortion * (float(left[d]) + distortion * math.sqrt(found.decrement))
         # Each level's probes are about as large as a unit of error can make its own.
         spread = 3 * self._largest(column_norms(graph.effects_from(probes, P).T))

@@ -16,13 +16,13 @@ from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.smooth import separation
 from sketchreg.solvers.smooth.certificates import Goal, LocalBound
 from sketchreg.solvers.smooth.model import LinearModel
-from sketchreg.solvers.smooth.newton import Descent, Newton, Rider
+from sketchreg.solvers.smooth.newton import Descent, Newton, Restart, Rider
 from sketchreg.solvers.smooth.penalty import Penalty
 from sketchreg.solvers.smooth.problem import SAMPLE_GOAL, Problem, Solved, class_count
 from sketchreg.solvers.smooth.row_model import RowModel
 from sketchreg.solvers.smooth.separation import Separation, SeparationWatch
 from sketchreg.solvers.smooth.shape import ShapeSearch
-from sketchreg.solvers.smooth.statistics import FamilyStatistics, NullModel
+from sketchreg.solvers.smooth.statistics import FamilyStatistics, NullModel, null_if_better
 
 _WEAK_RIDGE = 0.05  # Keeps a separated sample's fit finite. It is worth about a fifth of a row.
 _ASTRAY = 1e-3  # A step that moves no row further from its edge is checked for separation.
@@ -59,7 +59,7 @@ def _fit_or_separate(problem: Problem, loss: Family, sizes: np.ndarray) -> Solve
     x = np.zeros(len(model.norms))
     null.settle(problem.sample, FittedRows(loss, model.predictor, x, target), settings)
     x[: rows.terms.intercept] = null.constant
-    shape = None
+    shape, restart = None, None if rows.is_held else partial(null_if_better, x)
     if isinstance(loss, NegativeBinomial) and settings.theta is None:
         mean = rows.census.target_means[target]
         shape = ShapeSearch(loss.theta, model.d, mean)
@@ -77,7 +77,7 @@ def _fit_or_separate(problem: Problem, loss: Family, sizes: np.ndarray) -> Solve
     )
     watch = SeparationWatch(partial(separation.confirmed, problem, loss), _ASTRAY)
     riders: list[Rider] = [statistics] if problem.penalty else [statistics, watch]
-    descent, loss = _descend(problem, rows, model, loss, x, problem.goal(), shape, riders)
+    descent, loss = _descend(problem, rows, model, loss, x, problem.goal(), shape, riders, restart)
     if watch.found:
         return watch.found
     null.settle(rows, fitted := FittedRows(loss, model.predictor, descent.x, target), settings)
@@ -112,6 +112,7 @@ def _descend(
     goal: Goal,
     shape: ShapeSearch | None,
     riders: Sequence[Rider] = (),
+    restart: Restart | None = None,
 ) -> tuple[Descent, Family]:
     """With `shape`, again for each theta, until that too has settled."""
     riders, steps, best = [*riders, *filter(None, [shape])], 0, None
@@ -122,7 +123,7 @@ def _descend(
         newton = Newton(
             rows, problem.target, model, LocalBound(loss, model, goal), problem.settings, riders
         )
-        descent = newton.descend(x)
+        descent = newton.descend(x, None if best else restart)
         descent = replace(descent, steps=(steps := steps + descent.steps))
         if best and descent.stop and not descent.point:
             return replace(best[0], stop=descent.stop, gap=math.inf), best[1]

@@ -13,6 +13,7 @@ from sketchreg.accumulators.newton import LinearPredictor, LossSums, Predictor
 from sketchreg.core.terms import Terms
 from sketchreg.dense import factor as dense
 from sketchreg.dense.factor import GRAM_ROUNDING, STEP_ROUNDING, UNIT, column_norms, solve_triangle
+from sketchreg.dense.rank import NULL_TOLERANCE
 from sketchreg.solvers.smooth.penalty import Penalty, lasso_step
 from sketchreg.solvers.smooth.survey import Columns
 
@@ -97,6 +98,12 @@ class LinearModel:
             return False
         self._whiten()
         return True
+
+    def whiten_by_columns(self) -> None:
+        """Before any Hessian is known."""
+        R = np.kron(self.columns.R, np.eye(self.width))[:, self.kept]
+        floors = np.diag(NULL_TOLERANCE * self.norms[self.kept])  # A penalty keeps dependent ones.
+        self.divisor = np.asfortranarray(np.linalg.qr(np.vstack([R, floors]), "r"))
 
     def _whiten(self) -> None:
         assert self._factor

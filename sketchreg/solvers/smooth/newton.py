@@ -1,7 +1,7 @@
 """Newton's method, with a pass for each step."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -19,7 +19,9 @@ from sketchreg.solvers.smooth.model import NewtonModel
 # Each is twice the last, so that a point between two of them cannot be worse than the start.
 _LENGTHS = tuple(2.0**k for k in range(-12, 4))
 _MOST_OVERSHOOT = 0.5  # The slope at the end of a step that is kept, over that at its start.
-_MOST_STEPS, _MOST_IDLE_STEPS = 300, 12
+_MOST_STEPS, _MOST_IDLE_STEPS = 200, 12
+# From the first pass's sums, a better place to start, if there is one.
+Restart = Callable[[NewtonPass], np.ndarray | None]
 
 
 class Rider(Protocol):
@@ -110,7 +112,7 @@ class Newton:
             )
         return scale * _searched(np.append(-1.0, slopes))
 
-    def descend(self, x: np.ndarray) -> Descent:
+    def descend(self, x: np.ndarray, restart: Restart | None = None) -> Descent:
         """A pass checks the step that led to it. If that was far too long or too short, the pass
         is spent on finding a better length."""
         origin: Point | None = None
@@ -125,6 +127,9 @@ class Newton:
             objective = sums["loss"].value + self.model.penalty.value(x)
             if any([rider.note(origin, sums) for rider in self.riders]):  # noqa: C419
                 return Descent(x, None, steps=steps)
+            if steps == 1 and restart and (safer := restart(sums)) is not None:
+                x = safer
+                continue
             if origin:
                 slopes = self._slopes(origin, sums, lengths)
                 overshoot, found = float(slopes[lengths.index(1.0)]), origin.direction

@@ -19,7 +19,7 @@ from sketchreg.core.block import Block
 from sketchreg.core.messages import count, listing
 from sketchreg.core.passes import Passes, T
 from sketchreg.core.view import View
-from sketchreg.dense.factor import cholesky
+from sketchreg.dense.factor import cholesky, solve_triangle
 from sketchreg.errors import NoFit
 from sketchreg.losses.base import Family
 from sketchreg.solvers.smooth.certificates import Point
@@ -28,7 +28,8 @@ from sketchreg.solvers.smooth.survey import factor_columns
 
 LEAST_MOVE = 0.01  # Of a separated row's eta, in one step.
 _RULED_OUT = -1e100  # The offset of a class that a row cannot have.
-_NULL_PIVOT = 1e-10  # Of a Hessian with a unit diagonal.
+_NULL_PIVOT = 1e-11  # Relative to its entry on the Hessian's diagonal.
+_MOST_CONDITION = 300  # Of the columns, if that is to tell without whitening.
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,19 +111,23 @@ def _lost_coefficients(problem: Problem, loss: Family) -> tuple[list[int], np.nd
     """One pass. Those that the classes which are left to each row do not determine, and for each,
     a direction that changes no chance and in which it is 1."""
     model = problem.model()
+    if problem.columns.reduced.condition > _MOST_CONDITION:
+        model.whiten_by_columns()
     fitted = FittedRows(loss, model.predictor, np.zeros(len(model.norms)), problem.target)
     sums = problem.rows.fold(partial(NewtonPass, fitted, {"model": model.sums()}), "separation")
-    H, norms = sums["model"].hessian()[np.ix_(model.kept, model.kept)], model.norms[model.kept]
-    H /= np.outer(norms, norms)
+    H, divisor = sums["model"].hessian(), model.divisor
+    if divisor is None:
+        norms = model.norms[model.kept]
+        H, divisor = H[np.ix_(model.kept, model.kept)] / norms / norms[:, None], np.diag(norms)
     R, is_lost = H.copy(), np.zeros(len(H), bool)
     for j in range(len(R)):
         R[j, j:] -= R[:j, j] @ R[:j, j:]
-        is_lost[j] = not R[j, j] > _NULL_PIVOT * max(H[j, j], _NULL_PIVOT)
+        is_lost[j] = not R[j, j] > _NULL_PIVOT * max(H[j, j], 1e-4)
         R[j, j:] *= 0.0 if is_lost[j] else R[j, j] ** -0.5
-    V, stay = np.zeros((len(model.norms), is_lost.sum())), ~is_lost
-    V[model.kept[is_lost]] = np.eye(V.shape[1])
-    scaled = np.linalg.solve(H[np.ix_(stay, stay)], H[np.ix_(stay, is_lost)])
-    V[model.kept[stay]] = -scaled * norms[is_lost] / norms[stay, None]
+    N, stays = np.eye(len(H))[:, is_lost], ~is_lost
+    N[stays] = -np.linalg.solve(H[np.ix_(stays, stays)], H[np.ix_(stays, is_lost)])
+    N, V = solve_triangle(divisor, N), np.zeros((len(model.norms), is_lost.sum()))
+    V[model.kept] = solve_triangle(N[is_lost], N.T, transposed=True).T if len(N.T) else N
     return model.kept[is_lost].tolist(), V
 
 

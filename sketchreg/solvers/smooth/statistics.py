@@ -17,10 +17,11 @@ from sketchreg.solvers.smooth.certificates import Point
 class NullSums(FitSums):
     """The loss of a constant predictor, with its derivatives. With classes, their weights."""
 
-    STATE = ("sums",)
+    STATE = ("sums", "n_classes")
+    LARGEST = ("n_classes",)
 
     def __init__(self, constant: float, n_classes: int) -> None:
-        self.constant, self.sums = constant, np.zeros(n_classes or 3)
+        self.constant, self.n_classes, self.sums = constant, n_classes, np.zeros(n_classes or 3)
 
     def add(self, rows: RowFits) -> None:
         if rows.eta.ndim == 2:
@@ -136,3 +137,13 @@ class FamilyStatistics:
         if sums["saturated"]:
             self.saturated = sums["saturated"].value
         return False
+
+
+def null_if_better(null_point: np.ndarray, sums: NewtonPass) -> np.ndarray | None:
+    """A `Restart`, for a first guess that is far worse than a constant."""
+    if not (null := sums["null"]):
+        return None
+    most = (
+        4 * null.sums[0] if not null.n_classes else 4 * math.log(null.n_classes) * null.sums.sum()
+    )
+    return None if sums["loss"].value <= most else null_point

@@ -105,7 +105,7 @@ class Surveyed:
 
     def typical_sizes(self) -> np.ndarray:
         """Of each column's entries that are not zero."""
-        terms, extents = self.sample.terms, self.columns.extents
+        extents = self.columns.extents
         n_dense, (sums, weights) = len(extents.dense), np.zeros((2, len(extents.dense)))
         for block in self.sample.blocks:
             sizes = np.abs(block.dense()[:, :n_dense])
