@@ -181,6 +181,14 @@ CASES |= {
         with_model(our_predictions),
     ),
     "sales-csv": sales(SUMS, sales_fit(), 2_500_000, "csv"),
+    "sales-logistic": sales(
+        {"glum": table_peer("glum-family", "binomial")},
+        ours("solve", "-y", "bought", "-x", "x?", "--family", "binomial"),
+    ),
+    "sales-poisson": sales(
+        {"glum": table_peer("glum-family", "poisson")},
+        ours("solve", "-y", "count", "-x", "x?,region,product", "--family", "poisson"),
+    ),
     "sales-formula": sales(OUR_PLAIN, ours("solve", *FORMULA, *FILTER)),
     "sales-median": sales(OUR_PLAIN, sales_fit("--quantile", "0.5", features="x?,region")),
     # The same jobs with a tenth of the levels and with ten times as many.
@@ -202,3 +210,12 @@ for kind in ("mixed", "sticky", "ring"):
     CASES[f"panel-{kind}"] = Case(5_000_000, 2, "parquet", PANEL_RUNNERS, panel=kind)
     in_1g = {"sketchreg 1G": lambda path: [*PANEL(path), "--memory", "1G"]}
     CASES[f"panel-{kind}-large"] = Case(50_000_000, 2, "parquet", in_1g, panel=kind)
+
+COUNTS = ("--formula", "count ~ x0 + x1 | worker + firm + year", "--family", "poisson")
+POISSON = ours("solve", *COUNTS, "--cluster", "worker")
+POISSON_RUNNERS = {
+    "fixest": fixest("counts"),
+    "sketchreg": POISSON,
+    "sketchreg 768M": capped(POISSON),
+}
+CASES["panel-poisson"] = Case(5_000_000, 2, "parquet", POISSON_RUNNERS, panel="mixed")

@@ -59,6 +59,17 @@ def glum_categories(path):
     return {"coef": model.fit(frame[FEATURES + keys], frame["y"]).coef_[:10].tolist()}
 
 
+def glum_family(path, family):
+    """Without standard errors, and at its own default tolerance."""
+    import pandas as pd
+    from glum import GeneralizedLinearRegressor
+
+    target, keys = ("bought", []) if family == "binomial" else ("count", ["region", "product"])
+    frame = pd.read_parquet(path, columns=[*FEATURES, *keys, target], read_dictionary=keys)
+    model = GeneralizedLinearRegressor(family=family, alpha=0, drop_first=True)
+    return {"coef": model.fit(frame[FEATURES + keys], frame[target]).coef_[:10].tolist()}
+
+
 def hdfe_stream_fit(path, role):
     from hdfe_stream import feols_stream
 
@@ -79,6 +90,7 @@ PEERS = {
     "polars-ds": polars_ds_fit,
     "polars-predict": polars_predict,
     "glum": glum_categories,
+    "glum-family": glum_family,
     "hdfe-stream": hdfe_stream_fit,
 }
 

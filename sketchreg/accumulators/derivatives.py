@@ -13,6 +13,7 @@ from sketchreg.kernels import routines
 from sketchreg.kernels.blas import linalg
 
 _NEGLIGIBLE = 1e-200  # A row whose slope and curvature are this small has no loss left to shed.
+_TRANSPOSED_ROWS = 2048  # So many stay in the processor's cache.
 
 
 def transposed_product(rows: RowFits, values: np.ndarray) -> np.ndarray:
@@ -80,6 +81,35 @@ class Curvature(Gradient):
 
     def hessian(self) -> np.ndarray:
         return _symmetric(self.gram.value())
+
+
+class CodedCurvature(FitSums):
+    """The same with dummies. The slopes make one more column, so each term's rows are visited once."""
+
+    STATE = ("gram",)
+
+    def __init__(self, size: int) -> None:
+        self.gram = Gram(size + 1)
+        self.nbytes = self.gram.nbytes
+
+    def add(self, rows: RowFits) -> None:
+        block, n_dense = rows.block, rows.dense.shape[1]
+        roots = np.sqrt(np.maximum(rows.w * rows.curvatures, _NEGLIGIBLE))
+        Z = block.scratch.matrix("work", len(block), n_dense + 1)
+        for start in range(0, len(block), _TRANSPOSED_ROWS):
+            part = slice(start, start + _TRANSPOSED_ROWS)
+            Z[part, :-1] = rows.dense[part] * roots[part, None]
+        Z[:, -1] = rows.w * rows.slopes / roots
+        self.gram.add_scaled_rows(Z, block.sparse.scaled(roots), np.r_[:n_dense, block.terms.d])
+
+    @property
+    def gradient(self) -> np.ndarray:
+        with np.errstate(all="ignore"):  # The last column's own square may overflow.
+            return self.gram.value()[:-1, -1].copy()
+
+    def hessian(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return _symmetric(self.gram.value()[:-1, :-1])
 
 
 class WhitenedCurvature(Curvature):

@@ -64,11 +64,18 @@ class Gram(DenseProducts):
         Z, dummies = block.stacked_dense(self.power), block.sparse
         if block.weights is not None:
             dummies = dummies.scaled(block.weights**self.power)
-        terms = dummies.terms
+        self._begin_coded(dummies, block.dense_columns)
+        self.coded.add(Z, [term.codes for term in dummies.terms], [t.values for t in dummies.terms])
+
+    def add_scaled_rows(self, Z: np.ndarray, dummies: CodedMatrix, columns: np.ndarray) -> None:
+        """The row-major Z has these dense `columns`, and the dummies have been scaled."""
+        self._begin_coded(dummies, columns)
+        self.coded.add_rows(Z, [t.codes for t in dummies.terms], [t.values for t in dummies.terms])
+
+    def _begin_coded(self, dummies: CodedMatrix, dense_columns: np.ndarray) -> None:
         if not self.coded.sizes:
-            self.coded = CodedProducts(Z.shape[1], [term.width + 1 for term in terms])
-            self.dense_columns = block.dense_columns
-        self.coded.add(Z, [term.codes for term in terms], [term.values for term in terms])
+            self.coded = CodedProducts(len(dense_columns), [t.width + 1 for t in dummies.terms])
+            self.dense_columns = dense_columns
 
     def _update_sparse(self, block: Block) -> None:
         """A sparse product sums in one long chain, so it is done in extended precision."""

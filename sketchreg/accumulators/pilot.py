@@ -40,7 +40,8 @@ class RunningGram(Stateful):
         """The dense columns are whitened alone, and a level adds the inverse of its share."""
         self.gram.update(block)
         sums, m = self.gram.coded, block.n_dense
-        U = _whitener(sums.dense.so_far()[:m, :m] / self.n_rows).T @ block.dense().T
+        U = block.scratch.matrix("whitened", m, len(block))
+        np.matmul(_whitener(sums.dense.so_far()[:m, :m] / self.n_rows).T, block.dense().T, out=U)
         squares = np.einsum("ij,ij->j", U, U)
         for (codes, values, _), table in zip(block.sparse.terms, sums.by_code):
             inverses = self.n_rows / np.where(table[0, -1] > 1e-280, table[0, -1], np.inf)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sketchreg.kernels.routines import squared_row_norms
+from sketchreg.kernels.routines import scatter_rows, squared_row_norms
 
 # The most numbers that are added in one chain. `dense.factor.GRAM_ROUNDING` allows for this many.
 CHAIN = 256
@@ -45,6 +45,16 @@ class SumsByCode:
         sums[:, self.heavy] = cells[:, n_codes:].reshape(shape).sum(axis=2)
         sums[[column is None for column in columns]] = self.counts
         return sums
+
+    def of_rows(self, Z: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """The same for a row-major Z, with each row times a factor. It is quicker, and lets other
+        threads run, but needs scipy."""
+        n_codes = len(self.counts)
+        cells = np.zeros((n_codes + len(self.heavy) * self.n_runs, Z.shape[1]))
+        scatter_rows(cells, self.cells[:, None], factors[:, None], Z)
+        runs = cells[n_codes:].T.reshape(Z.shape[1], len(self.heavy), self.n_runs)
+        cells[self.heavy] = np.ascontiguousarray(runs).sum(axis=2).T
+        return cells[:n_codes].T
 
 
 def product(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:

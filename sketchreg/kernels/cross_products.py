@@ -99,6 +99,18 @@ class CodedProducts(Stateful):
             columns[0] = None
         for table, own, value in zip(self.by_code, codes, values):
             _add_by_code(table, own, [product(column, value) for column in (*columns, value)])
+        self._add_pairs(codes, values)
+
+    def add_rows(self, Z: np.ndarray, codes: Sequence[np.ndarray], values: Sequence[Any]) -> None:
+        """The same for a row-major Z, and terms that all have values. It needs scipy."""
+        self.dense.add(Z)
+        for table, own, value in zip(self.by_code, codes, values):
+            sums = SumsByCode(own, table.shape[2])
+            found = sums.of_rows(Z, value), sums.of_rows(value[:, None], value)
+            _add_at(table, slice(None), np.vstack(found))
+        self._add_pairs(codes, values)
+
+    def _add_pairs(self, codes: Sequence[np.ndarray], values: Sequence[Any]) -> None:
         for table, i, j in self._pairs():
             pairs = codes[i] * self.sizes[j] + codes[j]
             if (value := product(values[i], values[j])) is None:

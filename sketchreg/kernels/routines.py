@@ -17,6 +17,7 @@ import numpy as np
 from sketchreg.kernels.blas import linalg
 
 NARROW = 160  # Columns.
+SPARSE_CODE_BYTES = 16 << 20  # What importing scipy's sparse matrices takes.
 _TILE_ROWS = 1024
 
 

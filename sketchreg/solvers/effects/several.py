@@ -18,12 +18,12 @@ from sketchreg.core.labels import Label
 from sketchreg.core.messages import count, listing
 from sketchreg.core.passes import Passes
 from sketchreg.core.randomness import RowRandom
-from sketchreg.core.sizes import MIB
 from sketchreg.core.terms import Effect
 from sketchreg.dense.factor import UNIT
 from sketchreg.errors import DataError
 from sketchreg.kernels.blas import linalg
 from sketchreg.kernels.heap import release_freed_memory
+from sketchreg.kernels.routines import SPARSE_CODE_BYTES
 from sketchreg.kernels.threads import mapped
 from sketchreg.solvers.effects import projections
 from sketchreg.solvers.effects.graph import LevelGraph
@@ -45,7 +45,6 @@ from sketchreg.solvers.effects.singletons import find_singletons
 from sketchreg.solvers.effects.within import SubtractEffects, Within
 from sketchreg.solvers.parts.factoring import PEAK_COPIES, square_bytes
 
-_SCIPY_BYTES = 16 * MIB  # Its sparse matrices' code.
 _PARKED_SHARE = 0.25  # The least gain in room for which a table goes to disk for a while.
 _GOAL = 2e-14  # What the effects' errors may leave in a column, relative to its norm.
 
@@ -73,7 +72,7 @@ def absorb_several(data: Passes, options: EffectOptions) -> Absorbed:
     """One pass. Gives the rows less the effects."""
     width, memory = data.terms.width, data.memory
     linalg()
-    memory.set_aside(_SCIPY_BYTES)
+    memory.set_aside(SPARSE_CODE_BYTES)
     memory.widen_rows(16 * (width + len(options.effects)))
     memory.lengthen_blocks()
     terms = replace(data.terms, shift=data.terms.shift.copy(), probe_rows=[], coded=())

@@ -91,6 +91,8 @@ class LinearModel:
             return partial(kind, self.kept, self.divisor, expected)
         if self.predictor.n_classes:
             return partial(derivatives.ClassCurvature, self.d, self.width)
+        if self.terms.is_coded and not expected:
+            return partial(derivatives.CodedCurvature, self.d)
         return partial(derivatives.Curvature, self.d, expected)
 
     def refine(self) -> bool:

@@ -18,11 +18,13 @@ from sketchreg.core.terms import Terms
 from sketchreg.core.view import View
 from sketchreg.dense.factor import Factor, cholesky, column_norms
 from sketchreg.dense.reduced import Reduced
+from sketchreg.kernels.routines import SPARSE_CODE_BYTES
 from sketchreg.solvers.groups import GroupView
 from sketchreg.solvers.parts import embedding, factoring, sampling
 from sketchreg.solvers.settings import Settings
 
 ROWS_PER_TERM = 2000  # The sample's fit then has a gap of about 3e-4, which two steps remove.
+_ROWS_PER_DUMMY = 300  # A level of a category needs fewer, and there may be hundreds.
 WIDE = 300  # From this many dense columns, a Hessian costs several times the reading of its rows.
 _WIDE_ROWS_PER_TERM = 30
 _MOST_SAMPLE_BYTES = 128 * MIB
@@ -123,6 +125,7 @@ def _sample_size(data: Passes, n_coefficients: int, rows_per_term: int) -> int:
     """It reserves the job's memory."""
     n, row_bytes = data.n_stored, 8 * held_width(data.terms)
     least, square = min(n, 10 * data.terms.d + 100), 8 * (n_coefficients + 1) ** 2
+    data.memory.set_aside(SPARSE_CODE_BYTES * data.terms.is_coded)
     sample = _SAMPLE_COPIES // 2 * least * row_bytes
     what = f"Newton's method on {count(n_coefficients, 'coefficient')}"
     data.memory.reserve(
@@ -130,7 +133,11 @@ def _sample_size(data: Passes, n_coefficients: int, rows_per_term: int) -> int:
     )
     room = data.memory.room() - _SQUARES * square
     fitting = min(room // (2 * _SAMPLE_COPIES), _MOST_SAMPLE_BYTES) // row_bytes
-    wanted = rows_per_term * n_coefficients
+    n_dummies = data.terms.n_sparse * bool(data.terms.coded) * n_coefficients // data.terms.d
+    wanted = (
+        rows_per_term * n_coefficients
+        - (rows_per_term - min(rows_per_term, _ROWS_PER_DUMMY)) * n_dummies
+    )
     size = max(least, n if n <= min(2 * wanted, fitting) else min(wanted, fitting))
     data.memory.set_aside(2 * size * row_bytes)
     if size < n:
