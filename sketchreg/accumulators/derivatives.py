@@ -84,7 +84,7 @@ class Curvature(Gradient):
 
 
 class CodedCurvature(FitSums):
-    """The same with dummies. The slopes make one more column, so each term's rows are visited once."""
+    """The same with dummies. The slopes make one more column, which spares a sum by code."""
 
     STATE = ("gram",)
 

@@ -16,6 +16,7 @@ from sketchreg.design.derived import Derived
 from sketchreg.design.formulas import Component, Formula
 from sketchreg.design.indicators import components_of
 from sketchreg.design.labels import Labeller
+from sketchreg.design.row_values import variables_in, weights_column
 from sketchreg.design.selection import ColumnSpec, Selection
 from sketchreg.design.spellings import TEXT, VALUE, Matcher, guess_reading
 from sketchreg.errors import DataError, OptionError
@@ -41,6 +42,10 @@ def select_for_model(
         shared.keys[role] = tuple(_required(catalog, name) for name in names)
     if with_weights and model.weights and _holds_numbers(catalog, model.weights):
         shared = shared._replace(weights=(_required(catalog, model.weights),))
+    elif with_weights and all(
+        _holds_numbers(catalog, name) for name in variables_in(model.weights)
+    ):
+        shared = shared._replace(weights=weights_column(catalog, model.weights, shared.derived))
     if model.formula:
         features, categorical, targets = _formula_columns(catalog, model, shared.derived)
     else:

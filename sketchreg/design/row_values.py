@@ -1,7 +1,5 @@
 """Weights and offsets, each of which is a column or an expression."""
 
-import contextlib
-
 from sketchreg.design.catalog import Catalog
 from sketchreg.design.derived import Derived
 from sketchreg.design.expressions import Expression
@@ -11,11 +9,15 @@ from sketchreg.sources.base import Column
 
 def names_in(*words: str | None) -> list[str]:
     """Each word, and the columns that it uses if it is read as an expression."""
-    names = [word for word in words if word]
-    for word in filter(None, words):
-        with contextlib.suppress(OptionError):
-            names += Expression(word, "").variables
-    return names
+    return [name for word in words if word for name in (word, *variables_in(word))]
+
+
+def variables_in(word: str | None) -> list[str]:
+    """If it is no expression, only itself."""
+    try:
+        return Expression(word or "", "").variables
+    except OptionError:
+        return [word or ""]
 
 
 def weights_column(catalog: Catalog, word: str | None, derived: Derived) -> tuple[Column, ...]:

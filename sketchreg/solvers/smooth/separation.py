@@ -5,7 +5,7 @@ towards their edge, by about 1 each time, and leaves the other rows where they a
 Source: Albert and Anderson, Biometrika 71 (1984); Correia, Guimaraes and Zylkin, arXiv:1903.01633.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, NamedTuple
@@ -149,10 +149,13 @@ def culprits(data: Passes, sizes: np.ndarray) -> list[str]:
     ]
 
 
-def warn_separated(data: Passes, target: str, n_rows: int, causes: Iterable[str]) -> None:
-    who = listing(dict.fromkeys(causes))
+def warn_separated(data: Passes, target: str, n_rows: int, causes: Sequence[str]) -> None:
+    who = listing(dict.fromkeys(causes), 6)
     text = f"{count(n_rows, 'row')} dropped, because {who} can predict {target!r} perfectly there."
     if len(data.terms.classes) > 2:
         text = f"{who} can rule out some classes of {target!r} in some rows, which then choose"
         text += f" among the others; {count(n_rows, 'row')} had no choice left, and went."
-    data.notices.warn("separated", f"{text} A term that this leaves undetermined is null.")
+    text += " A term that this leaves undetermined is null."
+    if sum(name.endswith("]") for name in causes) > 1:
+        text += " If a base level is gone, the last level takes its place. See --base."
+    data.notices.warn("separated", text)
