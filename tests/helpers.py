@@ -164,6 +164,18 @@ PANEL_MODELS = [  # For the shop.
     {"quantile": 0.3, "features": "size", "cluster": "seller"},
 ]
 
+_CHEAP = {"target": None, "features": None, "formula": "I(price < 150) ~ age + time + town"}
+SMOOTH_MODELS = [  # Likewise. With one term, the sample does not hold every row.
+    _CHEAP | {"family": "binomial", "link": "probit", "offset": "w / 9", "cluster": "seller"},
+    _CHEAP | {"family": "poisson", "formula": "I(price < 150) ~ w | seller + town", "se": "hc1"},
+    _CHEAP | {"family": "binomial", "formula": "I(size < 60) ~ pmax(30 - size, 0) - 1"},
+    {"family": "multinomial", "target": "town", "features": "size", "ridge": 3},
+    {"family": "negative-binomial", "target": "age", "features": "w", "intercept": False},
+    {"family": "gamma", "target": "size", "features": "age", "by": "town", "cluster": "seller"},
+    {"loss": "huber", "features": "size", "intercept": False},
+    {"loss": "linf", "features": "size,town"},
+]
+
 
 def rows_of(table, part):
     return {name: values[part] for name, values in table.items()}

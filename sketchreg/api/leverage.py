@@ -232,7 +232,7 @@ def leverage(
             scorer: _AnyScorer
             if model:
                 settings = replace(model, absorbed=tuple(effects_of(run.selection)))
-                scorer = make_model_scorer(run.data, settings, squares_scorer)
+                scorer = make_model_scorer(run.data, settings, influence, squares_scorer)
             else:
                 scorer = squares_scorer(run.data)
             seen = _ScoreCounts(row_name, names[0], bool(picture))

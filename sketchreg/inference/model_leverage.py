@@ -6,6 +6,7 @@ Source: Pregibon, Ann. Statist. 9 (1981).
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,10 @@ from sketchreg.solvers.smooth.fit import newton
 from sketchreg.solvers.smooth.row_model import RowModel
 
 
+def _as_in(terms: Terms, block: Block) -> Block:
+    return replace(block, terms=terms, targets=block.targets[:, : len(terms.targets)])
+
+
 @dataclass(frozen=True, eq=False)
 class ModelScorer:
     model: RowModel
@@ -32,7 +37,7 @@ class ModelScorer:
 
     def __call__(self, block: Block) -> list[np.ndarray]:
         """A row that is dropped as separated gets NaN. The residual is the target less its mean."""
-        rest = replace(self.model.working(block), terms=self.terms)
+        rest = _as_in(self.terms, self.model.working(block))
         values = self.working(rest)
         if len(values) > 1:
             rows = self.model.fitted(self.model.kept(block))
@@ -44,15 +49,23 @@ class ModelScorer:
 
 
 def make_model_scorer(
-    data: Passes, settings: Settings, make: Callable[[Passes], Any]
+    data: Passes, settings: Settings, influence: bool, make: Callable[[Passes], Any]
 ) -> ModelScorer:
     """The fit's passes, and then those that `make` takes for a least-squares scorer."""
     (estimate,) = newton(data, settings)
     if estimate.stop not in (Stop.REACHED, Stop.FLOOR, Stop.EXACT_FIT):
         raise DataError("The model's fit did not converge, so it has no leverages. Try `solve`.")
     assert estimate.row_model
-    view = View(data, estimate.row_model.working)
-    view.terms.shift[-1] = 0.0
+    terms, width = data.terms, data.terms.d + influence  # Leverages alone need no target.
+    shift = terms.shift[:width] * (np.arange(width) < terms.d)
+    terms = replace(
+        terms,
+        targets=terms.targets[:influence],
+        shift=shift,
+        typical=terms.typical[:width],
+        probe_rows=[],
+    )
+    view = View(data, estimate.row_model.working, partial(_as_in, terms), terms=terms)
     working = make(view)
     if settings.minimised.uses_z:
         working = _with_unit_dispersion(working)
@@ -63,5 +76,5 @@ def _with_unit_dispersion(scorer: Any) -> Any:
     """Leaving a row out then changes no variance."""
     if isinstance(scorer, Influence):
         return replace(scorer, variance=1.0, df=10**200)
-    has_part = hasattr(scorer, "within")
+    has_part = isinstance(getattr(scorer, "within", None), Influence)  # Beside fixed effects.
     return replace(scorer, within=_with_unit_dispersion(scorer.within)) if has_part else scorer

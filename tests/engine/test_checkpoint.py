@@ -17,6 +17,7 @@ from sketchreg.solvers.parts import meats
 from sketchreg.storage.journal import Journal
 from tests.helpers import (
     PANEL_MODELS,
+    SMOOTH_MODELS,
     rows_of,
     shop,
     simple,
@@ -89,6 +90,7 @@ def killed(saves, data, path, after=2, **options):
         {"by": "town", "features": "size,age", "cluster": "seller"},
         {"absorb": "seller"},
         *PANEL_MODELS,
+        *SMOOTH_MODELS,
     ],
     ids=lambda options: "-".join(map(str, options.values())),
 )

@@ -16,6 +16,7 @@ from sketchreg.engine import dask_runner as cluster
 from sketchreg.engine.connection import Connection
 from tests.helpers import (
     PANEL_MODELS,
+    SMOOTH_MODELS,
     rows_of,
     shop,
     simple,
@@ -83,6 +84,7 @@ def data(tmp_path, small_blocks, monkeypatch):
         {"by": "town", "features": "size,age", "cluster": "seller"},
         {"absorb": "seller", "where": "size > 30"},
         *PANEL_MODELS,
+        *SMOOTH_MODELS,
         {"formula": "price ~ log(size) * town", "target": None, "features": None},
     ],
     ids=lambda options: "-".join(map(str, options.values())),
@@ -91,7 +93,7 @@ def test_every_method_matches_the_local_result(processes, data, options):
     here = sketchreg.solve(data, **MODEL | options)
     there = sketchreg.solve(data, **MODEL | options, scheduler=processes.client)
     np.testing.assert_allclose(there.coef, here.coef, 1e-7)
-    for ours, theirs in zip(here, there) if "by" in options else [(here, there)]:
+    for ours, theirs in zip(here, there) if isinstance(here, tuple) else [(here, there)]:
         assert (theirs.n_rows, theirs.warnings) == (ours.n_rows, ours.warnings)
         assert ours.std_err is None or np.allclose(theirs.std_err, ours.std_err, 1e-8, 0)
 

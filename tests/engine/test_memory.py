@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import sketchreg
 from sketchreg.design.blocks import Design
 from sketchreg.engine import limits
+from sketchreg.engine.partitions import Worker
 from sketchreg.kernels import blas
 from sketchreg.solvers.parts import factoring
 from tests.helpers import columns, run_measured, simple, slow, write_hdf5, write_parquet
@@ -177,6 +178,39 @@ def test_large_row_groups(tmp_path, rows, cols):
     fit, peak = solve_within(path, 768, "--eps", "1e-8")
     print(f"{fit['method']}: {fit['passes']} passes, {fit['seconds']:.1f} s, {peak:.0f} MiB")
     path.unlink()
+
+
+@pytest.mark.parametrize("rows", [1_000_000, slow(50_000_000)])
+def test_families_fit_any_number_of_rows_in_256m(tmp_path, rows):
+    path, rng, slopes = tmp_path / "a.h5", np.random.default_rng(0), np.linspace(-0.2, 0.2, 20)
+    with h5py.File(path, "w") as file:
+        for name, shape in (("A", (rows, 20)), ("binomial", rows), ("poisson", rows)):
+            file.create_dataset(name, shape, "f8")
+        for part in (slice(start, start + 10**6) for start in range(0, rows, 10**6)):
+            file["A"][part] = A = rng.standard_normal((10**6, 20))
+            mean = np.exp(A @ slopes)
+            file["binomial"][part] = rng.random(10**6) < mean / (1 + mean)
+            file["poisson"][part] = rng.poisson(mean)
+    try:
+        for family in ("binomial", "poisson"):
+            model = "-x", "A", "-y", family, "--family", family, "--intercept"
+            fit, peak = solve_within(path, 256, *model, "--eps", "1e-8")
+            print(f"{family}: {fit['passes']} passes, {fit['seconds']:.1f} s, {peak:.0f} MiB")
+            assert fit["passes"] <= 4
+            np.testing.assert_allclose(fit["coef"][1:], slopes, atol=10 / rows**0.5)
+    finally:
+        path.unlink()
+
+
+def test_decoded_rows_are_kept_only_where_they_fit(tmp_path, monkeypatch):
+    path, reads = incompressible(tmp_path / "a.parquet", 300_000, 8, 100_000), []
+    batches = Worker.batches
+    monkeypatch.setattr(Worker, "batches", lambda *a: reads.append(len(a) == 3) or batches(*a))
+    roomy = sketchreg.solve(path, family="poisson", memory="2G", threads=2)
+    n_roomy = sum(reads)
+    tight = sketchreg.solve(path, family="poisson", memory="230M", threads=2)
+    assert sum(reads) - n_roomy == tight.passes * n_roomy > 0
+    np.testing.assert_allclose(tight.coef, roomy.coef, atol=1e-12)
 
 
 @pytest.mark.slow

@@ -45,6 +45,8 @@ class Problem:
         if eps is None or self.rows.is_held:
             eps = DEFAULT_GAP if eps is None else min(eps, DEFAULT_GAP)
             reach = _HELD_REACH if self.rows.is_held else _DEFAULT_REACH
+            if self.settings.minimised.family and not self.settings.minimised.uses_z:
+                reach /= 10  # Pearson's dispersion changes several times as fast as eta.
         return Goal(math.expm1(min(power * math.log1p(eps), 1.0)), reach if eps else 0.0)
 
     def approach(

@@ -10,6 +10,7 @@ from sketchreg.errors import DataError, NoFit
 from sketchreg.kernels.routines import weighted_medians
 from sketchreg.losses.base import ResidualLoss, make_loss
 from sketchreg.losses.robust import Huber, Power
+from sketchreg.solvers.parts.factoring import small_size
 from sketchreg.solvers.smooth.certificates import DualBound, Goal, softly
 from sketchreg.solvers.smooth.minimax import exchange
 from sketchreg.solvers.smooth.model import LinearModel
@@ -84,13 +85,14 @@ def _choose_delta(problem: Problem, x: np.ndarray) -> tuple[Descent, ResidualLos
     """So that it is 1.345 robust standard deviations of its own fit's residuals, in the sample."""
     is_whole, delta, low, high = problem.rows.is_held, 0.0, 0.0, math.inf
     terms, sizes = problem.rows.terms, _residual_sizes(problem, np.zeros(len(x)))
-    least = 1e-13 * (_median(*sizes) + abs(terms.shift[terms.d + problem.target]))
+    size = _median(*sizes) or small_size(sizes[0])  # Infinite if the target is constant.
+    least = 1e-13 * (size + abs(terms.shift[terms.d + problem.target]))
     found: tuple[Descent, ResidualLoss] | None = None
-    for _ in range(_MOST_ROUNDS):
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
         wanted = _DELTA_IN_MEDIANS * _median(*_residual_sizes(problem, x))
         if found and abs(wanted - delta) <= (1e-10 if is_whole else 1e-3) * delta:
             break
-        if not wanted > least:
+        if not wanted > (least if rounds_left else 0.9 * delta):
             raise NoFit(
                 f"Most values of {terms.targets[problem.target]!r} are fitted exactly, so their "
                 "robust standard deviation is zero. Give --delta, or use --loss l1."

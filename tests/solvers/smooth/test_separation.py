@@ -62,7 +62,10 @@ def test_an_outlier_is_not_separated(size, absorb):
     table = claims("poisson", 400)
     table.loc[0, ["x", "y"]] = size, 0
     fit = sketchreg.solve(table, "y", features="x", family="poisson", absorb=absorb)
-    assert fit.n_separated == 0 and abs(fit.coef[-1]) < 10 / size
+    assert fit.converged and fit.n_separated == 0
+    means = table.y.groupby(table[absorb] if absorb else 0 * table.y).transform("mean")
+    pull = table.x[1:] @ (table.y - means)[1:]  # The others', which its own mean must balance.
+    assert fit.coef[-1] * size == pytest.approx(np.log(pull / size / means[0]), abs=0.02)
 
 
 def test_a_class_that_a_level_lacks_is_ruled_out_there():
