@@ -77,6 +77,9 @@ class Memory(Protocol):
     def set_aside(self, n_bytes: int) -> None:
         """Keep memory out of the plan, for results or for a library."""
 
+    def lent(self) -> AbstractContextManager[None]:
+        """What is set aside or widened within it comes back at its end."""
+
     def widen_rows(self, n_bytes: int) -> None:
         """Allow this much more for each row of a block."""
 

@@ -73,6 +73,13 @@ class MemoryPlan:
         self.fixed += n_bytes
 
     @contextlib.contextmanager
+    def lent(self) -> Iterator[None]:
+        fixed, row_bytes = self.fixed, self.row_bytes
+        yield
+        self.fixed = fixed
+        self.describe(self.scans, row_bytes)
+
+    @contextlib.contextmanager
     def temporary_folder(self) -> Iterator[str | None]:
         with temporary_space(self.resources.temp_dir):
             yield self.resources.temp_dir

@@ -15,7 +15,7 @@ from sketchreg.core.block import Block
 from sketchreg.core.passes import Passes
 from sketchreg.core.terms import Terms
 from sketchreg.core.view import View
-from sketchreg.errors import DataError
+from sketchreg.errors import DataError, WouldRead
 from sketchreg.inference.influence import Influence
 from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.settings import Settings
@@ -52,7 +52,11 @@ def make_model_scorer(
     data: Passes, settings: Settings, influence: bool, make: Callable[[Passes], Any]
 ) -> ModelScorer:
     """The fit's passes, and then those that `make` takes for a least-squares scorer."""
-    (estimate,) = newton(data, settings)
+    try:
+        (estimate,) = newton(data, settings)
+    except WouldRead:  # A dry run must ask for the scorer's memory too.
+        make(data)
+        raise
     if estimate.stop not in (Stop.REACHED, Stop.FLOOR, Stop.EXACT_FIT):
         raise DataError("The model's fit did not converge, so it has no leverages. Try `solve`.")
     assert estimate.row_model

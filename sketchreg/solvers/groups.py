@@ -52,6 +52,9 @@ class _Reserved:
     def temporary_folder(self) -> contextlib.AbstractContextManager[str | None]:
         return self.whole.temporary_folder()
 
+    def lent(self) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext()
+
     def reserve(self, what: str, **needs: int) -> None: ...
 
     def set_aside(self, n_bytes: int) -> None: ...

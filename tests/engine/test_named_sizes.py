@@ -99,6 +99,8 @@ CASES = [
             f"solve {LONG} x,level --categorical level --loss linf",
             f"solve {LONG} x,text --loss lp --power 20",
             "leverage @long.parquet -y id -x x,text --family poisson --top 9 --influence",
+            "leverage @ids.parquet --formula I(y>0)~x|id+level --family poisson --top 9",
+            "solve @ids.parquet -y level -x x --family poisson --absorb id --ridge 1,2,3",
             "solve @long.arrow -y y -x x,text",
             "solve @long.csv -y y -x x,text --absorb id",
             "solve @long.h5 -y y -x x,text",

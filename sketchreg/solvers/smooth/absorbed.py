@@ -5,6 +5,7 @@ the rank, and takes most of the effects out of the columns. Newton's passes foll
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -19,8 +20,10 @@ from sketchreg.core.passes import Passes
 from sketchreg.core.view import Step, View
 from sketchreg.dense.factor import Factor, qr_rounding
 from sketchreg.errors import DataError, OptionError
+from sketchreg.kernels.routines import SPARSE_CODE_BYTES
 from sketchreg.losses.base import Family, make_loss
 from sketchreg.solvers.effects.edges import prune_levels
+from sketchreg.solvers.effects.levels import level_bytes
 from sketchreg.solvers.effects.planning import EffectOptions, effect_needs
 from sketchreg.solvers.effects.several import Absorbed, absorb_several
 from sketchreg.solvers.estimate import Estimate
@@ -58,9 +61,15 @@ class _Start:
         return working_rows(block, self.loss, self.loss.linked((y + self.mean) / 2), y)
 
 
-def _set_aside(data: Passes, sizes: list[int]) -> None:
-    """The sums, their effects, three breads, and a dozen vectors."""
-    data.memory.set_aside(8 * sum(sizes) * (6 * data.terms.d + 24))
+def _kept_bytes(data: Passes, sizes: list[int]) -> int:
+    """What a fit, or a step that drops rows, keeps: an index, a table and a vector."""
+    return sum(sizes) * level_bytes(data.terms.d + 2)
+
+
+def _set_aside(data: Passes, sizes: list[int], n_fits: int) -> None:
+    """The sums, their effects, three breads and a dozen vectors, and what the fits keep."""
+    working = 8 * sum(sizes) * (5 * data.terms.d + 18)
+    data.memory.set_aside(SPARSE_CODE_BYTES + working + n_fits * _kept_bytes(data, sizes))
 
 
 def _start(
@@ -96,25 +105,30 @@ class _Cut:
 
 
 class _AbsorbedFit:
-    def __init__(self, data: Passes, settings: Settings, restriction: Restriction) -> None:
-        self.data, self.settings, self.restriction = data, settings, restriction
+    def __init__(self, data: Passes, settings: Settings, n_fits: int) -> None:
+        """It takes the first pass."""
+        self.data, self.settings, self.n_fits = data, settings, n_fits
         self.loss: Family = make_loss(settings.minimised, **settings.loss_options)
         self.options = EffectOptions(settings.absorbed, has_weights=True, seed=settings.seed)
         self.drops_singletons, self.mean = settings.singletons == "drop", 0.5
-        self.trusts_terms = not (restriction.ridge or restriction.lasso)  # To separate rows.
-
-    def run(self) -> list[Estimate]:
-        data, settings = self.data, self.settings
         if data.key_counts:  # A dry run, which the least-squares fit ends.
-            _set_aside(data, [data.key_counts[each.role].levels for each in settings.absorbed])
+            _set_aside(data, [data.key_counts[e.role].levels for e in settings.absorbed], n_fits)
             _start(data, self.options, self.loss, self.mean)
-        cut = self._pruned(_Cut())
-        found = self._fit(cut)
+        self.first_cut = self._pruned(_Cut())
+
+    def run(self, restriction: Restriction) -> list[Estimate]:
+        data, settings, cut = self.data, self.settings, self.first_cut
+
+        def fit(cut: _Cut, trusts_terms: bool) -> Solved | _Cut | None:
+            with data.memory.lent():
+                return self._fit(cut, restriction, trusts_terms)
+
+        trusts_terms = not (restriction.ridge or restriction.lasso)  # To separate rows.
+        found = fit(cut, trusts_terms)
         while isinstance(found, _Cut):
             further = self._pruned(found)
-            if (found := self._fit(further)) is None:  # An outlier has passed for separated.
-                self.trusts_terms = False
-                found = self._fit(cut)
+            if (found := fit(further, trusts_terms)) is None:  # An outlier passed for separated.
+                found = fit(cut, trusts_terms := False)
             else:
                 cut = further
         assert found
@@ -144,23 +158,25 @@ class _AbsorbedFit:
         if not cut.steps:
             data.terms.typical[-1] = 0.0  # The target is taken as it stands.
             self.mean = float(data.census.target_means[0])
-            _set_aside(data, pruned.sizes)
+            _set_aside(data, pruned.sizes, self.n_fits)
             needed = 2 * sum(effect_needs(pruned.sizes, data.terms.width, options))
             data.keep_rows(needed + _ROW_BYTES * len(pruned.sizes) * data.census.n_rows)
+        else:
+            data.memory.set_aside(_kept_bytes(data, pruned.sizes))
         n_singletons = pruned.n_singletons + self.drops_singletons * cut.n_singletons
         return _Cut((*cut.steps, pruned.step), causes, n_singletons, cut.rank)
 
-    def _fit(self, cut: _Cut) -> Solved | _Cut | None:
+    def _fit(self, cut: _Cut, restriction: Restriction, trusts_terms: bool) -> Solved | _Cut | None:
         """Or else a further cut. None if this one proves wrong."""
         settings, loss, kept = self.settings, self.loss, View(self.data, *cut.steps)
         # As for least squares, a standardised penalty goes by the spread within the levels.
-        scales = _spreads(kept, self.options) if self.restriction.standardize else 1.0
+        scales = _spreads(kept, self.options) if restriction.standardize else 1.0
         within, columns, subtract, x = _start(kept, self.options, loss, self.mean)
         if columns.reduced.rank >= cut.rank:
             return None
         terms, d = replace(within.terms, n_singletons=cut.n_singletons, n_sparse=0), kept.terms.d
         rows = View(kept, subtract, terms=terms, census=kept.census)
-        penalty = Penalty.of(self.restriction, scales * np.ones(d))
+        penalty = Penalty.of(restriction, scales * np.ones(d))
         problem = Problem(rows, rows, columns, 0, penalty, settings, steps=cut.steps)
         linear, goal = problem.model(), problem.goal()
         room = rows.memory.room() - effect_needs(within.levels.sizes, d + 1, self.options)[1]
@@ -171,9 +187,7 @@ class _AbsorbedFit:
             sizes = np.abs(step[:d]) * columns.extents.dense
             return [name for name, size in zip(terms.names, sizes) if size > _LEAST_PART]
 
-        watch = SeparationWatch(
-            lambda s: s if self.trusts_terms or not culprits(s) else None, _ASTRAY
-        )
+        watch = SeparationWatch(lambda s: s if trusts_terms or not culprits(s) else None, _ASTRAY)
         statistics = FamilyStatistics(NullModel(rows, loss, 0), settings)
         bound, flat = LocalBound(loss, model, goal), np.zeros(len(x))
         flat[d : d + within.levels.sizes[0]] = statistics.null.constant
@@ -195,9 +209,13 @@ class _AbsorbedFit:
 
 def _spreads(rows: Passes, options: EffectOptions) -> np.ndarray:
     """Two passes."""
-    within = absorb_several(rows, options)
-    return factoring.reduce(within, factoring.qr_factor(within)).spreads(within.census.weight)
+    with rows.memory.lent():
+        within = absorb_several(rows, options)
+        return factoring.reduce(within, factoring.qr_factor(within)).spreads(within.census.weight)
 
 
-def fit_absorbed(data: Passes, settings: Settings, restriction: Restriction) -> list[Estimate]:
-    return _AbsorbedFit(data, settings, restriction).run()
+def fit_absorbed(
+    data: Passes, settings: Settings, restrictions: list[Restriction]
+) -> Iterator[list[Estimate]]:
+    """For each of the restrictions."""
+    return map(_AbsorbedFit(data, settings, len(restrictions)).run, restrictions)

@@ -39,7 +39,7 @@ def newton(data: Passes, settings: Settings) -> list[Estimate]:
     if settings.absorbed:
         from sketchreg.solvers.smooth.absorbed import fit_absorbed  # It needs scipy.
 
-        fits = (labelled(fit_absorbed(data, settings, each), each) for each in restrictions)
+        fits = map(labelled, fit_absorbed(data, settings, restrictions), restrictions)
         return [estimate for some in fits for estimate in some]
     may_sketch = is_family and not (limits.lasso or limits.standardize)
     found, estimates = survey(data, settings, may_sketch, width), []
