@@ -74,6 +74,7 @@ class Fit:
     absorbed: dict[str, int] | None = None
     n_singletons: int | None = None
     n_separated: int | None = None
+    separating_directions: np.ndarray | None = field(default=None, repr=False)
     rank: int
     condition_number: float | None = None
     se_kind: str | None = None

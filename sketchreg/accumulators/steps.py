@@ -8,6 +8,8 @@ from sketchreg.accumulators.derivatives import transposed_product
 from sketchreg.accumulators.newton import FitSums, RowFits
 from sketchreg.losses.base import ResidualLoss, RowLoss
 
+LEAST_MOVE = 0.01  # Of a separated row's eta, in one step.
+
 
 class LineSlopes(FitSums):
     """The slope of `loss` along a step, at some multiples of its length. The pass is at 1."""
@@ -51,17 +53,20 @@ def margins(rows: RowFits, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Margins(FitSums):
-    """The largest of each of the `margins`. If the second is zero, the step separates some rows."""
+    """The largest of each of the `margins`. If the second is zero, the step separates some rows.
+    `n_others` are the rest."""
 
-    STATE = LARGEST = ("towards", "astray")
+    STATE, LARGEST = ("towards", "astray", "n_others"), ("towards", "astray")
 
     def __init__(self, step: np.ndarray) -> None:
         self.step, self.towards, self.astray = step, 0.0, 0.0
+        self.n_others = 0
 
     def add(self, rows: RowFits) -> None:
         towards, astray = margins(rows, self.step)
         self.towards = float(np.maximum(self.towards, towards.max()))
         self.astray = float(np.maximum(self.astray, astray.max()))
+        self.n_others += int(np.count_nonzero(towards <= LEAST_MOVE))
 
 
 class DualSums(FitSums):

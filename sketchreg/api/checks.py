@@ -44,7 +44,7 @@ def is_names(value: Any) -> bool:
     """Whether `value` names columns, rather than being data itself."""
     if isinstance(value, list | tuple):
         return all(isinstance(item, str) for item in value)
-    return value is None or isinstance(value, str | numbers.Integral)
+    return value is None or isinstance(value, str | numbers.Real)
 
 
 def words(names: Names) -> list[str]:

@@ -1,6 +1,7 @@
 """From whatever the library is handed to shards."""
 
 import contextlib
+import itertools
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -63,6 +64,10 @@ def _object_inputs(
     if fields := getattr(getattr(data, "dtype", None), "names", None):
         data = {name: data[name] for name in fields}
     is_frame = hasattr(data, "__arrow_c_stream__") and len(getattr(data, "shape", (0, 0))) == 2
+    if not (is_frame or isinstance(data, Mapping)) and _is_text(by_value.get("target")):
+        raise DataError(
+            "The target holds text. Give its classes as numbers, or the data as a table."
+        )
     if is_frame or isinstance(data, Mapping):
         return _table_inputs(data, by_value, notices)
     if transpose and not hasattr(data, "T"):
@@ -99,12 +104,32 @@ def _table_inputs(data: Any, by_value: Mapping[str, Any], notices: Notices) -> I
     return inputs
 
 
+def _is_text(values: Any) -> bool:
+    is_listed = (
+        hasattr(values, "dtype") and np.ndim(values) == 1 and not hasattr(values, "divisions")
+    )
+    if not is_listed or getattr(values.dtype, "kind", "O") not in "OUT":
+        return False
+    return any(isinstance(each, str) for each in itertools.islice(values, 1000))
+
+
+def _labels(values: Any) -> np.ndarray:
+    """None for what is missing."""
+    return np.array([each if isinstance(each, str) else None for each in values], object)
+
+
 def _extra_columns(
     taken: list[str], by_value: Mapping[str, Any], inputs: Inputs
 ) -> dict[str, np.ndarray]:
     """The roles that were given as arrays, under new names, which are recorded in `inputs`."""
     found: dict[str, np.ndarray] = {}
     for role, values in by_value.items():
+        if role == "target" and _is_text(values):  # Classes.
+            label = getattr(values, "name", None) or role
+            inputs.shadowed += [label] * (label in taken)
+            found[name := unique_name(str(label), taken)] = _labels(values)
+            inputs.names[role] = [name]
+            continue
         array = as_array(values, f"The {role}")[:]
         matrix: np.ndarray = np.ma.filled(np.ma.asarray(array, float), np.nan)
         columns = matrix.reshape(len(matrix), -1).T

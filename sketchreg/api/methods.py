@@ -139,7 +139,10 @@ INSTEAD = {
     "--absorb": "Use --categorical, for up to a few hundred levels.",
     **dict.fromkeys(TWO_STAGE, "Instruments are for least squares."),
     **dict.fromkeys(CONSTRAINTS, "Constraints are for least squares and quantiles."),
-    **{f"--link {link}": "Choose a --family." for link in option_values.LINKS},
+    **{
+        f"--link {link}": "Choose a --family that has it; least squares has none."
+        for link in option_values.LINKS
+    },
     "--exponentiate": "It is for a --family with a log or logit link.",
     "--power": "It is for --loss lp and --family tweedie.",
     "--theta": "It is for --family negative-binomial.",

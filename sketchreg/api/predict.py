@@ -10,7 +10,7 @@ from typing import IO, Any, Unpack
 import numpy as np
 
 from sketchreg.api import checks
-from sketchreg.api.data_options import ReadOptions, ResumableOptions
+from sketchreg.api.data_options import ModelOptions, ReadOptions
 from sketchreg.api.per_row import RowOutput
 from sketchreg.api.predict_intervals import (
     check_interval,
@@ -18,7 +18,7 @@ from sketchreg.api.predict_intervals import (
     uses_weights,
     warn_of_rounding,
 )
-from sketchreg.api.predict_lines import PredictionTotals
+from sketchreg.api.predict_lines import PredictionLines, PredictionTotals
 from sketchreg.api.predict_plan import plan_lines
 from sketchreg.api.run import Run, open_data, start_run
 from sketchreg.api.within_memory import within_memory
@@ -99,11 +99,36 @@ def _load_effects(run: Run[Engine], loader: EffectLoader) -> EffectTable | None:
     return table
 
 
+def _review_targets(
+    run: Run[Engine],
+    model: Model,
+    lines: PredictionLines,
+    totals: PredictionTotals,
+    is_needed: bool,
+) -> None:
+    """Say which rows could not be scored."""
+    cause = "no row has both a prediction and a target"
+    for each, sums in zip(lines.scored, totals.sums):
+        if sums.n_strange and each.loss.targets:
+            wanted = (
+                f"one of {listing(model.classes)}"
+                if model.classes
+                else each.loss.targets.wanted.split(". ")[0]
+            )
+            cause = f"in {count(sums.n_strange, 'row')} the target is not {wanted}"
+            run.notices.warn(
+                "unscored-rows", f"{cause}. They have no residual, and count in no metric."
+            )
+    if is_needed and not totals.metrics():
+        raise DataError(f"--metrics has no row to score: {cause}. Code it as it was for the fit.")
+
+
 def predict(
     model: checks.Path | Fit | Sequence[Fit],
     data: Any,
     *,
     scale: str | None = None,
+    offset: Any = None,
     effects: checks.Path | None = None,
     interval: str | None = None,
     level: float | None = None,
@@ -121,6 +146,7 @@ def predict(
 
     data, options: as for `solve`, less the options that choose the model's columns.
     scale: "response" for the mean, which is the default, or "link" for the linear predictor.
+    offset: takes the place of the model's own. With data in memory, it may be an array.
     effects: the file of fixed effects that `solve` wrote, for a model fitted with `absorb`.
     interval, level: add `low` and `high`, for the mean ("confidence") or for a new observation
         ("prediction"). The model needs `vcov`. The level is the model's unless it is given.
@@ -141,11 +167,14 @@ def predict(
     if isinstance(out.output, str):
         paths = (each for each in (model, effects) if isinstance(each, str | os.PathLike))
         check_output(out.output, [os.fspath(path) for path in paths])
-    reading = ResumableOptions(transpose=stored.transpose, no_default_na=stored.no_default_na)
+    reading = ModelOptions(
+        transpose=stored.transpose, no_default_na=stored.no_default_na, offset=offset
+    )
+    reading = ModelOptions({**reading, **options, "na": marks})
     roles = ColumnSpec(keep=kept, is_target_optional=True)
     choose = partial(select_for_model, stored, with_weights)
     with (
-        open_data(data, None, {**reading, **options, "na": marks}, roles) as opened,
+        open_data(data, None, reading, roles) as opened,
         start_run(
             opened, [out.output], writes_arrow=out.uses_arrow or bool(stored.classes), choose=choose
         ) as run,
@@ -153,7 +182,10 @@ def predict(
         kinds = ["prediction", "low", "high"] if interval else ["prediction"]
         lines, labels = plan_lines(run, stored, kinds, scale == "link")
         if metrics and not lines.scored:
-            raise DataError(f"--metrics needs {listing(set(stored.targets))}, which the data lack.")
+            raise DataError(
+                f"--metrics needs {listing(set(stored.targets))}, which the data lack, or hold "
+                "as another type."
+            )
         if with_weights and not run.selection.weights:
             run.notices.warn(
                 "no-weights",
@@ -194,6 +226,7 @@ def predict(
             run.data.census.count_dropped(unfitted, {by: unfitted})
             text = f"the model has no fit for the {by!r} of {count(unfitted, 'row')}."
             run.notices.warn("unseen-level", text)
+        _review_targets(run, stored, lines, totals, metrics)
         for found in totals.metrics()[: 0 if metrics else 5]:
             names = ["loss", "accuracy"] if "accuracy" in found else ["rmse", "mae"]
             figures = ", ".join(f"{name} {found[name] or 0:.6g}" for name in names)

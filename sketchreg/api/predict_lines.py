@@ -30,6 +30,7 @@ class _Scored(NamedTuple):
 class PredictionLines:
     slopes: np.ndarray
     intercepts: np.ndarray
+    directions: list[np.ndarray]  # As in a `Model`, but with the terms in the order of `slopes`.
     responses: list[Response]
     classes: tuple[str, ...]  # Their names, unless they are 0 and 1.
     is_linear: bool  # Whether predictions stay on the link's scale.
@@ -46,15 +47,17 @@ class PredictionLines:
 
     def _predictors(self, block: Block) -> tuple[np.ndarray, Any, np.ndarray]:
         """Rows by outputs. Also each output's fit, or fits by row, and which rows have none."""
-        fits: Any
+        fits: Any = range(len(self.intercepts))
+        is_unfitted = np.zeros(len(block), bool)
         if "by" in block.keys:
             slots = self.groups.find(block.keys["by"])
             fits, is_unfitted = self.group_fits.take(slots, axis=0).T, slots < 0
-            eta = np.column_stack([self._own_predictions(block, own) for own in fits])
-            eta[is_unfitted] = np.nan
-        else:
-            fits, is_unfitted = range(len(self.intercepts)), np.zeros(len(block), bool)
-            eta = block.design_times(self.slopes) + self.intercepts
+        eta = _products(block, self.slopes, self.intercepts, fits)
+        eta[is_unfitted] = np.nan
+        for direction in self.directions:
+            moves = _products(block, direction[1:], direction[0], fits)
+            for each in self.responses:
+                each.take_limit(eta[:, each.outputs], moves[:, each.outputs])
         if self.effects:
             eta += self.effects.sums(block.keys)
         if block.offsets is not None:
@@ -81,28 +84,37 @@ class PredictionLines:
             means = each.means(own := eta[:, each.outputs])
             values += [each.classes(means)] if each.has_classes else []
             if each.target is not None:
-                y = block.targets[:, each.target]
+                y, n_strange = each.scorable(block.targets[:, each.target])
                 residuals += [y - means[:, 0]] if each.has_residual else []
                 sums.append(each.errors(own, means, y, fits[each.outputs.start]))
+                sums[-1].n_strange = n_strange
         columns = spread(block, self.row_name, dict(zip(self.names, [*values, *residuals])))
         for name in self.names[first_class : len(values)] if self.classes else ():
             columns[name] = _named_classes(columns[name], self.classes)
         return _Scored(columns, sums, int(is_unfitted.sum()), n_lost, worst)
 
-    def _own_predictions(self, block: Block, fits: np.ndarray) -> np.ndarray:
-        """Each row's, by the fit that `fits` gives it."""
-        slopes = self.slopes[: block.n_dense].take(fits, axis=1)
-        found = np.einsum("ij,ji->i", block.features, slopes) + self.intercepts.take(fits)
-        entries: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-        if isinstance(block.sparse, CodedMatrix):
-            entries = block.sparse.entries()
-        elif block.sparse is not None:
-            stored = block.sparse.tocoo()
-            entries = [(stored.row, stored.col, stored.data)]
-        for rows, columns, values in entries:
-            parts = values * self.slopes[block.n_dense + columns, fits[rows]]
-            found += np.bincount(rows, parts, len(found))
-        return found
+
+def _products(block: Block, slopes: np.ndarray, intercepts: np.ndarray, fits: Any) -> np.ndarray:
+    if isinstance(fits, range):
+        return block.design_times(slopes) + intercepts
+    return np.column_stack(
+        [_own_products(block, slopes, own) + intercepts.take(own) for own in fits]
+    )
+
+
+def _own_products(block: Block, slopes: np.ndarray, fits: np.ndarray) -> np.ndarray:
+    """Each row's, by the fit that `fits` gives it."""
+    found = np.einsum("ij,ji->i", block.features, slopes[: block.n_dense].take(fits, axis=1))
+    entries: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+    if isinstance(block.sparse, CodedMatrix):
+        entries = block.sparse.entries()
+    elif block.sparse is not None:
+        stored = block.sparse.tocoo()
+        entries = [(stored.row, stored.col, stored.data)]
+    for rows, columns, values in entries:
+        parts = values * slopes[block.n_dense + columns, fits[rows]]
+        found += np.bincount(rows, parts, len(found))
+    return found
 
 
 def _named_classes(positions: np.ndarray, classes: tuple[str, ...]) -> Any:
@@ -128,6 +140,7 @@ class PredictionTotals:
             self.n_lost += result.n_lost
             self.worst_width = max(self.worst_width, result.worst_width)
             for total, more in zip(self.sums, result.sums):
+                total.n_strange += more.n_strange
                 if more.n:
                     total.merge(more)
             yield result.columns

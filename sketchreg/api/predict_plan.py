@@ -89,6 +89,8 @@ def plan_lines(
     row_name, *names = (unique_name(name, taken) for name in ("row", *names))
     keys = [keys_of_labels(values) for values in zip(*by_group)]
     groups, fits = KeyIndex(joint_keys(keys) if keys else None), np.array([*by_group.values()])
-    given = responses, model.classes, is_linear
+    places = {name: j for j, name in enumerate(model.slopes, 1)}
+    directions = [each[[0, *map(places.__getitem__, terms.names)]] for each in model.directions]
+    given = directions, responses, model.classes, is_linear
     work = PredictionLines(slopes, model.intercepts, *given, row_name, names, groups, fits)
     return work, labels

@@ -226,7 +226,7 @@ def check_values(spec: Spec) -> None:
     checks.one_of("--loss", spec.loss, loss_names())
     checks.one_of("--family", spec.family, option_values.FAMILIES)
     checks.one_of("--link", settings.link, option_values.LINKS)
-    checks.between("--power", settings.power, 0)
+    checks.between("--power", settings.power, 1)
     checks.between("--theta", settings.theta, 1 / _LARGEST_SHAPE, _LARGEST_SHAPE)
     checks.between("--delta", settings.delta, 1 / _LARGEST_SHAPE, _LARGEST_SHAPE)
     checks.one_of("--method", spec.method or "", METHOD_NAMES)

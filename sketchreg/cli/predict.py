@@ -24,6 +24,7 @@ _SUMMARY_ROWS = 10
 @options.data
 @option(COMMON, "--metrics", "Print each fit's held-out error instead.")
 @options.choice(COMMON, "--scale", SCALES, "For a family. Default: response, the mean.")
+@option(COMMON, "--offset EXPR", "In place of the model's own. 0 gives rates.")
 @option(COMMON, "--effects FILE", "The fixed effects that solve --effects wrote.")
 @options.choice(COMMON, "--interval", INTERVALS, "Add low and high. The model needs --vcov.")
 @option(COMMON, "--level P", "The intervals' level. Default: the model's, or 0.95.", float)

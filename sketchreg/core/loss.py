@@ -58,7 +58,11 @@ LP = Loss("lp", "lp regression", "lp norm", definition="sketchreg.losses.robust:
 LINF = Loss("linf", "Minimax regression", "largest residual")
 
 _SHARES = TargetRange(
-    "from 0 to 1. For counts, fit the share, with --weights as trials", 0, 1, False, 2
+    "from 0 to 1. For two other codes, name it in --categorical. For counts, fit the share, with "
+    "--weights as trials",
+    low=0,
+    high=1,
+    most_classes=2,
 )
 _CLASSES = TargetRange("a class", most_classes=1000)
 _COUNTS = TargetRange("zero or more", 0)

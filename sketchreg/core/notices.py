@@ -13,10 +13,12 @@ class Notices:
     def __init__(self, notes: bool = True, prefix: str = "", is_logged: bool = True) -> None:
         self.notes, self.prefix, self.is_logged = notes, prefix, is_logged
         self.warnings: list[str] = []
+        self._noted: set[str] = set()
         self.gaps: dict[int, float] = {}  # The worst bound after each pass.
 
     def note(self, text: str) -> None:
-        if self.notes:
+        if self.notes and text not in self._noted:
+            self._noted.add(text)
             logger.info("%s", printable(text))
 
     def gap(self, passes: int, gap: float) -> None:

@@ -32,16 +32,19 @@ def _with_roles(spec: ColumnSpec, roles: SampleRoles) -> ColumnSpec:
     return replace(spec, targets=targets, features=features, base=base, intercept=intercept)
 
 
-def _outcome(catalog: Catalog, targets: Sequence[Column], spec: ColumnSpec) -> Column | None:
-    """The target, if the family reads it as labels."""
+def _outcome(
+    catalog: Catalog, targets: Sequence[Column], spec: ColumnSpec, is_marked: bool = False
+) -> Column | None:
+    """The target, if the family reads it as labels. `is_marked` says that it is in C()."""
     allowed = spec.target_range
     if not (allowed and allowed.most_classes and targets):
         return None
     fields = [catalog.fields[column.field] for column in targets if column.field]
-    if not (allowed.is_labelled or any(field.kind is Kind.TEXT for field in fields)):
+    is_marked = is_marked or targets[0] in catalog.find(spec.categorical, "--categorical")
+    if not (allowed.is_labelled or is_marked or any(field.kind is Kind.TEXT for field in fields)):
         return None
     if len(targets) > 1 or not fields:
-        raise OptionError("A target of classes must be one column, as it stands. Name it alone.")
+        raise OptionError("Classes must be the only target, and a column, not an expression.")
     return targets[0]
 
 
@@ -49,7 +52,7 @@ def _formula_outcome(catalog: Catalog, formula: Formula, spec: ColumnSpec) -> Co
     parsed = [Component.parse(text) for text in formula.targets]
     bare = (each.column if each.fill is None else None for each in parsed)
     columns = [catalog.single(name, "--formula") if name else Column("", "") for name in bare]
-    return _outcome(catalog, columns, spec)
+    return _outcome(catalog, columns, spec, any(each.is_marked for each in parsed))
 
 
 def _kept_columns(catalog: Catalog, words: Sequence[str]) -> list[Column]:
@@ -171,9 +174,10 @@ def select(shards: Sequence[Shard], spec: ColumnSpec, notices: Notices) -> Selec
         targets = _default_target(catalog, taken | by_name | indexes, spec.uses_target)
     taken.update(targets)
     outcome = _outcome(catalog, targets, spec)
+    levelled = [column for column in levelled if column != outcome]
     for field in (fields[column.field] for column in targets if spec.uses_target):
         if field.kind is Kind.OTHER or (field.kind is Kind.TEXT and not outcome):
-            fix = "For classes, use --family binomial or multinomial. Otherwise convert it"
+            fix = "For classes, solve with --family binomial or multinomial. Or convert it"
             fault = field.problem or f"holds {field.type}, not numbers. {fix}, or see -y."
             raise DataError(f"{label}: the target {field.name!r} {fault}")
 

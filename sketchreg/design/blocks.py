@@ -205,7 +205,7 @@ class Design:
         if self.codings:
             places = self.codings[-1].positions(labels.keys).astype(float)
         if self.spec.is_target_optional:
-            places[labels.is_missing | (places < 0)] = np.nan
+            places[labels.is_missing] = np.nan  # A class that the model lacks stays negative.
         elif (lacking := labels.missing_rows()) is not None:
             absent[self.terms.targets[0]] = lacking
         return places.take(labels.codes)[:, None]

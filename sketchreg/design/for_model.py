@@ -37,7 +37,9 @@ def select_for_model(
         main = conventions.main_matrix(label, fields, [], [], [])
     catalog = Catalog(label, fields, main)
     keys = {"by": model.by} if model.by else {}
-    shared = shared_roles(catalog, dataclasses.replace(spec, keys=keys, offset=model.offset))
+    shared = shared_roles(
+        catalog, dataclasses.replace(spec, keys=keys, offset=spec.offset or model.offset)
+    )
     for role, names in zip(numbered_roles("absorb", len(model.absorbed)), model.absorbed):
         shared.keys[role] = tuple(_required(catalog, name) for name in names)
     if with_weights and model.weights and _holds_numbers(catalog, model.weights):

@@ -63,6 +63,7 @@ class ErrorSums:
     spread: float = 0.0  # ...and its sum of squares about that.
     loss: float = 0.0  # A sum over the rows, or else their norm of this `power`.
     power: float = 1.0
+    n_strange: int = 0  # Rows whose target the model does not allow.
     correct: float | None = None
     ranking: Ranking | None = None
 

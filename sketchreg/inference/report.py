@@ -131,7 +131,8 @@ class Report:
             elif sandwich.slopes:
                 found["f_statistic"] = f = wald.joint_f(sandwich.slopes, covariance)
                 found["f_p_value"] = wald.p_value(f, len(sandwich.slopes.values), covariance)
-        if self.hypotheses:
+        is_base = data.terms.classes and estimate.facts.get("outcome") == data.terms.classes[0]
+        if self.hypotheses and not is_base:
             found["tests"] = [wald.tested(data, each, coef, covariance) for each in self.hypotheses]
         if data.terms.endogenous:
             found["first_stage"] = wald.first_stages(data, estimate, covariances)

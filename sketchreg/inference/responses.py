@@ -9,6 +9,10 @@ import numpy as np
 from sketchreg.core.loss import BINOMIAL, L1, L2, LINF, LP, MULTINOMIAL, QUANTILE, Loss
 from sketchreg.inference.metrics import ErrorSums, Ranking
 
+_LEAST_MOVE = (
+    1e-3  # The direction moved the separated rows by over 0.01, and the others not at all.
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Response:
@@ -34,6 +38,26 @@ class Response:
         with np.errstate(all="ignore"):
             return self.row_loss.mean(eta) if self.loss.family else eta
 
+    def take_limit(self, eta: np.ndarray, moves: np.ndarray) -> None:
+        """Go infinitely far in a direction that separated rows, and so `moves` their predictors.
+
+        A row keeps what an earlier direction gave it. A mean that has no limit is NaN.
+        """
+        if self.loss == MULTINOMIAL:
+            moves = np.where(eta > -math.inf, moves, -math.inf)
+            eta[moves < moves.max(axis=1, keepdims=True) - _LEAST_MOVE] = -math.inf
+        else:
+            is_free = np.isfinite(eta)
+            eta[is_free & (moves < -_LEAST_MOVE)] = -math.inf
+            eta[is_free & (moves > _LEAST_MOVE)] = math.inf if self.has_classes else math.nan
+
+    def scorable(self, y: np.ndarray) -> tuple[np.ndarray, int]:
+        """With NaN for targets outside the range, or of an unknown class, and how many they are."""
+        if self.loss.targets is None:
+            return y, 0
+        is_strange = self.loss.targets.excludes(y) | (y < 0)
+        return np.where(is_strange, np.nan, y), int(is_strange.sum())
+
     def classes(self, means: np.ndarray) -> np.ndarray:
         """The position of each row's likeliest, or NaN."""
         found = means.argmax(axis=1) if self.loss == MULTINOMIAL else means[:, 0] > 0.5
@@ -43,7 +67,7 @@ class Response:
         self, eta: np.ndarray, means: np.ndarray, y: np.ndarray, fits: int | np.ndarray
     ) -> ErrorSums:
         shapes = np.broadcast_to(self.shapes[fits], len(y))
-        if (is_lacking := np.isnan(y + eta[:, 0])).any():
+        if (is_lacking := np.isnan(y + means[:, 0])).any():
             eta, means, y, shapes = (each[~is_lacking] for each in (eta, means, y, shapes))
         if self.loss == MULTINOMIAL:
             found = ErrorSums.of(y, y * math.nan, 2 * self.row_loss.value(eta, y))
@@ -55,7 +79,7 @@ class Response:
             )
         with np.errstate(all="ignore"):
             found = ErrorSums.of(y, r, self._losses(eta[:, 0], y, r, shapes), power)
-        if self.loss == BINOMIAL and not math.isnan(found.loss):
+        if self.loss == BINOMIAL:
             found.correct = float(np.where(self.classes(means), y, 1 - y).sum())
             found.ranking = Ranking()
             found.ranking.add(eta[:, 0], y)
@@ -73,6 +97,4 @@ class Response:
         if self.row_loss is None:
             return r * math.nan
         own = replace(self.row_loss, **{self.shape: shapes}) if self.shape else self.row_loss
-        if (allowed := self.loss.targets) is None:
-            return own.value(eta, y)
-        return np.where(allowed.excludes(y), math.nan, 2 * own.value(eta, y))
+        return own.value(eta, y) * (2 if self.loss.family else 1)

@@ -134,7 +134,8 @@ def fit_tables(fits: Sequence[Fit]) -> Iterator[str]:
     """The classes of a multinomial model share their facts, which follow the last."""
     for i, fit in enumerate(fits, 1):
         is_shared = i < len(fits) and fit.classes and fit.outcome in fit.classes[:-1]
-        facts = [] if is_shared else ["", *grid(list(_facts(fit, _loss_of(fit))), left=2)]
+        found = list(_tests(fit) if is_shared else _facts(fit, _loss_of(fit)))
+        facts = ["", *grid(found, left=2)] if found else []
         is_base = (
             fit.classes
             and fit.outcome == fit.classes[0]
@@ -248,7 +249,10 @@ def _tests(fit: Fit) -> Iterator[tuple[str, str]]:
             text += f", p {_p_text(test['p_value'])}"
             if "estimate" in test:
                 text += f", estimate {number(test['estimate'])} ({number(test['std_err'], 5)})"
-        yield "test", f"{test['hypothesis']}: {text}"
+        yield (
+            "test" if fit.outcome is None else f"test for {fit.outcome}",
+            f"{test['hypothesis']}: {text}",
+        )
 
 
 def _cell(value: Any) -> str:

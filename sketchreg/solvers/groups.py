@@ -206,6 +206,11 @@ class Groups(Generic[T]):
                 if wanted and _WAVE_COPIES * (nbytes + sizes[slot]) > room:
                     break
                 wanted[slot], nbytes = self.waiting[slot], nbytes + sizes[slot]
+            if not begun and len(wanted) < len(self.waiting):
+                data.notices.note(
+                    f"Only {len(wanted):,} of the {len(self.waiting):,} groups fit in --memory at "
+                    "once, so they take turns. More memory would save passes."
+                )
             begun.update(wanted)
             limits = nbytes, waiting_bytes(room - 4 * nbytes), roles
             make = partial(ByGroup, self.index([*wanted]), [*wanted.values()], *limits)

@@ -69,6 +69,8 @@ class Model:
     effects_norms: np.ndarray  # Of each fit's stored effects, or NaN.
     weights: str | None
     offset: str | None
+    # For each direction that separated rows, its terms by fits, with the intercept first.
+    directions: list[np.ndarray]
     losses: list[FitLoss]
     classes: tuple[str, ...]  # If the target is a label.
     errors: list[FitErrors]  # Empty unless they were asked for.
@@ -148,6 +150,7 @@ def parse_model(fits: Iterable[Any], label: str, with_errors: bool = False) -> M
     """Only the first fit is held whole."""
     try:
         first, rows, about, norms, errors, losses = None, [], [], [], [], []
+        directions: dict[tuple[int, int], np.ndarray] = {}
         for fit in fits:
             _check_version(fit, label)
             first = first or fit
@@ -160,6 +163,8 @@ def parse_model(fits: Iterable[Any], label: str, with_errors: bool = False) -> M
             about.append((fit["fit"], fit["target"], group, _output(fit)))
             norms.append(fit["design"].get("effects_norm"))
             losses.append(_fit_loss(fit))
+            for k, direction in enumerate(fit.get("separating_directions") or ()):
+                directions[k, len(rows) - 1] = np.array(direction, float).reshape(len(rows[-1]))
             if with_errors:
                 errors.append(_fit_errors(fit, rows[-1]))
         if first is None:
@@ -168,6 +173,10 @@ def parse_model(fits: Iterable[Any], label: str, with_errors: bool = False) -> M
         coef = np.column_stack(rows)
         is_dropped = np.isnan(coef)
         coef[is_dropped] = 0.0
+        n_directions = max((k + 1 for k, _ in directions), default=0)
+        stacked = np.zeros((n_directions, len(coef) + 1 - skip, len(rows)))
+        for (k, i), direction in directions.items():
+            stacked[k, 1 - skip :, i] = np.nan_to_num(direction)
         labels, targets, groups, outputs = (list(each) for each in zip(*about))
         categories = {
             name: (tuple(_texts(found["levels"])), found["base"])
@@ -204,6 +213,7 @@ def parse_model(fits: Iterable[Any], label: str, with_errors: bool = False) -> M
             effects_norms=np.array(norms, float).reshape(len(rows)),
             weights=design.get("weights") and str(design["weights"]),
             offset=design.get("offset") and str(design["offset"]),
+            directions=list(stacked),
             losses=losses,
             classes=tuple(_texts(first.get("classes") or [])),
             errors=errors,
@@ -217,6 +227,7 @@ def parse_model(fits: Iterable[Any], label: str, with_errors: bool = False) -> M
             no_default_na=bool(design.get("no_default_na")),
             nbytes=_FIT_COPIES * len(json.dumps(first))
             + 2 * coef.nbytes
+            + 3 * stacked.nbytes
             + len(errors) * (400 + 8 * len(names) ** 2)
             + sum(1000 + 3 * len(name) for name in labels),
         )

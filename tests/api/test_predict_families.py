@@ -12,7 +12,7 @@ from sklearn import metrics
 import sketchreg
 from sketchreg import DataError
 from sketchreg.inference import metrics as our_metrics
-from tests.helpers import ROOT, strict_json, with_ones, write_csv, write_parquet
+from tests.helpers import ROOT, strict_json, warned, with_ones, write_csv, write_parquet
 from tests.smooth_helpers import FAMILIES, claims, peer_fit
 
 
@@ -156,3 +156,44 @@ def test_influence_is_statsmodels(name, absorbs):
     assert_allclose(found.columns["cooks_distance"], influence.cooks_distance[0], rtol=1e-5)
     if name != "gamma":
         assert_allclose(found.columns["studentized"], influence.resid_studentized, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("fitted", "new"), [(["no", "yes"], ["No", "Yes"]), ([0, 1], [2, 3])])
+def test_targets_in_another_coding_are_not_scored_in_silence(fitted, new):
+    table = claims("binomial", 300)
+    codes = table.y.astype(int)
+    fit = sketchreg.solve(
+        table.assign(y=np.take(fitted, codes)), "y", features="x", family="binomial"
+    )
+    table["y"] = np.take(new, codes)
+    with pytest.raises(DataError, match="in 300 rows the target is not"):
+        sketchreg.predict(fit, table, metrics=True)
+    table.loc[100:, "y"] = np.take(fitted, codes)[100:]
+    found = sketchreg.predict(fit, table, metrics=True)
+    assert found.metrics[0]["n_rows"] == 200 and "100 rows" in warned(found, "unscored-rows")[0]
+
+
+def test_other_codes_labels_and_offsets_as_arrays():
+    table = claims("binomial", 300)[["x", "y"]]
+    plain, coded = sketchreg.solve(table, family="binomial"), table.assign(y=table.y + 1)
+    for fit in (
+        sketchreg.solve(coded, "y", categorical="y", family="binomial"),
+        sketchreg.solve(coded, formula="C(y) ~ x", family="binomial"),
+        sketchreg.solve(table[["x"]], table.y.map({0: "1", 1: "2"}), family="binomial"),
+    ):
+        assert fit.classes == ["1", "2"] and fit.coef == pytest.approx(plain.coef)
+    A, offset = table[["x"]].to_numpy(), np.linspace(0, 1, 300)
+    fit = sketchreg.solve(A, table.y, offset=offset, family="poisson")
+    for given in (offset, 0):
+        found = sketchreg.predict(fit, A, offset=given).prediction
+        assert_allclose(found, np.exp(A @ fit.coef + given))
+
+
+def test_each_class_is_tested_against_the_base():
+    fits = sketchreg.solve(
+        claims("poisson", 400), "town", features="y", family="multinomial", test="y = 0"
+    )
+    assert fits[0].tests is None and not fits[0].warnings
+    lines = [line for line in sketchreg.format_table(fits).splitlines() if line.startswith("test")]
+    for fit, line in zip(fits[1:], lines, strict=True):
+        assert f"for {fit.outcome}" in line and f"= {fit.t[1] ** 2:.5g}" in line

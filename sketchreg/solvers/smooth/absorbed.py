@@ -4,7 +4,6 @@ One pass drops the levels at an edge. Two more make a least-squares fit to start
 the rank, and takes most of the effects out of the columns. Newton's passes follow.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -33,19 +32,19 @@ from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.smooth import separation
 from sketchreg.solvers.smooth.certificates import LocalBound
 from sketchreg.solvers.smooth.effect_model import EffectModel
+from sketchreg.solvers.smooth.effect_separation import EffectSeparation
 from sketchreg.solvers.smooth.estimates import estimates_of
 from sketchreg.solvers.smooth.families import family_facts
 from sketchreg.solvers.smooth.newton import Newton
 from sketchreg.solvers.smooth.penalty import Penalty
 from sketchreg.solvers.smooth.problem import Problem, Solved
 from sketchreg.solvers.smooth.row_model import RowModel, working_rows
-from sketchreg.solvers.smooth.separation import DropSeparated, SeparationWatch
+from sketchreg.solvers.smooth.separation import DropSeparated
 from sketchreg.solvers.smooth.statistics import FamilyStatistics, NullModel, null_if_better
 from sketchreg.solvers.smooth.survey import Columns
 
 _PASSES_TO_START = 3
-_ASTRAY = 1e-7  # A step that moves no row further from its edge is taken to separate.
-_LEAST_PART = 1e-4  # Of a term in such a step.
+_LEAST_PART = 1e-4  # Of a term in a direction that separates.
 _ROW_BYTES = 60  # For each effect, what the cells and the graph take if they all stay in memory.
 
 
@@ -101,7 +100,6 @@ class _Cut:
     steps: tuple[Step, ...] = ()
     causes: tuple[str, ...] = ()
     n_singletons: int = 0  # Dropped, or else kept.
-    rank: float = math.inf  # If the latest step is right, the terms' rank is now below this.
 
 
 class _AbsorbedFit:
@@ -119,19 +117,12 @@ class _AbsorbedFit:
     def run(self, restriction: Restriction) -> list[Estimate]:
         data, settings, cut = self.data, self.settings, self.first_cut
 
-        def fit(cut: _Cut, trusts_terms: bool) -> Solved | _Cut | None:
+        while True:
             with data.memory.lent():
-                return self._fit(cut, restriction, trusts_terms)
-
-        trusts_terms = not (restriction.ridge or restriction.lasso)  # To separate rows.
-        found = fit(cut, trusts_terms)
-        while isinstance(found, _Cut):
-            further = self._pruned(found)
-            if (found := fit(further, trusts_terms)) is None:  # An outlier passed for separated.
-                found = fit(cut, trusts_terms := False)
-            else:
-                cut = further
-        assert found
+                found = self._fit(cut, restriction)
+            if isinstance(found, Solved):
+                break
+            cut = self._pruned(found)
         n_left = found.problem.rows.census.n_rows + self.drops_singletons * cut.n_singletons
         found.facts["n_separated"] = n_separated = data.census.n_rows - n_left
         if cut.causes:
@@ -164,16 +155,14 @@ class _AbsorbedFit:
         else:
             data.memory.set_aside(_kept_bytes(data, pruned.sizes))
         n_singletons = pruned.n_singletons + self.drops_singletons * cut.n_singletons
-        return _Cut((*cut.steps, pruned.step), causes, n_singletons, cut.rank)
+        return _Cut((*cut.steps, pruned.step), causes, n_singletons)
 
-    def _fit(self, cut: _Cut, restriction: Restriction, trusts_terms: bool) -> Solved | _Cut | None:
-        """Or else a further cut. None if this one proves wrong."""
+    def _fit(self, cut: _Cut, restriction: Restriction) -> Solved | _Cut:
+        """Or else a further cut."""
         settings, loss, kept = self.settings, self.loss, View(self.data, *cut.steps)
         # As for least squares, a standardised penalty goes by the spread within the levels.
         scales = _spreads(kept, self.options) if restriction.standardize else 1.0
         within, columns, subtract, x = _start(kept, self.options, loss, self.mean)
-        if columns.reduced.rank >= cut.rank:
-            return None
         terms, d = replace(within.terms, n_singletons=cut.n_singletons, n_sparse=0), kept.terms.d
         rows = View(kept, subtract, terms=terms, census=kept.census)
         penalty = Penalty.of(restriction, scales * np.ones(d))
@@ -183,21 +172,26 @@ class _AbsorbedFit:
         model = EffectModel(rows, linear, within.levels, room, goal.reach, settings.seed)
         x[:d] *= not penalty  # The columns are centred, so this is a fair start.
 
-        def culprits(step: np.ndarray) -> list[str]:
-            sizes = np.abs(step[:d]) * columns.extents.dense
-            return [name for name, size in zip(terms.names, sizes) if size > _LEAST_PART]
-
-        watch = SeparationWatch(lambda s: s if trusts_terms or not culprits(s) else None, _ASTRAY)
+        fitted = FittedRows(loss, model.predictor, x, 0, subtract)
+        watch = EffectSeparation(kept, fitted, self.options, settings, uses_terms=not penalty)
         statistics = FamilyStatistics(NullModel(rows, loss, 0), settings)
         bound, flat = LocalBound(loss, model, goal), np.zeros(len(x))
         flat[d : d + within.levels.sizes[0]] = statistics.null.constant
-        restart = partial(null_if_better, flat)
-        descent = Newton(rows, 0, model, bound, settings, [statistics, watch]).descend(x, restart)
+        is_expected = settings.se in (None, "classic") and not (loss.is_canonical or penalty)
+        newton = Newton(
+            rows, 0, model, bound, settings.leaving_passes(is_expected), [statistics, watch]
+        )
+        descent = newton.descend(x, partial(null_if_better, flat))
+        watch.review(descent, x)
         if watch.found is not None:
-            drop = DropSeparated(FittedRows(loss, model.predictor, watch.found, 0, subtract))
-            rank = columns.reduced.rank if (named := culprits(watch.found)) else math.inf
-            causes = (*cut.causes, *named, *(effect.name for effect in terms.effects))
-            return _Cut((*cut.steps, drop), causes, cut.n_singletons, rank)
+            sizes = np.abs(watch.found[:d]) * columns.extents.dense
+            causes = [name for name, size in zip(terms.names, sizes) if size > _LEAST_PART]
+            causes += [effect.name for effect in terms.effects]
+            drop = DropSeparated(replace(fitted, x=watch.found))
+            return _Cut((*cut.steps, drop), (*cut.causes, *causes), cut.n_singletons)
+        if is_expected and (point := descent.point):
+            found = replace(point.direction, bread=model.expected_bread(rows, loss, descent.x))
+            descent = replace(descent, point=replace(point, direction=found))
         statistics.null.settle(
             rows, fitted := FittedRows(loss, model.predictor, descent.x, 0), settings
         )

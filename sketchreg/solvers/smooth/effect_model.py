@@ -7,7 +7,7 @@ graph of the levels. What is left is a step in the coefficients alone, and the e
 import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,10 +15,11 @@ import numpy as np
 
 from sketchreg.accumulators.effect_curvature import EffectCurvature, EffectPredictor
 from sketchreg.accumulators.leftover import N_PROBES, PROBE_MARGIN
-from sketchreg.accumulators.newton import LossSums
+from sketchreg.accumulators.newton import FittedRows, LossSums, NewtonPass
 from sketchreg.core.passes import Passes
 from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.factor import UNIT, column_norms
+from sketchreg.losses.base import Derivatives, Family, RowLoss
 from sketchreg.solvers.effects.graph import LevelGraph
 from sketchreg.solvers.effects.iteration import EffectSolver
 from sketchreg.solvers.effects.levels import AllLevels
@@ -40,6 +41,17 @@ class _Partialled(NamedTuple):
 
     def hessian(self) -> np.ndarray:
         return self.H
+
+
+@dataclass(frozen=True)
+class _Expected(RowLoss):
+    family: Family
+
+    def value(self, eta: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.family.value(eta, y)
+
+    def derivatives(self, eta: np.ndarray, y: np.ndarray) -> Derivatives:
+        return self.family.derivatives(eta, y)[0], self.family.information(eta, y)
 
 
 class EffectModel:
@@ -102,6 +114,18 @@ class EffectModel:
             if self.tolerance > 1e-8:
                 found, X = solve(1e-9)
             return self._certified(solver, levels, table, found, X)
+
+    def expected_bread(self, rows: Passes, loss: Family, x: np.ndarray) -> np.ndarray | None:
+        """One pass, with the expected information for the curvature."""
+        fitted, parts = (
+            FittedRows(_Expected(loss), self.predictor, x, 0),
+            {"loss": LossSums, "model": self.sums()},
+        )
+        with self.memory.temporary_folder():
+            sums = rows.fold(partial(NewtonPass, fitted, parts), "expected information")
+        self.tolerance, self.wanted_reach = 1e-9, -1.0  # It needs no certificate.
+        with np.errstate(all="ignore"):
+            return self.direction(sums["model"], sums["loss"], x).bread
 
     def _solve(
         self,

@@ -117,6 +117,8 @@ def estimates_of(data: Passes, solved: Solved) -> list[Estimate]:
     for k, estimate in enumerate(found):
         estimate.rows, estimate.facts = rows, facts | {"classes": list(classes) or None}
         estimate.row_model = solved.row_model
+        if solved.directions:
+            estimate.facts["separating_directions"] = np.array(solved.directions)[:, :, k]
         _set_objective(estimate, solved)
         if model.predictor.n_classes:
             estimate.facts["outcome"] = estimate.variant = classes[k]

@@ -10,6 +10,7 @@ import numpy as np
 
 from sketchreg.accumulators.newton import FittedRows
 from sketchreg.core.passes import Passes
+from sketchreg.errors import NoFit
 from sketchreg.losses.base import Family, make_loss
 from sketchreg.losses.counts import NegativeBinomial
 from sketchreg.solvers.estimate import Stop
@@ -25,7 +26,6 @@ from sketchreg.solvers.smooth.shape import ShapeSearch
 from sketchreg.solvers.smooth.statistics import FamilyStatistics, NullModel, null_if_better
 
 _WEAK_RIDGE = 0.05  # Keeps a separated sample's fit finite. It is worth about a fifth of a row.
-_ASTRAY = 1e-3  # A step that moves no row further from its edge is checked for separation.
 _MOST_SHAPE_STEPS = 60
 
 
@@ -33,23 +33,29 @@ def check_varies(rows: Passes, loss: Family, target: int) -> None:
     census, terms = rows.census, rows.terms
     is_edge = len(terms.classes) > 2 or loss.edges(census.target_means)[target]
     if terms.intercept and is_edge and not census.target_squares[target] > 0:
-        raise separation.all_separated(terms.targets[target])
+        raise NoFit(
+            f"Every row is separated, since {terms.targets[target]!r} has the same value in all "
+            "of them. Check the target, and any --where."
+        )
 
 
 def fit_family(problem: Problem, sizes: np.ndarray) -> Solved:
     """`sizes` are typical ones of the columns' entries that are not zero."""
     settings, whole, causes = problem.settings, problem.rows, list[str]()
     loss: Family = make_loss(settings.minimised, **settings.loss_options)
+    directions = []
     while True:
         check_varies(problem.rows, loss, problem.target)
         found = _fit_or_separate(problem, loss, sizes)
         if isinstance(found, Solved):
             break
         problem, causes = found.rest, causes + found.causes
+        directions.append(found.direction)
     n_separated = whole.census.n_rows - problem.rows.census.n_rows
     if causes:
         separation.warn_separated(whole, whole.terms.targets[problem.target], n_separated, causes)
     found.facts["n_separated"] = n_separated
+    found.directions.extend(directions)
     return found
 
 
@@ -75,7 +81,7 @@ def _fit_or_separate(problem: Problem, loss: Family, sizes: np.ndarray) -> Solve
     statistics = FamilyStatistics(
         null, settings, partial(model.sums, True) if is_expected else None
     )
-    watch = SeparationWatch(partial(separation.confirmed, problem, loss), _ASTRAY)
+    watch = SeparationWatch(problem)
     riders: list[Rider] = [statistics] if problem.penalty else [statistics, watch]
     descent, loss = _descend(problem, rows, model, loss, x, problem.goal(), shape, riders, restart)
     if watch.found:

@@ -80,4 +80,5 @@ class Solved:
     descent: Descent
     row_model: RowModel
     facts: dict[str, Any] = field(default_factory=dict)  # As in an `Estimate`.
+    directions: list[np.ndarray] = field(default_factory=list)  # Of each `Separation`.
     n_shapes: int = 0  # Parameters that were estimated beside the coefficients.

@@ -85,8 +85,9 @@ def _choose_delta(problem: Problem, x: np.ndarray) -> tuple[Descent, ResidualLos
     """So that it is 1.345 robust standard deviations of its own fit's residuals, in the sample."""
     is_whole, delta, low, high = problem.rows.is_held, 0.0, 0.0, math.inf
     terms, sizes = problem.rows.terms, _residual_sizes(problem, np.zeros(len(x)))
-    size = _median(*sizes) or small_size(sizes[0])  # Infinite if the target is constant.
-    least = 1e-13 * (size + abs(terms.shift[terms.d + problem.target]))
+    least = 1e-13 * (_median(*sizes) + abs(terms.shift[terms.d + problem.target]))
+    if not _median(*sizes):  # Most targets are tied. If all are, this is infinite.
+        least += 1e-4 * small_size(sizes[0])
     found: tuple[Descent, ResidualLoss] | None = None
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         wanted = _DELTA_IN_MEDIANS * _median(*_residual_sizes(problem, x))

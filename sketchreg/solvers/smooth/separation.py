@@ -5,19 +5,19 @@ towards their edge, by about 1 each time, and leaves the other rows where they a
 Source: Albert and Anderson, Biometrika 71 (1984); Correia, Guimaraes and Zylkin, arXiv:1903.01633.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sketchreg.accumulators.gram import Gram
 from sketchreg.accumulators.newton import FittedRows, NewtonPass, Parts
-from sketchreg.accumulators.steps import Margins, class_leads, margins
+from sketchreg.accumulators.steps import LEAST_MOVE, Margins, class_leads, margins
 from sketchreg.core.block import Block
 from sketchreg.core.messages import count, listing
-from sketchreg.core.passes import Passes, T
+from sketchreg.core.passes import Passes
 from sketchreg.core.view import View
 from sketchreg.dense.factor import cholesky, solve_triangle
 from sketchreg.errors import NoFit
@@ -26,7 +26,7 @@ from sketchreg.solvers.smooth.certificates import Point
 from sketchreg.solvers.smooth.problem import Problem
 from sketchreg.solvers.smooth.survey import factor_columns
 
-LEAST_MOVE = 0.01  # Of a separated row's eta, in one step.
+_ASTRAY = 1e-3  # A step that moves no row further from its edge is looked into.
 _RULED_OUT = -1e100  # The offset of a class that a row cannot have.
 _NULL_PIVOT = 1e-11  # Relative to its entry on the Hessian's diagonal.
 _MOST_CONDITION = 300  # Of the columns, if that is to tell without whitening.
@@ -52,13 +52,18 @@ class DropSeparated:
         return replace(block, offsets=offsets).taking(np.flatnonzero(has_choice))
 
 
-class SeparationWatch(Generic[T]):
-    """A rider. `confirm` is given a step that seems to separate, and gives None if it does not."""
+class Separation(NamedTuple):
+    rest: Problem
+    causes: list[str]  # The terms in the direction.
+    direction: np.ndarray  # In the user's coordinates, terms by classes.
 
-    def __init__(self, confirm: Callable[[np.ndarray], T | None], tolerance: float) -> None:
-        """`tolerance` is how far such a step may move the other rows."""
-        self.confirm, self.tolerance = confirm, tolerance
-        self.found: T | None = None
+
+class SeparationWatch:
+    """A rider."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.tolerance = problem, _ASTRAY
+        self.found: Separation | None = None
 
     def parts(self, loss: Family, origin: Point | None) -> Parts:
         if origin is None or loss.bend * origin.direction.reach < 0.5:
@@ -68,17 +73,12 @@ class SeparationWatch(Generic[T]):
     def note(self, origin: Point | None, sums: NewtonPass) -> bool:
         seen = sums["margins"]
         if origin and seen and seen.towards > 2 * LEAST_MOVE and seen.astray < self.tolerance:
-            self.found = self.confirm(origin.direction.step)
+            self.found = _confirmed(self.problem, origin.loss, origin.direction.step)
             self.tolerance = min(max(seen.astray / 3, 1e-6), self.tolerance)
         return self.found is not None
 
 
-class Separation(NamedTuple):
-    rest: Problem
-    causes: list[str]  # The terms in the direction.
-
-
-def confirmed(problem: Problem, loss: Family, step: np.ndarray) -> Separation | None:
+def _confirmed(problem: Problem, loss: Family, step: np.ndarray) -> Separation | None:
     """The rest of the rows, if a direction near the step does not move them at all."""
     model, settings, columns = problem.model(), problem.settings, problem.columns
     if not settings.allows_pass(problem.rows, 2):
@@ -103,8 +103,9 @@ def confirmed(problem: Problem, loss: Family, step: np.ndarray) -> Separation | 
         return None
     if not columns.extents.reach(left.reshape(model.d, -1)) < LEAST_MOVE / model.width:
         return None
-    sizes = np.abs(model.terms.directions_to_user(steps)).max(axis=1) * problem.columns.norms
-    return Separation(rest, culprits(rows, sizes))
+    direction = model.terms.directions_to_user(steps - left.reshape(steps.shape))
+    sizes = np.abs(direction).max(axis=1) * problem.columns.norms
+    return Separation(rest, _culprits(rows, sizes), direction)
 
 
 def _lost_coefficients(problem: Problem, loss: Family) -> tuple[list[int], np.ndarray]:
@@ -140,21 +141,19 @@ def all_separated(target: str, has_effects: bool = False) -> NoFit:
     )
 
 
-def culprits(data: Passes, sizes: np.ndarray) -> list[str]:
+def _culprits(data: Passes, sizes: np.ndarray) -> list[str]:
     """The terms that matter in a direction, given each one's size in it."""
-    first = int(data.terms.intercept)
-    is_large = sizes[first:] > 1e-3 * sizes.max(initial=0)
-    return [data.terms.names[first + j] for j in np.flatnonzero(is_large)] or [
-        *data.terms.names[:first]
-    ]
+    names = [data.terms.names[j] for j in np.flatnonzero(sizes > 1e-3 * sizes.max(initial=0))]
+    is_told = data.terms.intercept and len(names) > 1 and len(data.terms.classes) <= 2
+    return [name for name in names if not (is_told and name == data.terms.names[0])]
 
 
 def warn_separated(data: Passes, target: str, n_rows: int, causes: Sequence[str]) -> None:
     who = listing(dict.fromkeys(causes), 6)
     text = f"{count(n_rows, 'row')} dropped, because {who} can predict {target!r} perfectly there."
     if len(data.terms.classes) > 2:
-        text = f"{who} can rule out some classes of {target!r} in some rows, which then choose"
-        text += f" among the others; {count(n_rows, 'row')} had no choice left, and went."
+        text = f"some classes of {target!r} never occur in some rows, as told by {who}."
+        text += f" {count(n_rows, 'row')} had only one left, and went." if n_rows else ""
     text += " A term that this leaves undetermined is null."
     if sum(name.endswith("]") for name in causes) > 1:
         text += " If a base level is gone, the last level takes its place. See --base."

@@ -9,7 +9,7 @@ import numpy as np
 
 from sketchreg.accumulators.survey import Extents, SurveyPass, held_width
 from sketchreg.core.block import Block, Scratch
-from sketchreg.core.loss import LINF
+from sketchreg.core.loss import HUBER, LINF
 from sketchreg.core.messages import count
 from sketchreg.core.passes import A, Passes, feed
 from sketchreg.core.randomness import ScatteredRandom
@@ -25,6 +25,7 @@ from sketchreg.solvers.settings import Settings
 
 ROWS_PER_TERM = 2000  # The sample's fit then has a gap of about 3e-4, which two steps remove.
 _ROWS_PER_DUMMY = 300  # A level of a category needs fewer, and there may be hundreds.
+_TERMS_FOR_A_MEDIAN = 25  # The rows of so many give one to about 1%.
 WIDE = 300  # From this many dense columns, a Hessian costs several times the reading of its rows.
 _WIDE_ROWS_PER_TERM = 30
 _MOST_SAMPLE_BYTES = 128 * MIB
@@ -72,7 +73,7 @@ class Columns:
     def shifted(self, terms: Terms, V: np.ndarray) -> np.ndarray:
         """Changes of coefficients, from the coordinates of `reduced` to those of `terms`."""
         V = V.copy()
-        V[:1] += (terms.shift - self.reduced.terms.shift)[: terms.d] @ V
+        V[:1] += (terms.shift[: terms.d] - self.reduced.terms.shift[: terms.d]) @ V
         return V
 
     def whitener(self, terms: Terms) -> np.ndarray:
@@ -127,7 +128,7 @@ def _sample_size(data: Passes, n_coefficients: int, rows_per_term: int) -> int:
     least, square = min(n, 10 * data.terms.d + 100), 8 * (n_coefficients + 1) ** 2
     data.memory.set_aside(SPARSE_CODE_BYTES * data.terms.is_coded)
     sample = _SAMPLE_COPIES // 2 * least * row_bytes
-    what = f"Newton's method on {count(n_coefficients, 'coefficient')}"
+    what = f"Fitting {count(n_coefficients, 'coefficient')}"
     data.memory.reserve(
         what, held=10 * square + sample, state=12 * square, peak=_SQUARES * square + sample
     )
@@ -154,6 +155,8 @@ def survey(
 ) -> Surveyed:
     """One pass. With `may_sketch`, wide data take two, and are spared their cross products."""
     terms, d, rows_per_term = data.terms, data.terms.d, rows_per_term or ROWS_PER_TERM
+    if settings.minimised == HUBER and settings.delta is None:  # The sample will set it.
+        rows_per_term = max(rows_per_term, _TERMS_FOR_A_MEDIAN * rows_per_term // d)
     is_wide = data.row_values >= WIDE and data.n_stored >= 3 * _WIDE_ROWS_PER_TERM * d
     is_wide = is_wide and n_classes == 1 and settings.allows_pass(data, 3)
     is_wide = is_wide and not isinstance(data, GroupView)

@@ -60,8 +60,7 @@ def test_effects_give_what_dummies_do(name, effects, tmp_path):
     )
     plain = sketchreg.solve(table, "y", features=f"x,time,{effects}", categorical="firm", **options)
     assert_allclose(fit.coef, [*plain.coef[1:3], np.nan], rtol=1e-8)
-    if name in ("logit", "poisson"):
-        assert_allclose(fit.std_err[:2], plain.std_err[1:3], rtol=1e-6)
+    assert_allclose(fit.std_err[:2], plain.std_err[1:3], rtol=1e-6)
     facts = ("deviance", "null_deviance", "aic", "n_rows", "n_separated", "df_resid")
     assert_allclose(*([getattr(each, fact) for fact in facts] for each in (fit, plain)), rtol=1e-9)
     expected = np.where(table.firm == 7, np.nan, sketchreg.predict(plain, table).prediction)

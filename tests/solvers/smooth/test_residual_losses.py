@@ -144,3 +144,19 @@ def test_the_judge_sees_a_small_change_in_a_fit():
                 assert "optimistic" in hard_losses.faults(problem, fits), seed
                 n_seen += 1
     assert n_seen >= 8
+
+
+@pytest.mark.parametrize("options", [MODELS[1], MODELS[4], MODELS[-2], MODELS[-1]], ids=str)
+def test_several_targets_get_their_own_fits(options, size):
+    A, y = simple(400)
+    targets = np.column_stack([y, 1e4 + y * y])
+    fits = sketchreg.solve(A, targets, intercept=True, **options)
+    alone = [sketchreg.solve(A, each, intercept=True, **options).objective for each in targets.T]
+    assert_allclose([fit.objective for fit in fits], alone, rtol=1e-10)
+
+
+@pytest.mark.parametrize("n", [500, 200_000])
+def test_mostly_tied_targets_need_a_delta(n):
+    A, y = simple(n, 1)
+    with pytest.raises(DataError, match="Give --delta"):
+        sketchreg.solve(A, np.exp(y) * (np.arange(n) % 5 == 0), intercept=True, loss="huber")

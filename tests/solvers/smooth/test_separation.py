@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.sparse import csgraph
 
 import sketchreg
 from sketchreg import DataError
@@ -47,10 +49,10 @@ def test_a_level_with_no_events_is_named_and_null(name, rows_per_term, monkeypat
     assert "because 'town[c]' can" in warned(fit, "separated")[0]
 
 
-@pytest.mark.parametrize("y", ["x > 0.1", "x > 99"])
-def test_if_every_row_is_separated_there_is_no_fit(y):
+@pytest.mark.parametrize(("y", "fix"), [("x > 0.1", "--ridge"), ("x > 99", "same value")])
+def test_if_every_row_is_separated_there_is_no_fit(y, fix):
     table = claims("binomial", 500)
-    with pytest.raises(DataError, match="Every row is separated.*--ridge"):
+    with pytest.raises(DataError, match=f"Every row is separated.*{fix}"):
         sketchreg.solve(table, formula=f"I({y}) ~ x + w", family="binomial")
     assert sketchreg.solve(table, formula="I(x > 0.1) ~ x", family="binomial", ridge=1e-3).converged
 
@@ -102,3 +104,46 @@ def test_small_tables_lose_the_rows_that_a_linear_program_finds(seeds):
             assert dropped_rows(table, **options).tolist() == expected.tolist(), seed
         n_separated += expected.any()
     assert len(seeds) / 5 < n_separated < len(seeds)
+
+
+@pytest.mark.parametrize("seed", [0, 1, *map(slow, range(2, 12))])
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_workers_and_firms_that_only_separate_together(family, seed):
+    """With two effects, a row is separated just if its levels lie in different strong components."""
+    rng, workers = np.random.default_rng(seed), np.arange(500).repeat(4)
+    firms = np.where(
+        rng.random(2000) < 0.1, rng.integers(0, 50, 2000), rng.integers(0, 50, 500)[workers]
+    )
+    mean = np.exp(-1 + (x := rng.normal(size=2000)) / 2 + 0.7 * rng.normal(size=500)[workers])
+    y = rng.poisson(mean) if family == "poisson" else 1 * (rng.random(2000) < mean / (1 + mean))
+    ends = np.array([workers, 500 + firms])
+    links = np.hstack([ends[:, y > 0], ends[::-1, (y == 0) | (family == "poisson")]])
+    graph = sparse.coo_array((np.ones(links.shape[1]), tuple(links)), (550, 550))
+    parts = csgraph.connected_components(graph, connection="strong")[1]
+    table = {"y": y, "x": x, "worker": workers, "firm": firms}
+    fit = sketchreg.solve(table, formula="y ~ x | worker + firm", family=family)
+    assert fit.converged and fit.n_separated == np.count_nonzero(parts[ends[0]] != parts[ends[1]])
+
+
+@pytest.mark.parametrize("level", ["a", "c"])
+@pytest.mark.parametrize(("family", "edge"), [("binomial", 0), ("binomial", 1), ("poisson", 0)])
+def test_rows_like_the_separated_ones_are_predicted_at_their_limit(family, edge, level):
+    table = claims(family, 600)
+    table.loc[table.town == level, "y"] = edge
+    fit = sketchreg.solve(table, "y", features="time,town", family=family)
+    rest = sketchreg.solve(table[table.town != level], "y", features="time,town", family=family)
+    expected = np.where(table.town == level, edge, sketchreg.predict(rest, table).prediction)
+    found = sketchreg.predict(fit, table)
+    assert_allclose(found.prediction, expected, rtol=1e-8)
+    assert found.metrics[0]["loss"] == pytest.approx(fit.deviance / 600)
+
+
+@pytest.mark.parametrize("options", [{"features": "x", "by": "town"}, {"features": "x,town"}])
+@pytest.mark.parametrize("absent", [0, 2])
+def test_a_class_that_some_rows_lack_gets_no_chance_there(absent, options):
+    table = claims("poisson", 900)
+    table["y"] = np.minimum(table.y, 2).mask(lambda y: (table.town == "b") & (y == absent), 1)
+    fits = sketchreg.solve(table, "y", family="multinomial", **options)
+    found = sketchreg.predict(fits, table)
+    assert ((found.prediction[:, absent] == 0) == (table.town == "b")).all()
+    assert found.metrics[0]["loss"] == pytest.approx(sum(fit.deviance for fit in fits) / 2700)
