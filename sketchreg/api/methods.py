@@ -85,7 +85,7 @@ METHODS = [
            Auto.IF_CONSTRAINED, least_passes=2, default_eps=APPROXIMATE_EPS, sized_by="--steps"),
     Method(L1, "cutting-plane", _QUANTILE + "cutting_plane", {*_L1, *EXACT, *L1_ERRORS},
            Auto.NEVER, default_eps=1e-6),
-    *(Method(loss, "newton", _NEWTON, takes, least_passes=2) for loss, takes in [
+    *(Method(loss, "newton", _NEWTON, takes) for loss, takes in [
         (losses.BINOMIAL, {*_SMOOTH, *_LOGIT, "--link probit", "--link cloglog", *EFFECTS}),
         (losses.MULTINOMIAL, {*_SMOOTH, *_LOGIT} - _LEVERAGED),
         (losses.POISSON, {*_LOGGED, *EFFECTS}),
@@ -95,7 +95,7 @@ METHODS = [
         (losses.HUBER, {*_SMOOTH, "--delta"}),
         (losses.LP, {*_SMOOTH, "--power"}),
     ]),
-    Method(losses.LINF, "exchange", _MINIMAX, {"--collinear", "--by", *EXACT}, least_passes=2),
+    Method(losses.LINF, "exchange", _MINIMAX, {"--collinear", "--by", *EXACT}),
 ]
 # fmt: on
 LOSSES = {row.loss.key: row.loss for row in METHODS}

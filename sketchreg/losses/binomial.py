@@ -84,7 +84,7 @@ class Logit(Binomial):
         return other * signs, other * own
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        return 1 / (1 + np.exp(np.minimum(-eta, MOST_EXPONENT)))
+        return np.exp(np.minimum(eta, 0)) / (1 + np.exp(-np.abs(eta)))
 
     def linked(self, mean: np.ndarray) -> np.ndarray:
         return np.log(mean) - np.log1p(-mean)
@@ -139,7 +139,7 @@ class Cloglog(Binomial):
         return np.where(is_success, -pull, rate), np.where(is_success, pull * excess, rate)
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        return -np.expm1(-_rate(eta))
+        return -np.expm1(-np.exp(np.minimum(eta, MOST_EXPONENT)))
 
     def linked(self, mean: np.ndarray) -> np.ndarray:
         return np.log(-np.log1p(-mean))

@@ -98,7 +98,7 @@ def _uncertainty(
     problem: Problem, model: LinearModel, descent: Descent, column: int
 ) -> Uncertainty:
     """From the curvature at the last pass, or else that of least squares."""
-    gap, objective = min(descent.gap, 1.0), descent.objective or 0.0
+    gap, objective = min(descent.gap, 1.0), descent.objective or 1.0
     if descent.bread is None:
         spread = problem.columns.reduced.coefficient_spread() * math.sqrt(
             problem.rows.census.weight

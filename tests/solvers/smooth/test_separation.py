@@ -109,7 +109,7 @@ def test_small_tables_lose_the_rows_that_a_linear_program_finds(seeds):
 @pytest.mark.parametrize("seed", [0, 1, *map(slow, range(2, 12))])
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_workers_and_firms_that_only_separate_together(family, seed):
-    """With two effects, a row is separated just if its levels lie in different strong components."""
+    """With two effects, a row is separated just if its levels are in two strong components."""
     rng, workers = np.random.default_rng(seed), np.arange(500).repeat(4)
     firms = np.where(
         rng.random(2000) < 0.1, rng.integers(0, 50, 2000), rng.integers(0, 50, 500)[workers]
