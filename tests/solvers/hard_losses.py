@@ -214,7 +214,10 @@ def true_gap(problem, fits, A, y, w, offsets):
     if not whole.size:
         return 0.0
     ridges = np.eye(whole.shape[1])[: is_free.sum()] * np.sqrt(ridge[is_free])
-    T = _whitener(np.vstack([whole, ridges]), np.append(w, np.ones(len(ridges))))
+    pulls = 1.0  # An outlier that has no curvature must not set the scale.
+    if found.family and len(fits) == 1 and not effects.size:
+        pulls = np.nan_to_num(row_terms(found, eta[:, 0], y.astype(LONG))[2]).astype(float)
+    T = _whitener(np.vstack([whole, ridges]), np.append(w * pulls, np.ones(len(ridges))))
     U, moves = _exact_product(whole, T), np.zeros((len(X), T.shape[1]))
     moves[is_free] = T[: is_free.sum()]
     if found.loss == "linf":
@@ -306,7 +309,9 @@ def faults(problem, fits):
         used = A[rows][:, A[rows].any(axis=0)]
         is_out = separated(used, problem.b[rows], found.family, found.classes)
         is_gone = is_out.sum(axis=1) == max(is_out.shape[1] - 1, 1)
-        if is_gone.sum() != found.n_separated:
+        # Where the data's own rounding decides which coefficients are null, there is no truth.
+        is_in_doubt = len(fits) > 1 and found.condition_number > 1e10
+        if is_gone.sum() != found.n_separated or is_in_doubt:
             return {"other-rows"}
         rows[np.flatnonzero(rows)[is_gone]], problem.is_allowed = False, ~is_out[~is_gone]
     if found.stop_reason == "exact-fit" or (found.rank < len(found.coef) and problem.limits):

@@ -169,7 +169,9 @@ class DualBound:
     def judge(self, point: Point) -> Outcome:
         found, totals, loss, goal = point.direction, point.totals, point.loss, self.goal
         sizes = float(np.abs(point.x) @ self.model.norms)
-        if point.objective <= self._exact_loss(point, sizes):
+        shift = np.abs(self.model.terms.shift)
+        stored = float(np.abs(point.x) @ shift[:-1] + shift[-1])
+        if point.objective <= self._loss_of_noise(point, sizes, stored):
             return Outcome(point.x, point.objective, math.inf, Stop.EXACT_FIT)
         typical = totals.weight * float(loss.value(np.array([loss.scale]), np.zeros(1))[0])
         promised = abs(found.slope) / min(typical, point.objective)  # Outliers swell the latter.
@@ -177,7 +179,8 @@ class DualBound:
             is_done = promised <= goal.gap and loss.softness <= max(goal.gap**0.5, FINAL_SOFTNESS)
             return Outcome(point.x, point.objective, math.inf, Stop.REACHED if is_done else None)
         rounding = 8 * UNIT * (totals.cancellation + math.sqrt(totals.slope_squares) * sizes)
-        rounding += 64 * UNIT * point.objective
+        # A residual that rounds to zero has no slope to show its rounding.
+        rounding += 64 * UNIT * point.objective + self._loss_of_noise(point, sizes, 0.0) / 4
         gap = self._gap(point.objective, rounding)
         is_settled = promised <= goal.reach**2 and loss.softness <= FINAL_SOFTNESS
         is_floor = point.objective - self.lower <= 2 * (rounding + self.unbalanced) < math.inf
@@ -189,10 +192,9 @@ class DualBound:
         stop = Stop.REACHED if gap <= goal.gap else at_floor(gap)
         return self._stepped(point, rounding, Outcome(point.x, point.objective, gap, stop))
 
-    def _exact_loss(self, point: Point, sizes: float) -> float:
-        """The loss if every residual were only rounding."""
-        terms, weight = self.model.terms, point.totals.weight
-        stored = np.abs(point.x) @ np.abs(terms.shift[:-1]) + abs(terms.shift[-1])
+    def _loss_of_noise(self, point: Point, sizes: float, stored: float) -> float:
+        """If every residual were only rounding: of our sums, and of values of size `stored`."""
+        weight = point.totals.weight
         noise = 16 * UNIT * (sizes / math.sqrt(weight) + stored)
         with np.errstate(over="ignore"):
             return weight * float(point.loss.value(np.array([noise]), np.zeros(1))[0])

@@ -200,10 +200,10 @@ class LinearModel:
                 totals.slope_squares**0.5 * self.norms[self.kept],
             )
         intercept = np.abs(self.to_user(x)[:1]).max(initial=0) * self.terms.intercept
-        constant = 2 + self.columns.extents.offset + intercept / 4
+        constant = 2 + self.columns.extents.offset + intercept / 2
         in_eta = np.abs(x[self.kept]) @ sizes + constant * math.sqrt(totals.curvature)
         in_sums = GRAM_ROUNDING * np.fmin(*bounds) @ spreads
         if self.divisor is not None:  # Then only the whitening's own rounding is magnified.
             whitened = GRAM_ROUNDING * math.sqrt(totals.pearson) * len(sizes)
             in_sums = min(in_sums, in_sums * STEP_ROUNDING / GRAM_ROUNDING + whitened)
-        return float(in_sums + 4 * UNIT * in_eta)
+        return float(in_sums + 6 * UNIT * in_eta)

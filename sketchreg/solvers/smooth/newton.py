@@ -133,7 +133,7 @@ class Newton:
             if origin:
                 slopes = self._slopes(origin, sums, lengths)
                 overshoot, found = float(slopes[lengths.index(1.0)]), origin.direction
-                if abs(found.slope) <= found.noise**2:  # Its sign means nothing.
+                if abs(found.slope) ** 0.5 <= found.noise:  # Its sign means nothing.
                     overshoot = 0.0 if objective <= origin.objective * (1 + 1e-9) else math.inf
                 self.bound.learn(origin, x, sums, overshoot)
                 has_risen = overshoot > 0.1 and objective > origin.objective * (1 + 1e-3)
@@ -148,8 +148,9 @@ class Newton:
                 break
             with np.errstate(all="ignore"):
                 direction = self.model.direction(sums["model"], sums["loss"], x)
-            origin = Point(x, loss, sums, objective, direction)
-            outcome = self.bound.judge(origin)
+                origin = Point(x, loss, sums, objective, direction)
+                outcome = self.bound.judge(origin)
+                is_noise = direction.decrement <= np.square(direction.noise)
             if not (self.rows.is_held or self.bound.goal.is_rough):
                 self.rows.notices.gap(
                     self.rows.passes, outcome.gap * (outcome.stop is not Stop.EXACT_FIT or 0)
@@ -163,7 +164,7 @@ class Newton:
                 or (outcome.gap, objective) <= (best[0].gap, best[1].objective)
             ):
                 best = outcome, origin
-            is_stuck = outcome.gap == math.inf and direction.decrement <= direction.noise**2
+            is_stuck = outcome.gap == math.inf and is_noise
             if (
                 outcome.stop is Stop.STALLED or (is_stuck and not outcome.stop)
             ) and self.model.refine():
