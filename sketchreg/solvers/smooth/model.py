@@ -18,6 +18,7 @@ from sketchreg.solvers.smooth.penalty import Penalty, lasso_step
 from sketchreg.solvers.smooth.survey import Columns
 
 _DISTORTION = 1e-6  # Of the Hessian by its sums' rounding. Beyond this, rows are whitened first.
+_MOST_STALENESS = 4  # How much the curvature may shrink the columns before they are whitened anew.
 _DAMPING = 1e-7  # Lets the lasso choose among dependent columns.
 
 
@@ -167,14 +168,18 @@ class LinearModel:
         step = newton if step is None else step
 
         decrement, spreads = float(pull @ pull), column_norms(bread.T)
-        noise = self._noise(totals, x, column_norms(R), spreads) + distortion * decrement**0.5
+        sizes, staleness = column_norms(R), 1.0
+        if divisor is not None:  # It rounds in proportion to the columns as they were then.
+            carried = column_norms(C) @ np.abs(divisor) / sizes
+            staleness = float(carried.max(initial=0.0)) / math.sqrt(len(sizes) or 1)
+        noise = self._noise(totals, x, sizes, spreads, staleness) + distortion * decrement**0.5
         noise += float(np.linalg.norm(R @ (step - newton)))
         reach = self._reach(newton) + self._reach(spreads) * noise
         if divisor is not None:
             lengths = np.linalg.norm(whitened) + np.linalg.norm(inverse) * noise
             reach = min(reach, math.sqrt(sums.longest) * float(lengths))
         self._factor = factor
-        if distortion > _DISTORTION:
+        if distortion > _DISTORTION or staleness > _MOST_STALENESS:
             self._whiten()
         full = self._expanded(step)
         return Direction(
@@ -190,7 +195,12 @@ class LinearModel:
         )
 
     def _noise(
-        self, totals: LossSums, x: np.ndarray, sizes: np.ndarray, spreads: np.ndarray
+        self,
+        totals: LossSums,
+        x: np.ndarray,
+        sizes: np.ndarray,
+        spreads: np.ndarray,
+        staleness: float,
     ) -> float:
         """From the gradient's sums, and from eta. `sizes` are the roots of the Hessian's diagonal,
         and `spreads` those of its inverse's."""
@@ -205,5 +215,7 @@ class LinearModel:
         in_sums = GRAM_ROUNDING * np.fmin(*bounds) @ spreads
         if self.divisor is not None:  # Then only the whitening's own rounding is magnified.
             whitened = GRAM_ROUNDING * math.sqrt(totals.pearson) * len(sizes)
-            in_sums = min(in_sums, in_sums * STEP_ROUNDING / GRAM_ROUNDING + whitened)
+            in_sums = min(in_sums, in_sums * STEP_ROUNDING / GRAM_ROUNDING + whitened) * max(
+                staleness, 1.0
+            )
         return float(in_sums + 6 * UNIT * in_eta)
