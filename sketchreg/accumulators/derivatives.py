@@ -13,7 +13,6 @@ from sketchreg.kernels import routines
 from sketchreg.kernels.blas import linalg
 
 _NEGLIGIBLE = 1e-200  # A row whose slope and curvature are this small has no loss left to shed.
-_TRANSPOSED_ROWS = 2048  # So many stay in the processor's cache.
 
 
 def transposed_product(rows: RowFits, values: np.ndarray) -> np.ndarray:
@@ -96,9 +95,7 @@ class CodedCurvature(FitSums):
         block, n_dense = rows.block, rows.dense.shape[1]
         roots = np.sqrt(np.maximum(rows.w * rows.curvatures, _NEGLIGIBLE))
         Z = block.scratch.matrix("work", len(block), n_dense + 1)
-        for start in range(0, len(block), _TRANSPOSED_ROWS):
-            part = slice(start, start + _TRANSPOSED_ROWS)
-            Z[part, :-1] = rows.dense[part] * roots[part, None]
+        np.multiply(rows.dense.T, roots, out=Z[:, :-1].T, order="C")
         Z[:, -1] = rows.w * rows.slopes / roots
         self.gram.add_scaled_rows(Z, block.sparse.scaled(roots), np.r_[:n_dense, block.terms.d])
 
