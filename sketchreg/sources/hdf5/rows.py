@@ -206,7 +206,10 @@ class BandedRows:
         return band
 
     def _slice(self, dataset: h5py.Dataset, start: int, stop: int) -> np.ndarray:
-        if self.transposed:
+        if dataset.ndim and not dataset.dtype.hasobject and _has_bits(dataset.id.get_type()):
+            values = _unconverted(dataset, -1 if self.transposed else 0, start, stop)
+            values = values.T if self.transposed else values
+        elif self.transposed:
             values = dataset[..., start:stop].T
         else:
             values = dataset[start:stop] if dataset.ndim else dataset[...]
@@ -248,3 +251,23 @@ class SparseRows:
         except (IndexError, ValueError) as error:
             raise OSError(f"its sparse indices are wrong: {error}") from error
         return matrix
+
+
+def _has_bits(kind: h5py.h5t.TypeID) -> bool:
+    if isinstance(kind, h5py.h5t.TypeCompoundID):
+        return any(_has_bits(kind.get_member_type(i)) for i in range(kind.get_nmembers()))
+    if isinstance(kind, h5py.h5t.TypeArrayID):
+        return _has_bits(kind.get_super())
+    return isinstance(kind, h5py.h5t.TypeBitfieldID)
+
+
+def _unconverted(dataset: h5py.Dataset, axis: int, start: int, stop: int) -> np.ndarray:
+    """PyTables 3.12 stores a boolean as a byte with one bit in use, which h5py cannot convert."""
+    corner, shape, space = [0] * dataset.ndim, list(dataset.shape), dataset.id.get_space()
+    corner[axis], shape[axis] = start, stop - start
+    space.select_hyperslab(tuple(corner), tuple(shape))
+    values, kind = np.empty(shape, dataset.dtype), dataset.id.get_type()
+    if kind.get_size() != dataset.dtype.itemsize:
+        raise OSError("its type has no equivalent in numpy")
+    dataset.id.read(h5py.h5s.create_simple(tuple(shape)), space, values, mtype=kind)
+    return values
