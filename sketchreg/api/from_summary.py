@@ -11,8 +11,16 @@ from sketchreg.storage.summaries import EXACT, Header
 from sketchreg.summaries.merging import kind_of
 from sketchreg.summaries.stored import StoredPasses
 
-_NEED_ROWS = {*ROBUST, "--se kernel", "--by", "--absorb", "--plot", "--iteration", *TWO_STAGE}
-_NEED_ROWS.add("--offset")
+_NEED_ROWS = {
+    *ROBUST,
+    "--se kernel",
+    "--by",
+    "--absorb",
+    "--plot",
+    "--iteration",
+    *TWO_STAGE,
+    "--offset",
+}
 
 
 def start(spec: Spec, opened: Opened) -> tuple[Spec, Run[StoredPasses]]:

@@ -109,6 +109,15 @@ def cholesky(G: np.ndarray, regularise: bool = False) -> Factor:
     return Factor(R, GRAM_ROUNDING + shift, norms)
 
 
+def cholesky_with_gaps(G: np.ndarray, least_pivots: np.ndarray) -> np.ndarray:
+    """The factor of G, with a row of zeros for each column that the earlier ones explain."""
+    R = np.triu(G)
+    for j, least in enumerate(least_pivots):
+        R[j, j:] -= R[:j, j] @ R[:j, j:]
+        R[j, j:] *= R[j, j] ** -0.5 if R[j, j] > least else 0.0
+    return R
+
+
 def whitening(first: Factor) -> np.ndarray:
     """An invertible triangle, near `first`, whose inverse makes the columns nearly orthonormal.
 

@@ -8,7 +8,7 @@ from sketchreg.core.block import Block
 from sketchreg.core.passes import Passes
 from sketchreg.core.terms import Terms
 from sketchreg.errors import DataError
-from sketchreg.inference.influence import Influence, make_influence
+from sketchreg.inference.influence import Influence, for_every_row, make_influence
 from sketchreg.solvers.effects.planning import EffectOptions
 from sketchreg.solvers.effects.several import absorb_several
 from sketchreg.solvers.effects.within import SubtractEffects
@@ -31,10 +31,7 @@ class AbsorbedScorer:
         values = self.within(rest)
         if isinstance(self.within, Scorer):
             values = [np.minimum(values[0] + rest.absorbed_leverage * rest.row_weights(), 1.0)]
-        spread = np.full((len(values), len(block)), np.nan)
-        spread[0, block.row_weights() == 0] = 0.0
-        spread[:, np.searchsorted(block.rows, rest.rows)] = values
-        return list(spread)
+        return for_every_row(block, rest, values)
 
 
 def make_absorbed_scorer(data: Passes, options: EffectOptions, influence: bool) -> AbsorbedScorer:

@@ -45,6 +45,15 @@ class Influence:
         return [h, r, left_out, squared * h / (max(self.rank, 1) * spare)]
 
 
+def for_every_row(block: Block, rest: Block, values: list[np.ndarray]) -> list[np.ndarray]:
+    """From the leverage and any other measures of `rest`. The block's other rows get NaN, but a
+    leverage of zero if they have no weight."""
+    spread = np.full((len(values), len(block)), np.nan)
+    spread[0, block.row_weights() == 0] = 0.0
+    spread[:, np.searchsorted(block.rows, rest.rows)] = values
+    return list(spread)
+
+
 def make_influence(data: Passes, absorbed_rank: int = 0) -> Influence:
     solution = (solve_qr if absorbed_rank else solve_gram)(data, Settings())
     reduced, n_rows = solution.reduced, data.census.n_rows

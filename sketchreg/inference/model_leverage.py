@@ -16,7 +16,7 @@ from sketchreg.core.passes import Passes
 from sketchreg.core.terms import Terms
 from sketchreg.core.view import View
 from sketchreg.errors import DataError, WouldRead
-from sketchreg.inference.influence import Influence
+from sketchreg.inference.influence import Influence, for_every_row
 from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.smooth.fit import newton
@@ -42,10 +42,7 @@ class ModelScorer:
         if len(values) > 1:
             rows = self.model.fitted(self.model.kept(block))
             values[1] = rows.y - rows.loss.mean(rows.eta)
-        spread = np.full((len(values), len(block)), np.nan)
-        spread[0, block.row_weights() == 0] = 0.0
-        spread[:, np.searchsorted(block.rows, rest.rows)] = values
-        return list(spread)
+        return for_every_row(block, rest, values)
 
 
 def make_model_scorer(

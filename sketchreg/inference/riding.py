@@ -11,7 +11,7 @@ import numpy as np
 
 from sketchreg.accumulators.sandwich import LinearScores, Scores
 from sketchreg.core.passes import Passes
-from sketchreg.dense.factor import Factor, column_norms
+from sketchreg.dense.factor import Factor, cholesky_with_gaps, column_norms
 from sketchreg.dense.reduced import Reduced
 from sketchreg.errors import DataError
 from sketchreg.solvers.effects.within import Within
@@ -27,11 +27,8 @@ _CLOSE = 1e-7  # In standard errors, for the coefficients; and relative, for the
 
 
 def _draft_factor(G: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """Cholesky's, with a row of zeros for each column that the earlier ones explain."""
-    R = np.triu(G)
-    for j in range(len(R)):
-        R[j, j:] -= R[:j, j] @ R[:j, j:]
-        R[j, j:] *= R[j, j] ** -0.5 if R[j, j] > _LOST * squares[j] else 0.0
+    """A column that the effects explain is zero in it."""
+    R = cholesky_with_gaps(G, _LOST * squares)
     R[:, G.diagonal() <= _LOST * squares] = 0.0
     return R
 

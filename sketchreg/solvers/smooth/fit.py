@@ -45,7 +45,7 @@ def newton(data: Passes, settings: Settings) -> list[Estimate]:
     found, estimates = survey(data, settings, may_sketch, width), []
     if is_family:  # Its target is taken as it stands.
         terms.recentre(terms.shift * (np.arange(terms.width) < terms.d))
-    sizes = found.typical_sizes()
+        sizes = found.typical_sizes()
     for restriction in restrictions:
         penalty = penalty_of(restriction, found.rows, found.columns, width)
         for target in range(len(terms.targets)):

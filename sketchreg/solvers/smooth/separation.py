@@ -19,7 +19,7 @@ from sketchreg.core.block import Block
 from sketchreg.core.messages import count, listing
 from sketchreg.core.passes import Passes
 from sketchreg.core.view import View
-from sketchreg.dense.factor import cholesky, solve_triangle
+from sketchreg.dense.factor import cholesky, cholesky_with_gaps, solve_triangle
 from sketchreg.errors import NoFit
 from sketchreg.losses.base import Family
 from sketchreg.solvers.smooth.certificates import Point
@@ -120,11 +120,8 @@ def _lost_coefficients(problem: Problem, loss: Family) -> tuple[list[int], np.nd
     if divisor is None:
         norms = model.norms[model.kept]
         H, divisor = H[np.ix_(model.kept, model.kept)] / norms / norms[:, None], np.diag(norms)
-    R, is_lost = H.copy(), np.zeros(len(H), bool)
-    for j in range(len(R)):
-        R[j, j:] -= R[:j, j] @ R[:j, j:]
-        is_lost[j] = not R[j, j] > _NULL_PIVOT * max(H[j, j], 1e-4)
-        R[j, j:] *= 0.0 if is_lost[j] else R[j, j] ** -0.5
+    R = cholesky_with_gaps(H, _NULL_PIVOT * np.maximum(H.diagonal(), 1e-4))
+    is_lost = ~(R.diagonal() > 0)
     N, stays = np.eye(len(H))[:, is_lost], ~is_lost
     N[stays] = -np.linalg.solve(H[np.ix_(stays, stays)], H[np.ix_(stays, is_lost)])
     N, V = solve_triangle(divisor, N), np.zeros((len(model.norms), is_lost.sum()))
