@@ -74,7 +74,7 @@ def inverse(R: np.ndarray) -> np.ndarray:
 def solve_triangle(R: np.ndarray, B: np.ndarray, transposed: bool = False) -> np.ndarray:
     """R^-1 B or R^-T B, for an upper triangle. Elimination finds nothing to do on one."""
     if len(R) > routines.NARROW:
-        return linalg().solve_triangular(R, B, int(transposed), check_finite=False)
+        return routines.substitute(R, B, transposed)
     if transposed:  # Read backwards, a lower triangle is an upper one.
         return np.ascontiguousarray(solve_triangle(R.T[::-1, ::-1], B[::-1])[::-1])
     try:
@@ -83,10 +83,10 @@ def solve_triangle(R: np.ndarray, B: np.ndarray, transposed: bool = False) -> np
         return np.full(B.shape, np.inf)
 
 
-def root_of(G: np.ndarray) -> np.ndarray | None:
+def root_of(G: np.ndarray, overwrite: bool = False) -> np.ndarray | None:
     """The column-major Cholesky factor of the upper triangle G, if it is positive definite."""
     if len(G) > routines.NARROW:
-        R, failed = linalg().lapack.dpotrf(G)
+        R, failed = linalg().get_lapack_funcs("potrf", [G])(G, overwrite_a=overwrite)
         return None if failed else R
     try:
         return np.asfortranarray(np.linalg.cholesky(G, upper=True))

@@ -163,12 +163,9 @@ class Reduced:
     def _solve(self, B: np.ndarray, transpose: str) -> np.ndarray:
         if not B.size:
             return B.copy()
-        return solve_triangle(self._compact, B, transpose == "T")
-
-    @property
-    def _compact(self) -> np.ndarray:
-        self.R = np.asfortranarray(self.R)  # LAPACK would otherwise copy it at every solve.
-        return self.R
+        if self.R.strides[0] > self.R.strides[1]:  # LAPACK would copy it at every solve.
+            self.R = np.asfortranarray(self.R)
+        return solve_triangle(self.R, B, transpose == "T")
 
     def solve(self) -> np.ndarray:
         return self.lift(self.C)
@@ -237,7 +234,7 @@ class Reduced:
     def condition_number(self) -> float:
         """Of the user's kept columns scaled to unit length. Past 200 of them, a close estimate."""
         norms, shift = self.user_norms[self.kept], self.terms.shift[self.kept]
-        R, W = self._compact, self.inverse
+        R, W = self.R, self.inverse
         if self.rank <= 200:
             M = R.copy()
             M[0] += R[0, 0] * shift

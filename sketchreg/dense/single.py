@@ -1,7 +1,7 @@
 """Factors a sketch that was summed in single precision, where that does no harm."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,12 +10,15 @@ from sketchreg.core.terms import Terms
 from sketchreg.dense.factor import Factor, column_norms, root_of
 from sketchreg.dense.reduced import Reduced
 from sketchreg.kernels import routines
+from sketchreg.kernels.blas import linalg
 
 SINGLE_UNIT = 2.0**-24
+_PROBES = 32
+Pieces = Sequence[np.ndarray]  # A sketch's rows, row-major.
 
 
 def solve_single(
-    sketch: np.ndarray, terms: Terms, additions: float, tolerance: float
+    sketch: Pieces, terms: Terms, additions: float, tolerance: float
 ) -> tuple[Reduced, np.ndarray] | None:
     """The sketch's factor and solution, or None if rounding may have spoilt either.
 
@@ -38,13 +41,20 @@ def solve_single(
     return None
 
 
-def _cross_products(sketch: np.ndarray) -> Iterator[np.ndarray]:
+def _cross_products(sketch: Pieces) -> Iterator[np.ndarray]:
     """In single precision, which takes half the time, and then in double."""
-    G = (sketch.T @ sketch).T.astype(np.float64, order="F")
+    width = sketch[0].shape[1]
+    G = np.zeros((width, width), np.float32, order="F")
+    for piece in sketch:
+        if width <= routines.NARROW:
+            G += piece.T @ piece
+        else:
+            G = linalg().blas.ssyrk(1.0, piece.T, beta=1.0, c=G, overwrite_c=True)
     yield G
-    step = 2 * tile_rows(len(G))
-    for start in range(0, len(sketch), step):
-        routines.add_gram(G, sketch[start : start + step].astype(np.float64), overwrite=not start)
+    G, step = np.zeros((width, width), order="F"), 2 * tile_rows(width)
+    for piece in sketch:
+        for start in range(0, len(piece), step):
+            routines.add_gram(G, piece[start : start + step].astype(np.float64))
     yield G
 
 
@@ -58,27 +68,30 @@ def _reduce(G: np.ndarray, terms: Terms) -> Reduced | None:
     G /= divisors[:, None]
     # A small residual must not make the matrix indefinite.
     np.fill_diagonal(G, np.where(np.arange(len(G)) < terms.d, 1.0, 1.001))
-    if (R := root_of(G)) is None:
+    if (R := root_of(G, overwrite=True)) is None:
         return None
     R *= norms
-    reduced = Reduced(Factor(R), terms)
+    reduced = Reduced(Factor(R.astype(np.float64, copy=False)), terms)
     return reduced if reduced.rank == np.count_nonzero(norms[: terms.d]) > 0 else None
 
 
-def _gradient(reduced: Reduced, sketch: np.ndarray, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _gradient(reduced: Reduced, sketch: Pieces, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For r = sketch V: R^-T (S A)' r, and r."""
-    r = sketch @ V.astype(np.float32)
-    return reduced.whiten((r.T @ sketch).T[: reduced.terms.d].astype(np.float64)), r
+    single, gradient, residuals = V.astype(np.float32), np.zeros(V.shape), []
+    for piece in sketch:
+        residuals.append(r := piece @ single)
+        gradient += (r.T @ piece).T
+    return reduced.whiten(gradient[: reduced.terms.d]), np.vstack(residuals)
 
 
-def _is_orthonormal(reduced: Reduced, sketch: np.ndarray, tolerance: float) -> bool:
+def _is_orthonormal(reduced: Reduced, sketch: Pieces, tolerance: float) -> bool:
     """Whether S A R^-1 is orthonormal to within `tolerance`, by power iteration on the defect.
 
     A worse direction survives every step, so it is missed only if the random start has under
     1e-6 of it.
     """
     v = np.random.default_rng(0).standard_normal((reduced.rank, 1))
-    V, growth = np.zeros((sketch.shape[1], 1)), 1.0
+    V, growth = np.zeros((reduced.terms.width, 1)), 1.0
     length = float(np.linalg.norm(v))
     for _ in range(12):
         v /= length
@@ -95,7 +108,7 @@ def _with_targets(X: np.ndarray) -> np.ndarray:
     return np.vstack([-X, np.eye(X.shape[1])])
 
 
-def _corrected(reduced: Reduced, sketch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _corrected(reduced: Reduced, sketch: Pieces) -> tuple[np.ndarray, np.ndarray]:
     """The solution, corrected until it is well within the residual, and that residual's length."""
     X = reduced.solve()
     for _ in range(6):
@@ -105,3 +118,11 @@ def _corrected(reduced: Reduced, sketch: np.ndarray) -> tuple[np.ndarray, np.nda
         if (column_norms(h) <= 0.1 * residual).all():
             break
     return X, residual
+
+
+def rough_leverages(reduced: Reduced, sketch: Pieces) -> np.ndarray:
+    """Of the sketch's own rows, each to about a quarter."""
+    probes = np.random.default_rng(0).standard_normal((reduced.rank, _PROBES))
+    V = np.zeros((reduced.terms.width, _PROBES), np.float32)
+    V[: reduced.terms.d] = reduced.lift(probes) / math.sqrt(_PROBES)
+    return np.concatenate([routines.squared_row_norms(piece @ V) for piece in sketch])

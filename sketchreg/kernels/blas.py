@@ -28,6 +28,13 @@ def _apply() -> None:
         pool.set_num_threads((_limits or [own])[-1])
 
 
+def has_small_kernels() -> bool:
+    """Whether BLAS multiplies matrices without first copying them, if that takes under a million
+    steps. OpenBLAS does on AVX-512, and then many small products beat a large, narrow one."""
+    kinds = (getattr(pool, "architecture", None) for pool, _ in list(_pools.values()))
+    return not {"SkylakeX", "Cooperlake", "SapphireRapids"}.isdisjoint(kinds)
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -8,17 +8,19 @@ loaded, and falls back on scipy's public interface.
 
 import ctypes
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from sketchreg.kernels.blas import linalg
+from sketchreg.kernels.blas import has_small_kernels, linalg
 
 NARROW = 160  # Columns.
 SPARSE_CODE_BYTES = 16 << 20  # What importing scipy's sparse matrices takes.
 _TILE_ROWS = 1024
+_SMALL_ROWS, _PANEL = 256, 24  # With `NARROW` columns, these still make a small product.
 
 
 def prepare(width: int) -> None:
@@ -30,7 +32,7 @@ def prepare(width: int) -> None:
 @functools.cache
 def _routine(name: str) -> Callable[..., None] | None:
     try:
-        table = (linalg().cython_lapack if name == "dtpqrt" else linalg().cython_blas).__pyx_capi__
+        table = linalg().cython_lapack.__pyx_capi__ | linalg().cython_blas.__pyx_capi__
         api, capsule = ctypes.pythonapi, table[name]
         get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
         prototype = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
@@ -79,15 +81,29 @@ def add_gram(G: np.ndarray, Z: np.ndarray, overwrite: bool = False) -> None:
     n, m = Z.shape
     if m <= NARROW:
         if overwrite:
-            np.matmul(Z.T, Z, out=G.T)
+            _narrow_gram(Z, G)
         else:
-            G += Z.T @ Z
+            G += _narrow_gram(Z, np.zeros((m, m), order="F"))
         return
     column_major, lead = _layout(Z)
     beta = 0.0 if overwrite else 1.0
     transpose, step = b"T" if column_major else b"N", max(m, G.strides[1] // 8)
     if not _call("dsyrk", b"U", transpose, m, n, 1.0, Z, lead, beta, G, step):
         G[:] = linalg().blas.dsyrk(1.0, Z.T, beta=beta, c=G)
+
+
+def _narrow_gram(Z: np.ndarray, G: np.ndarray) -> np.ndarray:
+    """Put Z'Z in the upper triangle of G."""
+    n, m = Z.shape
+    n_tiled = n - n % _SMALL_ROWS
+    if m < 32 or n_tiled < 4 * _SMALL_ROWS or Z.strides[1] != 8 or not has_small_kernels():
+        return np.matmul(Z.T, Z, out=G.T).T
+    np.matmul(Z[n_tiled:].T, Z[n_tiled:], out=G.T)
+    tiles = Z[:n_tiled].reshape(-1, _SMALL_ROWS, m)
+    for j in range(0, m, _PANEL):
+        panels = tiles[:, :, j : j + _PANEL].transpose(0, 2, 1)
+        G[j : j + _PANEL, j:] += (panels @ tiles[:, :, j:]).sum(axis=0)
+    return G
 
 
 def multiply_triangle(Z: np.ndarray, U: np.ndarray) -> np.ndarray:
@@ -107,6 +123,18 @@ def multiply_triangle(Z: np.ndarray, U: np.ndarray) -> np.ndarray:
     return Z
 
 
+def triangle_product(Z: np.ndarray, U: np.ndarray, out: np.ndarray) -> None:
+    """Put Z U in `out`, for an upper triangular U of any precision."""
+    n, m = Z.shape
+    n_tiled = n - n % (_SMALL_ROWS // 2) if m <= NARROW and Z.flags.c_contiguous else 0
+    step = 32 if m <= NARROW else 16 * math.ceil(m / 64)
+    cuts = [0, *range(m - step * max(m // step - 1, 0), m + 1, step)] if m > step else [0, m]
+    tiles, products = (each[:n_tiled].reshape(-1, _SMALL_ROWS // 2, m) for each in (Z, out))
+    for low, high in itertools.pairwise(cuts):
+        np.matmul(tiles[..., :high], U[:high, low:high], out=products[..., low:high])
+        np.matmul(Z[n_tiled:, :high], U[:high, low:high], out=out[n_tiled:, low:high])
+
+
 def divide_triangle(Z: np.ndarray, R: np.ndarray) -> np.ndarray:
     """Overwrite Z with Z R^-1, for a column-major upper triangular R.
 
@@ -119,6 +147,16 @@ def divide_triangle(Z: np.ndarray, R: np.ndarray) -> np.ndarray:
     if n and not _call("dtrsm", side, b"U", transpose, b"N", *shape, 1.0, R, m, Z, lead):
         Z[:] = linalg().blas.dtrsm(1.0, R, Z, side=1)
     return Z
+
+
+def substitute(R: np.ndarray, B: np.ndarray, transposed: bool) -> np.ndarray:
+    """R^-1 B or R^-T B, for an upper triangle. A corner of a column-major matrix is not copied."""
+    X, m, transpose = np.array(B, np.float64, order="F"), len(R), b"T" if transposed else b"N"
+    is_direct = R.dtype == np.float64 and R.strides[0] == 8 <= R.strides[1] and R.diagonal().all()
+    sizes = m, X.size // m, R, R.strides[1] // 8, X, m
+    if is_direct and _call("dtrtrs", b"U", transpose, b"N", *sizes, 0):
+        return X
+    return linalg().solve_triangular(R, X, int(transposed), overwrite_b=True, check_finite=False)
 
 
 def fold_rows(R: np.ndarray, Z: np.ndarray, triangular: bool = False) -> None:

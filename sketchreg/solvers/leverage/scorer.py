@@ -34,7 +34,7 @@ class Scorer:
         if not (error <= 0.1 and _fits_single(reduced)):
             return self
         margin = ((1 - error) / (1 + error)) ** 2 * (1 - 2 * d * SINGLE_UNIT)
-        return replace(self, single=self.matrix.astype(np.float32), top=top, margin=margin)
+        return replace(self, single=self.matrix.astype(np.float32, "C"), top=top, margin=margin)
 
     def within(self, reduced: Reduced, eps: float) -> "Scorer":
         """For scores that may be off by `eps`, if rounding should take under 1% of that."""
@@ -44,7 +44,7 @@ class Scorer:
             v = (M @ (v / np.linalg.norm(v))) @ M
         error = 8 * SINGLE_UNIT * math.sqrt(np.linalg.norm(v)) * reduced.condition
         is_safe = error <= eps / 100 and _fits_single(reduced)
-        return replace(self, single=self.matrix.astype(np.float32)) if is_safe else self
+        return replace(self, single=self.matrix.astype(np.float32, "C")) if is_safe else self
 
     def __call__(self, block: Block) -> list[np.ndarray]:
         is_worth_it = self.single is not None and block.sparse is None and len(block) > 4 * self.top
@@ -79,9 +79,10 @@ class Scorer:
         with np.errstate(all="ignore"):
             A = block.dense_single()
             U = block.scratch.matrix("product", n, W.shape[1], block.order, np.float32)
-            half = 8 * math.ceil(len(W) / 16) * (self.is_triangular and len(W) > 64)
-            np.matmul(A[:, :half], W[:half, :half], out=U[:, :half])
-            np.matmul(A, W[:, half:], out=U[:, half:])
+            if self.is_triangular:
+                routines.triangle_product(A, W, U)
+            else:
+                np.matmul(A, W, out=U)
             scores = routines.squared_row_norms(U).astype(np.float64)
         return scores if np.isfinite(scores).all() else None
 

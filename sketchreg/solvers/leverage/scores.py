@@ -17,6 +17,7 @@ from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.squares.solution import GRAM_DIGITS
 
 DEFAULT_EPS = 0.5
+_ROUNDING = 0.02  # The share of eps that a sketch in single precision may use up.
 _FAILURE = 1e-3  # The chance, on each side, that any score at all falls outside eps.
 
 
@@ -31,13 +32,14 @@ class SketchSizes:
 def _keeps_factor(n: int, d: int, rows: int, entries: int, width: int | None, eps: float) -> bool:
     """Whether all n estimates stay within 1 +/- eps of the truth.
 
-    With a Gaussian sketch an estimate over its truth is F(width, k - d + 1). A sparse sketch is
-    noisier on rows of high leverage, which we count as fewer degrees of freedom.
+    With a Gaussian sketch and projection an estimate over its truth is F(width, k - d + 1).
+    An orthonormal projection has less variance, by the share of the directions that it keeps, and
+    a sparse sketch has more on rows of high leverage. We count both in the degrees of freedom.
     """
     from scipy.special import fdtr, fdtrc
 
     freedom = 2 / (2 / (rows - d) + 2 * d / rows / entries**2)
-    numerator = width or 1e7
+    numerator = width * d / (d - width) if width else 1e7
     unbias = (freedom - 2) / freedom
     too_high = fdtrc(numerator, freedom, (1 + eps) / unbias)
     too_low = fdtr(numerator, freedom, (1 - eps) / unbias)
@@ -50,13 +52,14 @@ def sketch_sizes(data: Passes, eps: float) -> SketchSizes | None:
     # One collision of two heavy rows moves a score by up to 1 / entries.
     entries = max(8, math.ceil(4 / eps))
     widths = [*range(32, d // 2, 16), None]
-    options = []
+    is_single = costs.suits_single(data, Settings())
+    options, left = [], eps * (1 - 2 * _ROUNDING * is_single)
     rows = max(3 * d, 500, entries)
     while rows <= min(n // 2, largest_sketch(data)) and entries <= 128:
-        fitting = (w for w in widths if _keeps_factor(n, d, rows, entries, w, eps))
+        fitting = (w for w in widths if _keeps_factor(n, d, rows, entries, w, left))
         if (width := next(fitting, 0)) != 0:
             scoring = n * min(d, data.row_values) * (2 * width if width else d) / (2 * costs.FLOPS)
-            seconds = costs.sketch_seconds(data, rows, entries) + scoring
+            seconds = costs.sketch_seconds(data, rows, entries, is_single) + scoring
             options.append(SketchSizes(rows, entries, width, seconds + data.read_seconds))
         rows = math.ceil(1.4 * rows)
     return min(options, key=lambda sizes: sizes.seconds, default=None)
@@ -66,7 +69,7 @@ def make_scorer(data: Passes, method: str, eps: float | None, seed: int, top: in
     """Run the passes that come before scoring.
 
     Exact scores cost n d^2 operations in each of two passes. Sketched ones factor S A in place
-    of A, and multiply by R^-1 P for a narrow Gaussian P: O(n d log(n) / eps^2) in all.
+    of A, and multiply by R^-1 P for a narrow, random, orthonormal P: O(n d log(n) / eps^2) in all.
     Source: Drineas, Magdon-Ismail, Mahoney and Woodruff, JMLR 13 (2012).
     """
     settings = Settings(seed=seed)
@@ -83,17 +86,19 @@ def make_scorer(data: Passes, method: str, eps: float | None, seed: int, top: in
         scorer = _scorer(data, reduced.whitener(), True, reduced.rank, "exact")
         return scorer.screening(reduced, top) if top else scorer
 
-    plan = plan_sketch(data, settings, sizes.rows, sizes.entries).with_slabs()
+    rough = _ROUNDING * eps if eps and costs.suits_single(data, settings) else 0.0
+    plan = plan_sketch(data, settings, sizes.rows, sizes.entries).with_slabs(rough)
     reserve_sketch(data, plan)
     embedding = embed(data, plan, settings)
     reduced, size = embedding.reduced, embedding.plan.size
     warn_dependent(data, reduced)
     unbias = math.sqrt((size - reduced.rank - 1) / size) if size else 1.0
-    if sizes.projection is None:
+    if sizes.projection is None or sizes.projection >= reduced.rank:
         scorer = _scorer(data, reduced.whitener() * unbias, True, reduced.rank, "sketch")
         return scorer.within(reduced, eps or 0)
     P = RowRandom(seed, "projection").generator().standard_normal((reduced.rank, sizes.projection))
-    matrix = reduced.lift(P) * (unbias / math.sqrt(sizes.projection))
+    scale = unbias * math.sqrt(reduced.rank / sizes.projection)
+    matrix = reduced.lift(np.linalg.qr(P)[0]) * scale
     return _scorer(data, matrix, False, reduced.rank, "sketch").within(reduced, eps or 0)
 
 

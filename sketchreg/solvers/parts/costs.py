@@ -17,6 +17,8 @@ GRAM_FLOPS = 65e9  # In cross products that are summed block by block.
 SKETCH_SPEED = 4e9  # Bytes a second through a sketch of four entries a column.
 LEAST_SINGLE_BYTES = 2e8  # Smaller data gain too little from single precision.
 RESIDUAL_SPEED = 25e9
+_RUN_SKETCH_SPEED = 15e9
+_MOST_SHRINK = 16  # Longer runs would more often hold too much leverage.
 SPARSE_SPEED, SPILLED_SPEED = 6e9, 2e9  # Of a pass over rows that are kept, in memory and on disk.
 _ASPECTS = (4, 6, 8, 10, 15, 20, 30, 50, 100, 200, 500, 1000)
 
@@ -48,22 +50,47 @@ def suits_single(data: Passes, settings: Settings) -> bool:
 def sketch_seconds(data: Passes, size: int, entries: int = 4, is_single: bool = False) -> float:
     """A pass that takes the sketch, and factoring it."""
     share = 0.5 if is_single else 1.0
-    n_bytes = 8.0 * share * size * data.terms.width
     hashing = data_bytes(data) * share / SKETCH_SPEED * entries / 4
-    filling = n_bytes / 1e9  # Fresh pages, and merging.
-    return data.read_seconds + hashing + filling + share * size * data.terms.width**2 / FLOPS
+    return data.read_seconds + hashing + share * _factoring_seconds(data, size)
 
 
-def planned_passes(d: int, size: int, eps: float | None) -> int:
+def _factoring_seconds(data: Passes, size: int) -> float:
+    """With the time to get fresh pages for the sketch, in double precision."""
+    return size * (8.0 * data.terms.width / 1e9 + data.terms.width**2 / FLOPS)
+
+
+def planned_passes(d: int, size: int, eps: float | None, stretch: float = 2.0) -> int:
     """Each step divides the gap by about k / d. Eight digits ask for a gap near 1e-20."""
     target = 1e-20 if eps is None else min(max(eps, 1e-30), 1.0)
-    return 1 + math.ceil(math.log(2 / target) / math.log(size / max(d, 1)))
+    return 1 + math.ceil(math.log(stretch**2 / 2 / target) / math.log(size / max(d, 1)))
 
 
 def precondition_seconds(data: Passes, size: int, settings: Settings) -> float:
     steps = planned_passes(data.terms.d, size, settings.eps) - 1
-    each = data.read_seconds + data_bytes(data) / RESIDUAL_SPEED
-    return sketch_seconds(data, size, is_single=suits_single(data, settings)) + steps * each
+    sketching = sketch_seconds(data, size, is_single=suits_single(data, settings))
+    return sketching + steps * _step_seconds(data)
+
+
+def _step_seconds(data: Passes) -> float:
+    return data.read_seconds + data_bytes(data) / RESIDUAL_SPEED
+
+
+def run_shrink(data: Passes, settings: Settings, size: int) -> int:
+    """The quickest `RunSketch`'s factor, or 0 if a sparse sketch of `size` rows is quicker."""
+    if settings.sketch or settings.sketch_rows or not suits_single(data, settings):
+        return 0
+    n, d = data.n_stored, data.terms.d
+
+    def seconds(shrink: int) -> float:
+        # It keeps a share of the data themselves, so it distorts as a larger sketch would.
+        steps = planned_passes(d, n // (shrink - 1), settings.eps, math.sqrt(shrink)) - 1
+        sketching = data.read_seconds + data_bytes(data) / _RUN_SKETCH_SPEED
+        return sketching + _factoring_seconds(data, n // shrink) / 2 + steps * _step_seconds(data)
+
+    most_rows = largest_sketch(data) // 2  # For each of two threads, and for their sum.
+    fitting = [each for each in range(2, _MOST_SHRINK + 1) if 4 * d <= n // each <= most_rows]
+    best = min(fitting, key=seconds, default=0)
+    return best if best and seconds(best) < precondition_seconds(data, size, settings) else 0
 
 
 def preconditioner_rows(data: Passes, settings: Settings) -> int:

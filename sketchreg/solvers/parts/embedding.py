@@ -1,6 +1,7 @@
 """A sketch that can be trusted: its factor makes A well conditioned, and has A's rank."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -9,6 +10,7 @@ import numpy as np
 
 from sketchreg.accumulators.qr import QR_COPIES, StreamingQR
 from sketchreg.accumulators.residuals import Lengths
+from sketchreg.accumulators.run_sketch import ROWS_PER_RUN, RunSketch
 from sketchreg.accumulators.sketches import SKETCHES, Sketch, SparseSign
 from sketchreg.accumulators.slabs import SlabSign
 from sketchreg.core.messages import count
@@ -16,7 +18,7 @@ from sketchreg.core.passes import Passes
 from sketchreg.core.randomness import RowRandom
 from sketchreg.dense.factor import Factor, cholesky
 from sketchreg.dense.reduced import Reduced
-from sketchreg.dense.single import solve_single
+from sketchreg.dense.single import rough_leverages, solve_single
 from sketchreg.errors import OptionError
 from sketchreg.kernels import routines
 from sketchreg.solvers.parts import factoring
@@ -36,6 +38,7 @@ class SketchPlan:
     power: float = 0.5  # Rows are scaled by this power of their weight.
     in_slabs: bool = False
     rough: float = 0.0  # If set, slabs are tried in single precision, and may distort this much.
+    shrink: int = 0  # If set, a `RunSketch` is tried in their place.
 
     def maker(self, width: int, seed: int) -> Callable[[], Sketch]:
         assert self.size is not None
@@ -52,6 +55,9 @@ class SketchPlan:
         """For a caller that needs only the factor, or checks the solution."""
         is_able = self.kind == "sparse-sign"
         return dataclasses.replace(self, in_slabs=True, rough=rough) if is_able else self
+
+    def in_double(self) -> "SketchPlan":
+        return dataclasses.replace(self, rough=0.0, shrink=0)
 
     def repaired(self) -> "SketchPlan":
         """A sturdier sketch in the same memory, and after that the exact factor."""
@@ -71,6 +77,8 @@ class Embedding:
     def stretch(self) -> float:
         """A likely bound on ||R x|| / ||A x||."""
         size = self.plan.size
+        if self.plan.shrink:
+            return math.sqrt(self.plan.shrink * (1 + self.plan.rough))
         return 1.01 if size is None else SKETCHES[self.plan.kind].stretch(size, self.reduced.rank)
 
     @property
@@ -109,7 +117,7 @@ def plan_sketch(
 def reserve_sketch(data: Passes, plan: SketchPlan, what: str = "", later: int = 0) -> None:
     """`later` is what a pass after the sketch, and the work on its result, will hold."""
     square = factoring.square_bytes(data)
-    plan = dataclasses.replace(plan, rough=0.0)  # It may have to be taken again in double.
+    plan = plan.in_double()  # It may have to be taken again in double.
     sketch = plan.maker(data.terms.width, 0)().nbytes if plan.size else 0
     data.memory.reserve(
         what or f"A sketch of {plan.size or data.terms.width:,} by {data.terms.width:,}",
@@ -149,16 +157,41 @@ def _attempt(data: Passes, plan: SketchPlan, seed: int) -> Embedding:
     if plan.size is None:
         reduced = factoring.reduce(data, factoring.qr_factor(data, plan.power))
         return Embedding(plan, reduced, reduced.solve())
+    if plan.rough and (embedding := _attempt_single(data, plan, seed)):
+        return embedding
+    plan = plan.in_double()
     sketch = data.fold(plan.maker(data.terms.width, seed), "sketch").value()
-    if plan.rough:
-        additions = data.n_stored * (plan.entries or SparseSign.entries) / plan.size
-        found = solve_single(sketch, data.terms, additions, plan.rough)
-        if found and not factoring.underflowed(data, found[0]).any():
-            return Embedding(plan, *found)
-        del sketch, found
-        data.notices.note("Single precision is too rough for these data; sketching in double.")
-        return _attempt(data, dataclasses.replace(plan, rough=0.0), seed)
     return factor_sketch(data, plan, sketch)
+
+
+def _attempt_single(data: Passes, plan: SketchPlan, seed: int) -> Embedding | None:
+    assert plan.size is not None
+    terms = data.terms
+    if plan.shrink:
+        make = partial(RunSketch, data.n_stored, plan.shrink, terms.width, RowRandom(seed, "runs"))
+        pieces, additions = data.fold(make, "sketch").value(), 2.0
+    else:
+        pieces = [data.fold(plan.maker(terms.width, seed), "sketch").value()]
+        additions = data.n_stored * (plan.entries or SparseSign.entries) / plan.size
+    found = solve_single(pieces, terms, additions, plan.rough)
+    if not found or factoring.underflowed(data, found[0]).any():
+        data.notices.note("Single precision is too rough for these data; sketching in double.")
+        return None
+    embedding = Embedding(plan, *found)
+    if plan.shrink and _is_crowded(rough_leverages(embedding.reduced, pieces), embedding.aspect):
+        data.notices.note("Leverage is bunched in some runs of rows; taking another sketch.")
+        return None
+    return embedding
+
+
+def _is_crowded(leverages: np.ndarray, aspect: float) -> bool:
+    """Whether a `RunSketch` distorts much more than a sketch of this aspect should.
+
+    A run's mean leverage is its own d / k. One run must not come near to losing a direction, and
+    the mean over directions sets the pace of the iteration.
+    """
+    aspects = leverages.reshape(-1, ROWS_PER_RUN).mean(axis=1)
+    return not (aspects.max() <= 0.5 and aspects @ aspects <= 2 * aspect * aspects.sum())
 
 
 def factor_sketch(data: Passes, plan: SketchPlan, sketch: np.ndarray) -> Embedding:

@@ -13,7 +13,7 @@ from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.parts import costs
 from sketchreg.solvers.parts.cg import Move, conjugate_gradients, dots, line_search
-from sketchreg.solvers.parts.embedding import Embedding, embed, plan_sketch, reserve_sketch
+from sketchreg.solvers.parts.embedding import Embedding, SketchPlan, embed, plan_sketch, reserve_sketch
 from sketchreg.solvers.restrictions import Restriction
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.squares.constrained import restrict, solve_restricted, with_ridge
@@ -36,8 +36,7 @@ def solve_precondition(
     Cost: about 1 + ln(2/eps) / ln(k/d) passes of O(n d) work; O(k d) memory.
     Source: Rokhlin and Tygert, PNAS 105 (2008); the start follows Epperly, SIMAX 45 (2024).
     """
-    rough = _ROUNDING if costs.suits_single(data, settings) else 0.0
-    plan = plan_sketch(data, settings, costs.preconditioner_rows(data, settings)).with_slabs(rough)
+    plan = _plan(data, settings)
     reserve_sketch(data, plan)
     steps = 0
     while True:
@@ -82,6 +81,14 @@ def solve_precondition(
         data.notices.note(f"The {embedding.plan.kind} sketch distorts too much; taking another.")
         plan = embedding.plan.repaired()
         del embedding, solution
+
+
+def _plan(data: Passes, settings: Settings) -> SketchPlan:
+    size = costs.preconditioner_rows(data, settings)
+    if shrink := costs.run_shrink(data, settings, size):
+        size = data.n_stored // shrink
+    rough = _ROUNDING if costs.suits_single(data, settings) else 0.0
+    return dataclasses.replace(plan_sketch(data, settings, size).with_slabs(rough), shrink=shrink)
 
 
 def _with_penalty(

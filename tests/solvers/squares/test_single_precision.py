@@ -15,7 +15,7 @@ def kept(monkeypatch):
     outcomes, solve = [], embedding.solve_single
 
     def spy(sketch, *rest):
-        assert sketch.dtype == np.float32
+        assert all(piece.dtype == np.float32 for piece in sketch)
         outcomes.append((found := solve(sketch, *rest)) is not None)
         return found
 
