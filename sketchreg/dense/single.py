@@ -44,7 +44,7 @@ def solve_single(
 def _cross_products(sketch: Pieces) -> Iterator[np.ndarray]:
     """In single precision, which takes half the time, and then in double."""
     width = sketch[0].shape[1]
-    G = np.zeros((width, width), np.float32, order="F")
+    G: np.ndarray = np.zeros((width, width), np.float32, order="F")
     for piece in sketch:
         if width <= routines.NARROW:
             G += piece.T @ piece

@@ -124,12 +124,12 @@ def multiply_triangle(Z: np.ndarray, U: np.ndarray) -> np.ndarray:
 
 
 def triangle_product(Z: np.ndarray, U: np.ndarray, out: np.ndarray) -> None:
-    """Put Z U in `out`, for an upper triangular U of any precision."""
+    """Put Z U in `out`, for an upper triangular U. All three have one precision."""
     n, m = Z.shape
-    n_tiled = n - n % (_SMALL_ROWS // 2) if m <= NARROW and Z.flags.c_contiguous else 0
-    step = 32 if m <= NARROW else 16 * math.ceil(m / 64)
-    cuts = [0, *range(m - step * max(m // step - 1, 0), m + 1, step)] if m > step else [0, m]
-    tiles, products = (each[:n_tiled].reshape(-1, _SMALL_ROWS // 2, m) for each in (Z, out))
+    rows, step = _SMALL_ROWS // 2, max(32, m // 4)
+    n_tiled = n - n % rows if m <= NARROW and Z.flags.c_contiguous else 0
+    cuts = [0, *range(step + m % step, m, step), m]  # The first panel takes the odd columns.
+    tiles, products = (each[:n_tiled].reshape(-1, rows, m) for each in (Z, out))
     for low, high in itertools.pairwise(cuts):
         np.matmul(tiles[..., :high], U[:high, low:high], out=products[..., low:high])
         np.matmul(Z[n_tiled:, :high], U[:high, low:high], out=out[n_tiled:, low:high])

@@ -55,3 +55,31 @@ def test_triangles():
     assert factor.inverse(R).flags.f_contiguous
     assert_allclose(factor.root_of(np.triu(R.T @ R)), R, 1e-11)
     assert factor.root_of(np.array([[1.0, 2], [0, 1]])) is None
+
+
+@pytest.mark.parametrize("has_small_kernels", [False, True])
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("m", [1, 31, 32, 49, 100, 160, 201])
+def test_products_by_panels(m, order, has_small_kernels, monkeypatch):
+    monkeypatch.setattr(routines, "has_small_kernels", lambda: has_small_kernels)
+    rng = np.random.default_rng(m)
+    U = np.triu(rng.integers(-9, 9, (m, m)))
+    for n in (0, 5, 1024, 1300):
+        whole = rng.integers(-9, 9, (n, m))
+        Z, G = np.array(whole, float, order=order), np.full((m, m), np.nan, order="F")
+        routines.add_gram(G, Z if n else np.zeros((1, m)), overwrite=True)
+        routines.add_gram(G, Z if n else np.zeros((1, m)))
+        assert np.array_equal(np.triu(G), np.triu(2 * whole.T @ whole))
+        out = np.full((n, m), np.nan, np.float32, order=order)
+        routines.triangle_product(Z.astype(np.float32), U.astype(np.float32), out)
+        assert np.array_equal(out, whole @ U)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("shape", [(7,), (7, 3)])
+def test_substitution_in_a_corner_of_a_matrix(shape, order):
+    rng = np.random.default_rng(0)
+    R = np.array(np.triu(rng.random((9, 9))) + np.eye(9), order=order)[:7, :7]
+    B = rng.random(shape)
+    assert np.allclose(R @ routines.substitute(R, B, False), B, rtol=1e-13)
+    assert np.allclose(R.T @ routines.substitute(R, B, True), B, rtol=1e-13)

@@ -77,7 +77,8 @@ def _step_seconds(data: Passes) -> float:
 
 def run_shrink(data: Passes, settings: Settings, size: int) -> int:
     """The quickest `RunSketch`'s factor, or 0 if a sparse sketch of `size` rows is quicker."""
-    if settings.sketch or settings.sketch_rows or not suits_single(data, settings):
+    is_chosen = settings.sketch or settings.sketch_rows or settings.iteration == "gradient"
+    if is_chosen or not suits_single(data, settings):
         return 0
     n, d = data.n_stored, data.terms.d
 
@@ -110,10 +111,14 @@ def preconditioner_rows(data: Passes, settings: Settings) -> int:
     return min(fitting or [max(sizes)], key=lambda k: precondition_seconds(data, k, settings))
 
 
+def n_predictors(data: Passes) -> int:
+    """How many coefficients a fit has for each term."""
+    return n_classes if (n_classes := len(data.terms.classes)) > 2 else 1
+
+
 def penalised_seconds(data: Passes, settings: Settings) -> float:
     """By a method that factors the Hessian."""
-    limits, n_classes = settings.restrictions, max(len(data.terms.classes), 2)
-    size = data.terms.d * (n_classes if n_classes > 2 else 1)
+    limits, size = settings.restrictions, data.terms.d * n_predictors(data)
     steps, summing = 1.5, gram_seconds(data)
     if settings.minimised.definition:
         steps = 8 * max(len(limits.ridge), 1) * max(len(limits.lasso), 1) * len(data.terms.targets)
@@ -126,13 +131,11 @@ def penalised_seconds(data: Passes, settings: Settings) -> float:
 
 
 def matrix_free_seconds(data: Passes, settings: Settings) -> float:
-    limits, terms, n_classes = settings.restrictions, data.terms, len(data.terms.classes)
+    limits, terms = settings.restrictions, data.terms
     steps = 25 if terms.d <= 1500 else 300  # Then its preconditioner is exact in most columns.
     steps *= (1 + bool(settings.minimised.definition)) * (1 + 2 * bool(limits.lasso))
     steps *= max(len(limits.ridge), 1) * max(len(limits.lasso), 1) * len(terms.targets)
-    steps *= (n_classes if n_classes > 2 else 1) * (
-        4 * settings.folds.n_folds if settings.folds else 1
-    )
+    steps *= n_predictors(data) * (4 * settings.folds.n_folds if settings.folds else 1)
     speed = SPARSE_SPEED if terms.n_sparse else RESIDUAL_SPEED / 2
     if data_bytes(data) > data.memory.room() > 0:
         speed = min(speed, SPILLED_SPEED)

@@ -78,7 +78,7 @@ class Embedding:
         """A likely bound on ||R x|| / ||A x||."""
         size = self.plan.size
         if self.plan.shrink:
-            return math.sqrt(self.plan.shrink * (1 + self.plan.rough))
+            return math.sqrt(self.plan.shrink / (1 - self.plan.rough))
         return 1.01 if size is None else SKETCHES[self.plan.kind].stretch(size, self.reduced.rank)
 
     @property
@@ -112,6 +112,13 @@ def plan_sketch(
         )
     data.notices.note(f"Sketching with {kind} to {count(size, 'row')}.")
     return SketchPlan(kind, size, entries, power=power)
+
+
+def plan_runs(data: Passes, shrink: int, rough: float) -> SketchPlan:
+    """The plan for a `RunSketch`, and if that fails for a sparse sign sketch of its size."""
+    size = data.n_stored // shrink
+    data.notices.note(f"Sketching run by run to {count(size, 'row')}.")
+    return SketchPlan("sparse-sign", size, in_slabs=True, rough=rough, shrink=shrink)
 
 
 def reserve_sketch(data: Passes, plan: SketchPlan, what: str = "", later: int = 0) -> None:

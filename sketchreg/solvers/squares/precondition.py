@@ -13,7 +13,14 @@ from sketchreg.dense.factor import UNIT, column_norms
 from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.parts import costs
 from sketchreg.solvers.parts.cg import Move, conjugate_gradients, dots, line_search
-from sketchreg.solvers.parts.embedding import Embedding, SketchPlan, embed, plan_sketch, reserve_sketch
+from sketchreg.solvers.parts.embedding import (
+    Embedding,
+    SketchPlan,
+    embed,
+    plan_runs,
+    plan_sketch,
+    reserve_sketch,
+)
 from sketchreg.solvers.restrictions import Restriction
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.squares.constrained import restrict, solve_restricted, with_ridge
@@ -78,7 +85,7 @@ def solve_precondition(
             continue
         if solution.stop is not Stop.STALLED or not settings.allows_pass(data, 2):
             return solution
-        data.notices.note(f"The {embedding.plan.kind} sketch distorts too much; taking another.")
+        data.notices.note("The sketch distorts too much; taking another.")
         plan = embedding.plan.repaired()
         del embedding, solution
 
@@ -86,9 +93,9 @@ def solve_precondition(
 def _plan(data: Passes, settings: Settings) -> SketchPlan:
     size = costs.preconditioner_rows(data, settings)
     if shrink := costs.run_shrink(data, settings, size):
-        size = data.n_stored // shrink
+        return plan_runs(data, shrink, _ROUNDING)
     rough = _ROUNDING if costs.suits_single(data, settings) else 0.0
-    return dataclasses.replace(plan_sketch(data, settings, size).with_slabs(rough), shrink=shrink)
+    return plan_sketch(data, settings, size).with_slabs(rough)
 
 
 def _with_penalty(

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sketchreg
+from sketchreg.solvers.parts import costs
 from tests.helpers import FAMILIES, columns, hat_values, problem, simple, slow, with_ones
 
 
@@ -17,8 +18,8 @@ def test_exact_scores(family, cond, passes, small_blocks):
     assert result.row.tolist() == list(range(9000))
 
 
-def check_every_score(family, n, d, eps, seeds):
-    A = problem(0, family, n, d, cond=1e6)[0]
+def check_every_score(family, n, d, eps, seeds, cond=1e6):
+    A = problem(0, family, n, d, cond=cond)[0]
     exact = hat_values(A)
     for seed in range(seeds):
         result = sketchreg.leverage(A, method="sketch", eps=eps, seed=seed)
@@ -32,10 +33,22 @@ def test_every_sketched_score_keeps_its_factor(family, n, d, eps):
     check_every_score(family, n, d, eps, seeds=8)
 
 
+@pytest.mark.parametrize("family", FAMILIES[:3])
+@pytest.mark.parametrize(("cond", "passes"), [(10, 2), (1e6, 3)])
+def test_a_sketch_in_single_precision_is_kept_only_if_it_is_good(family, cond, passes, monkeypatch):
+    monkeypatch.setattr(costs, "LEAST_SINGLE_BYTES", 0)
+    A = problem(0, family, 8000, 40, cond=cond)[0]
+    result = sketchreg.leverage(A, method="sketch", eps=0.5)
+    assert (result.method, result.passes) == ("sketch", passes)
+    assert abs(result.leverage / hat_values(A) - 1).max() <= 0.5
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES[:3])
-def test_every_projected_score_keeps_its_factor(family):
-    check_every_score(family, 30_000, 1200, 0.5, seeds=5)
+@pytest.mark.parametrize(("cond", "least_single_bytes"), [(1e6, np.inf), (3, 0)])
+def test_every_projected_score_keeps_its_factor(family, cond, least_single_bytes, monkeypatch):
+    monkeypatch.setattr(costs, "LEAST_SINGLE_BYTES", least_single_bytes)
+    check_every_score(family, 30_000, 1200, 0.5, seeds=5, cond=cond)
 
 
 def test_top_rows_are_exact_even_with_eps(small_blocks):
