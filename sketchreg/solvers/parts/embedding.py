@@ -195,10 +195,10 @@ def _is_crowded(leverages: np.ndarray, aspect: float) -> bool:
     """Whether a `RunSketch` distorts much more than a sketch of this aspect should.
 
     A run's mean leverage is its own d / k. One run must not come near to losing a direction, and
-    the mean over directions sets the pace of the iteration.
+    the mean over directions must not make the iteration more than a third longer.
     """
     aspects = leverages.reshape(-1, ROWS_PER_RUN).mean(axis=1)
-    return not (aspects.max() <= 0.5 and aspects @ aspects <= 2 * aspect * aspects.sum())
+    return not (aspects.max() <= 0.5 and aspects @ aspects <= aspect**0.75 * aspects.sum())
 
 
 def factor_sketch(data: Passes, plan: SketchPlan, sketch: np.ndarray) -> Embedding:
