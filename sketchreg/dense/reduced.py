@@ -10,6 +10,7 @@ from sketchreg.dense.rank import NULL_TOLERANCE, dependent_columns
 from sketchreg.kernels.blas import linalg
 
 _ROW_SLACK = 64  # A dependence is known only to the rounding of the larger rows.
+_PROBES = 64
 _MOST_LEFT = 1e-9  # Of a column, after fixed effects that explain it are subtracted.
 
 
@@ -20,13 +21,15 @@ class Reduced:
     which sets our own rounding, or where it is larger, the multiple of its unshifted norm that puts
     the threshold at the rounding that the data carry. That is a few units in float64's last place,
     or one in that of a narrower float.
+
+    With `is_rough`, the norms of R^-1 are generous estimates, which spares inverting R.
     """
 
-    def __init__(self, factor: Factor, terms: Terms) -> None:
-        check_finite(factor.R)
-        self.factor, self.terms = factor, terms
+    def __init__(self, factor: Factor, terms: Terms, is_rough: bool = False) -> None:
+        self.factor, self.terms, self.is_rough = factor, terms, is_rough
         d, full = terms.d, factor.R
         self.norms = column_norms(full)
+        check_finite(self.norms)
         top = np.ravel(full[:1] + full[:1, :1] * terms.shift)  # Unshifting changes only this row.
         self.user_norms = np.hypot(np.hypot(top, column_norms(full[1:])), terms.absorbed_norms)
         self._choose_columns(terms.roundoff)
@@ -41,7 +44,7 @@ class Reduced:
         self.rank_scales = np.maximum(self.norms[:d], carried)
         self._keep(np.flatnonzero(self.norms[:d] > 0))
         if not self._scaled_condition() < 0.5 / NULL_TOLERANCE:
-            del self.R, self.inverse
+            del self.R
             self._keep(self._independent())
 
     def _explained_norms(self) -> np.ndarray:
@@ -72,6 +75,8 @@ class Reduced:
 
     def _keep(self, kept: np.ndarray) -> None:
         d, full = self.terms.d, self.factor.R
+        for cached in ("inverse", "_inverse_rows"):
+            vars(self).pop(cached, None)
         self.kept, self.rank = kept, len(kept)
         self.dropped = np.delete(np.arange(d), kept)
         r = self.rank
@@ -84,11 +89,22 @@ class Reduced:
             varying = self._dropped_part[int(self.terms.intercept) :]
             varying *= column_norms(varying) > NULL_TOLERANCE * self.rank_scales[self.dropped]
         self.rho = column_norms(full[r:, d:])
-        self.inverse = inverse(self.R)
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        return inverse(self.R)
+
+    @cached_property
+    def _inverse_rows(self) -> np.ndarray:
+        """The norms of the rows of R^-1. A rough one is too small once in seven billion."""
+        if not self.is_rough:
+            return column_norms(self.inverse.T)
+        probes = np.random.default_rng(0).standard_normal((self.rank, _PROBES))
+        return 2 * column_norms(self._solve(probes, "N").T) / np.sqrt(_PROBES)
 
     def _scaled_condition(self) -> float:
         with np.errstate(all="ignore"):
-            return float(np.linalg.norm(column_norms(self.inverse.T) * self.rank_scales[self.kept]))
+            return float(np.linalg.norm(self._inverse_rows * self.rank_scales[self.kept]))
 
     def spreads(self, weight: float) -> np.ndarray:
         """The standard deviation of each term but the intercept, or 1 if it does not vary."""
@@ -101,9 +117,10 @@ class Reduced:
 
     def inverse_row_norms(self) -> np.ndarray:
         """Of R^-1 in the user's coordinates: the kept columns' standard errors for unit noise."""
-        norms = column_norms(self.inverse.T)
+        norms = self._inverse_rows.copy()
         if self.terms.intercept:
-            norms[0] = np.linalg.norm(self.inverse[0] - self.terms.shift[self.kept] @ self.inverse)
+            first = (np.arange(self.rank) == 0) - self.terms.shift[self.kept]
+            norms[0] = np.linalg.norm(self._solve(first, "T"))
         return norms
 
     def coefficient_spread(self) -> np.ndarray:
@@ -115,7 +132,7 @@ class Reduced:
     @cached_property
     def condition(self) -> float:
         """F = ||D R^-1||_F for the column norms D: how much rounding in A is magnified."""
-        return float(np.linalg.norm(column_norms(self.inverse.T) * self.norms[self.kept]))
+        return float(np.linalg.norm(self._inverse_rows * self.norms[self.kept]))
 
     @property
     def may_whiten_late(self) -> bool:
@@ -189,7 +206,7 @@ class Reduced:
     def magnified(self, errors: np.ndarray | float) -> float:
         """At least ||E R^-1||, for an E whose columns have these norms."""
         errors = np.broadcast_to(errors, self.terms.width)[self.kept]
-        return float(np.linalg.norm(column_norms(self.inverse.T) * errors))
+        return float(np.linalg.norm(self._inverse_rows * errors))
 
     def in_residuals(self, errors: np.ndarray | float, X: np.ndarray) -> np.ndarray:
         """At least how far the same E moves each residual."""
@@ -199,7 +216,7 @@ class Reduced:
     @cached_property
     def user_condition(self) -> float:
         """As `condition`, for the norms that the columns had before anything was subtracted."""
-        return float(np.linalg.norm(column_norms(self.inverse.T) * self.user_norms[self.kept]))
+        return float(np.linalg.norm(self._inverse_rows * self.user_norms[self.kept]))
 
     def wide(self) -> np.ndarray:
         """R with the dropped columns put back, as exact combinations of the kept ones."""
@@ -225,7 +242,7 @@ class Reduced:
         # Noise on a column of tiny scale would swamp the direction once it is in the user's
         # units, so entries at the level of rounding are cleared, if that leaves it null.
         size = self.rank_scales @ np.abs(V)
-        noise = 64 * UNIT * np.outer(self.expand(column_norms(self.inverse.T)), size)
+        noise = 64 * UNIT * np.outer(self.expand(self._inverse_rows), size)
         cleared = np.where(np.abs(V) < noise, 0.0, V)
         is_null = column_norms(self.factor.R[:d, :d] @ cleared) <= NULL_TOLERANCE * size
         return np.where(is_null, cleared, V)
@@ -234,7 +251,7 @@ class Reduced:
     def condition_number(self) -> float:
         """Of the user's kept columns scaled to unit length. Past 200 of them, a close estimate."""
         norms, shift = self.user_norms[self.kept], self.terms.shift[self.kept]
-        R, W = self.R, self.inverse
+        R = self.R
         if self.rank <= 200:
             M = R.copy()
             M[0] += R[0, 0] * shift
@@ -247,7 +264,7 @@ class Reduced:
             u = (R @ u) @ R
             u = (u + shift * u[0]) / norms
             v = v / np.linalg.norm(v) * norms
-            v = W @ ((v - shift * v[0]) @ W)
+            v = self._solve(self._solve(v - shift * v[0], "T"), "N")
             v[0] -= shift @ v
             v *= norms
         return float(np.sqrt(np.linalg.norm(u) * np.linalg.norm(v)))

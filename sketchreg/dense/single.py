@@ -14,6 +14,7 @@ from sketchreg.kernels.blas import linalg
 
 SINGLE_UNIT = 2.0**-24
 _PROBES = 32
+_MOST_INVERTED = 1500  # Columns. With more, the inverse costs a good part of a pass.
 Pieces = Sequence[np.ndarray]  # A sketch's rows, row-major.
 
 
@@ -71,7 +72,7 @@ def _reduce(G: np.ndarray, terms: Terms) -> Reduced | None:
     if (R := root_of(G, overwrite=True)) is None:
         return None
     R *= norms
-    reduced = Reduced(Factor(R.astype(np.float64, copy=False)), terms)
+    reduced = Reduced(Factor(R.astype(np.float64, copy=False)), terms, len(R) > _MOST_INVERTED)
     return reduced if reduced.rank == np.count_nonzero(norms[: terms.d]) > 0 else None
 
 

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sketchreg
+from sketchreg.dense import single
 from sketchreg.solvers.parts import costs, embedding
 from tests.helpers import FAMILIES, lstsq, problem, simple, true_gap, with_ones
 
@@ -38,10 +39,10 @@ def test_the_gap_holds_at_every_condition_number(family, kept):
 def test_costs_no_digit_and_at_most_one_more_pass(noise, kept):
     A, b = problem(0, "gaussian", 20_000, cond=100, noise=noise)
     options = {"method": "precondition", "sketch_rows": 2000}
-    single, double = (sketchreg.solve(A, b, max_passes=most, **options) for most in (None, 100))
+    rough, double = (sketchreg.solve(A, b, max_passes=most, **options) for most in (None, 100))
     assert kept == [noise > 1e-4]
-    assert_allclose(single.coef, lstsq(A, b), rtol=1e-8)
-    assert single.passes <= double.passes + 1
+    assert_allclose(rough.coef, lstsq(A, b), rtol=1e-8)
+    assert rough.passes <= double.passes + 1
 
 
 @pytest.mark.parametrize("scale", [1e-110, 1e-44, 1e-25, 1e-15, 1e19, 1e37, 1e100])
@@ -80,3 +81,17 @@ def test_a_tiny_column_is_fitted_or_refused_but_never_dropped(intercept, kept):
         assert fit.coef[-1] * scale == pytest.approx(expected, rel=1e-7)
     with pytest.raises(sketchreg.DataError, match="'x3' are too small to square"):
         sketchreg.solve(A * [1, 1, 1, 1e-170], b, **options)
+
+
+@pytest.mark.parametrize("eps", [None, 1e-9])
+def test_an_estimated_condition_number_changes_no_answer(eps, kept, monkeypatch):
+    A, b = problem(0, "heavy-tails", 20_000, 210, cond=10)
+    A[:, 7] = 0
+    fits = []
+    for most in (1000, 0):
+        monkeypatch.setattr(single, "_MOST_INVERTED", most)
+        fits.append(sketchreg.solve(A, b, method="precondition", eps=eps, sketch_rows=4000))
+    exact, rough = fits
+    assert kept == [True, True] and (rough.rank, rough.passes) == (exact.rank, exact.passes)
+    assert_allclose(rough.coef, exact.coef, rtol=1e-7)
+    assert exact.gap <= rough.gap <= max(4 * exact.gap, 1e-18)
