@@ -15,6 +15,7 @@ from sketchreg.core.block import Block
 from sketchreg.core.randomness import RowRandom
 from sketchreg.core.state import Stateful
 from sketchreg.kernels import routines
+from sketchreg.kernels.heap import zeros_apart
 
 
 class Sketch(Stateful, ABC):
@@ -25,7 +26,7 @@ class Sketch(Stateful, ABC):
     def __init__(self, size: int, width: int, random: RowRandom, power: float = 0.0) -> None:
         self.size, self.width, self.random = size, width, random
         self.weight_power = power or self.weight_power
-        self.total = np.zeros((size, width))
+        self.total = zeros_apart(size, width)
 
     @property
     def nbytes(self) -> int:

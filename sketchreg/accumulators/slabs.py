@@ -8,6 +8,7 @@ import numpy as np
 from sketchreg.accumulators.sketches import SparseSign, hash_rows, scatter_block
 from sketchreg.core.block import Block
 from sketchreg.core.randomness import RowRandom
+from sketchreg.kernels.heap import zeros_apart
 
 
 class SlabSign(SparseSign):
@@ -32,7 +33,7 @@ class SlabSign(SparseSign):
         dtype: Any = np.float64,
     ) -> None:
         super().__init__(size, width, random, power, entries)
-        self.total = np.zeros((size, width), dtype)
+        self.total = zeros_apart(size, width, dtype)
         self.edges = np.arange(self.entries + 1) * size // self.entries
         self.run_rows = size // self.entries
 

@@ -214,6 +214,17 @@ def test_decoded_rows_are_kept_only_where_they_fit(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("sketch", [(), ("--sketch", "sparse-sign", "--sketch-rows", "6900")])
+def test_a_sketch_that_is_taken_again_leaves_nothing_behind(sketch, tmp_path):
+    A = np.random.default_rng(0).standard_normal((60_000, 501))
+    A[:, 1] = A[:, 0]  # Single precision cannot settle the rank.
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["A"], file["b"] = A[:, :-1], A[:, -1]
+    options = ("--method", "precondition", "--eps", "1e-2", "--threads", "3", *sketch)
+    assert solve_within(tmp_path / "a.h5", 200, *options)[0]["rank"] == 499
+
+
+@pytest.mark.slow
 def test_a_file_larger_than_this_machines_memory(tmp_path):
     size = int(1.05 * limits.machine_memory())
     if shutil.disk_usage(tmp_path).free < 1.2 * size:

@@ -21,6 +21,7 @@ from sketchreg.dense.reduced import Reduced
 from sketchreg.dense.single import rough_leverages, solve_single
 from sketchreg.errors import OptionError
 from sketchreg.kernels import routines
+from sketchreg.kernels.heap import release_freed_memory
 from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.settings import Settings
 
@@ -167,6 +168,7 @@ def _attempt(data: Passes, plan: SketchPlan, seed: int) -> Embedding:
     if plan.rough and (embedding := _attempt_single(data, plan, seed)):
         return embedding
     plan = plan.in_double()
+    release_freed_memory()  # An earlier attempt's sketches would otherwise stay beside the new.
     sketch = data.fold(plan.maker(data.terms.width, seed), "sketch").value()
     return factor_sketch(data, plan, sketch)
 
@@ -186,7 +188,7 @@ def _attempt_single(data: Passes, plan: SketchPlan, seed: int) -> Embedding | No
         return None
     embedding = Embedding(plan, *found)
     if plan.shrink and _is_crowded(rough_leverages(embedding.reduced, pieces), embedding.aspect):
-        data.notices.note("Leverage is bunched in some runs of rows; taking another sketch.")
+        data.notices.note("The rows that count are too close together; taking another sketch.")
         return None
     return embedding
 
