@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from sketchreg.core.system import check_system
 from sketchreg.errors import DataError, OptionError, SketchregError
 from sketchreg.version import VERSION
 
@@ -50,6 +51,7 @@ def __getattr__(name: str) -> Any:
         return import_module("sketchreg.estimators")
     if name not in __all__:
         raise AttributeError(f"module 'sketchreg' has no attribute {name!r}")
+    check_system()
     module = "results" if name[0].isupper() else f"api.{name}"
     return getattr(import_module(f"sketchreg.{module}"), name)
 

@@ -25,8 +25,11 @@ from sketchreg.api.estimator_inputs import is_named, is_source
 from sketchreg.api.predict import predict
 from sketchreg.api.solve import solve
 from sketchreg.api.spec_parts import Bounds
+from sketchreg.core.system import check_system
 from sketchreg.errors import ArgumentError, DataError, OptionError
 from sketchreg.results import Fit, Fits, Prediction
+
+check_system()
 
 __all__ = ["Classifier", "Regressor"]
 

@@ -13,6 +13,7 @@ import click
 
 from sketchreg.cli import generate, info, leverage, merge, predict, sample, sketch, solve, table
 from sketchreg.core.messages import printable
+from sketchreg.core.system import check_system
 from sketchreg.errors import OptionError, SketchregError
 from sketchreg.version import VERSION
 
@@ -46,8 +47,10 @@ class _Commands(click.Group):
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="""\b
 Examples:
-  sketchreg solve data.h5 --eps 1e-8
-  sketchreg leverage data.parquet --top 20""",
+  sketchreg info sales.csv
+  sketchreg solve sales.csv -y price -x size,town -o model.json
+  sketchreg predict model.json new.csv
+  sketchreg solve --help""",
 )
 @click.version_option(VERSION, prog_name="sketchreg")
 def cli() -> None:
@@ -63,11 +66,15 @@ def _fail(message: object, status: int) -> int:
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, and give its exit status."""
     try:
+        check_system()
         cli.main(arguments, prog_name="sketchreg")
     except SystemExit as done:
         return int(done.code or 0)
     except _Interrupted as interrupted:
-        return 128 + interrupted.number
+        status = 128 + interrupted.number
+        if interrupted.number == _SIGPIPE:
+            return status
+        return _fail(f"Stopped by {signal.Signals(interrupted.number).name}.", status)
     except SketchregError as error:
         return _fail(error, 2 if isinstance(error, OptionError) else 1)
     except MemoryError:
