@@ -25,7 +25,7 @@ from sketchreg.core import option_values
 @options.memory
 @options.chatter
 def command(file: str, **given: Any) -> None:
-    """Stream a test problem b = Ax + noise to FILE (.h5 or .parquet)."""
+    """Write a test problem b = Ax + noise to FILE (.h5 or .parquet)."""
     from sketchreg.api.generate import generate
 
     generate(file, **library_options(given))

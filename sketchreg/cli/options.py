@@ -1,5 +1,6 @@
 """Options that several commands share, and help that shows them in groups."""
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,19 +8,22 @@ import click
 
 from sketchreg.api.methods import loss_names
 from sketchreg.core import option_values
+from sketchreg.errors import DataError
 
 Decorator = Callable[[Any], Any]
 _SECTIONS = (
     "Common options",
     "Families and losses",
+    "Standard errors and tests",
+    "Fixed effects, instruments and groups",
+    "Penalties and constraints",
     "Choosing the data",
     "Text files",
-    "Constraints and penalties",
     "Method",
     "For --method sgd",
     "Resources",
 )
-COMMON, LOSS, DATA, TEXT, LIMITS, METHOD, SGD, RESOURCES = _SECTIONS
+COMMON, LOSS, ERRORS, PANEL, LIMITS, DATA, TEXT, METHOD, SGD, RESOURCES = _SECTIONS
 _ONCE = {
     "--where": "Join the conditions with `and`",
     "--formula": "Give one",
@@ -44,7 +48,21 @@ class Command(click.Command):
         for flag, fix in _ONCE.items():
             if flags.count(flag) > 1 and not ctx.resilient_parsing:
                 raise click.UsageError(f"{flag} is given more than once. {fix}.", ctx)
-        return super().parse_args(ctx, args)
+        rest = super().parse_args(ctx, list(args))
+        if not ctx.resilient_parsing:
+            self._check_lists(args, ctx.params.get("data", ()))
+        return rest
+
+    def _check_lists(self, args: list[str], data: Sequence[str]) -> None:
+        """Explains `-x a b`, in which b is taken for a file."""
+        lists = {flag for each in self.params if each.metavar == "NAMES" for flag in each.opts}
+        for flag, names, word in zip(args, args[1:], args[2:]):
+            is_name = len(data) > 1 and word in data and word.replace(",", "").isidentifier()
+            if flag in lists and is_name and not os.path.exists(word):
+                raise DataError(
+                    f"{word} does not exist. To list columns, use commas and no spaces: "
+                    f"{flag} {names.rstrip(',')},{word}"
+                )
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {name: [] for name in _SECTIONS}
@@ -116,21 +134,21 @@ columns = together(
     option(
         COMMON,
         "-y --target NAME...",
-        "The response: a column, a dataset, or a column number (-1 is the last). "
-        "Default: found by name, such as y or b.",
+        "The response: a column, its number (-1 is the last), or a dataset. Default: y, b, ...",
     ),
     option(
         COMMON,
         "-x --features NAMES...",
-        "Columns (comma list, globs) or a dataset. Default: every other numeric column.",
+        "The predictors, such as size,town or 'x*'. Text becomes a category. "
+        "Default: every other numeric column.",
     ),
-    option(COMMON, "--formula TEXT", "The model, such as 'log(wage) ~ educ*sex + I(age**2)'."),
+    option(COMMON, "--formula TEXT", "In place of -y and -x: 'log(wage) ~ educ*sex | firm'."),
     option(DATA, "--exclude NAMES...", "Columns to leave out."),
-    option(DATA, "--intercept/--no-intercept", "Default: a table gets one, and a matrix does not."),
-    option(DATA, "--categorical NAMES...", "Numeric columns to treat as levels, as text in -x is."),
+    option(DATA, "--intercept/--no-intercept", "Default: yes for a table, no for a matrix."),
+    option(DATA, "--categorical NAMES...", "Numeric columns to treat as categories."),
     option(DATA, "--base COLUMN=LEVEL...", "The level with no term. Default: the first, sorted."),
     option(
-        DATA, "--weights EXPR", "Non-negative weights on each row's loss: a column, or 1/variance."
+        DATA, "--weights EXPR", "Each row's weight: a column, or an expression like 1/variance."
     ),
 )
 
@@ -139,17 +157,28 @@ losses = together(
         COMMON,
         "--family NAME",
         option_values.FAMILIES,
-        f"A generalised linear model: {', '.join(option_values.FAMILIES[1:])}.",
+        f"A generalised linear model: {', '.join(option_values.FAMILIES[1:])}. "
+        "Logistic is binomial.",
     ),
-    choice(COMMON, "--loss", loss_names(), "What to minimise. Default: l2, least squares."),
-    choice(LOSS, "--link", option_values.LINKS, "Default: logit for classes, and otherwise log."),
+    choice(
+        LOSS,
+        "--loss NAME",
+        loss_names(),
+        f"What to minimise: {', '.join(loss_names())}. Default: l2, least squares.",
+    ),
+    choice(
+        LOSS,
+        "--link NAME",
+        option_values.LINKS,
+        f"{', '.join(option_values.LINKS)}. Default: logit for classes, and otherwise log.",
+    ),
     option(LOSS, "--offset EXPR", "Added to each row's predictor, such as 'log(exposure)'."),
     option(
-        LOSS, "--power P", "Of lp, from 1 up; or of tweedie, between 1 and 2 (default: 1.5).", float
+        LOSS, "--power P", "For lp, 1 or more. For tweedie, between 1 and 2; default: 1.5.", float
     ),
     option(LOSS, "--theta T", "The negative binomial's shape. Default: estimated.", float),
     option(
-        LOSS, "--delta D", "Where huber turns straight. Default: 1.345 robust deviations.", float
+        LOSS, "--delta D", "Huber's threshold. Default: 1.345 robust standard deviations.", float
     ),
 )
 
@@ -176,7 +205,7 @@ formats = together(
 
 keep = option(COMMON, "--keep NAMES...", "Columns to copy through; _file is the source file.")
 
-verbatim = option(COMMON, "--verbatim", "In CSV, leave alone text that looks like a formula.")
+verbatim = option(TEXT, "--verbatim", "In CSV output, do not escape spreadsheet formulas.")
 plot = option(COMMON, "--plot FILE", "Draw the result: .png, .svg or .pdf.")
 
 missing = together(
@@ -185,8 +214,10 @@ missing = together(
 )
 
 absorb = together(
-    option(DATA, "--absorb NAMES...", "Fixed effects, such as worker,firm,state^year."),
-    choice(DATA, "--singletons", option_values.SINGLETONS, "Rows alone in a level. Default: keep."),
+    option(COMMON, "--absorb NAMES...", "Fixed effects, such as worker,firm,state^year."),
+    choice(
+        PANEL, "--singletons", option_values.SINGLETONS, "Rows alone in a level. Default: keep."
+    ),
 )
 
 sketch_rows = option(METHOD, "--sketch-rows K", "Overrides the sketch's size.", int)
@@ -206,7 +237,7 @@ sketch = together(
 seed = option(METHOD, "--seed N", "The same seed gives the same run. Default: 0.", int)
 
 memory = option(
-    RESOURCES,
+    COMMON,
     "--memory SIZE",
     "Cap on the whole process, such as 512M or 4G. Default: half the machine's, or three "
     "quarters of the job's limit.",
@@ -222,7 +253,7 @@ chatter = together(
 resources = together(
     memory,
     option(RESOURCES, "--threads N", "Default: the job's cores.", int),
-    option(RESOURCES, "--temp-dir FOLDER", "Where spooled data go."),
+    option(RESOURCES, "--temp-dir FOLDER", "Where temporary files go."),
     option(
         RESOURCES,
         "--scheduler ADDRESS",
@@ -231,7 +262,7 @@ resources = together(
     chatter,
 )
 
-checkpoint = option(RESOURCES, "--checkpoint FILE", "Save the work here; the same command resumes.")
+checkpoint = option(RESOURCES, "--checkpoint FILE", "Save progress here; rerun to resume.")
 
 
 def output(help: str, **more: Any) -> Decorator:

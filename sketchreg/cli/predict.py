@@ -28,10 +28,13 @@ _SUMMARY_ROWS = 10
 @option(COMMON, "-x --features NAME", "The matrix to use, if DATA holds several.")
 @option(COMMON, "--fit LABEL", "Apply only this one of the model's fits, such as q=0.9.")
 @options.choice(
-    COMMON, "--unseen", UNSEEN_RULES, "What a new level gives. Default: missing, no prediction."
+    COMMON,
+    "--unseen",
+    UNSEEN_RULES,
+    "For a level or id that the model has not seen: no prediction (default), or a term of zero.",
 )
 @options.choice(COMMON, "--scale", SCALES, "For a family. Default: response, the mean.")
-@option(COMMON, "--offset EXPR", "In place of the model's own. 0 gives rates.")
+@option(COMMON, "--offset EXPR", "Replaces the model's offset; 0 gives rates.")
 @option(COMMON, "--effects FILE", "The fixed effects that solve --effects wrote.")
 @options.choice(COMMON, "--interval", INTERVALS, "Add low and high. The model needs --vcov.")
 @option(COMMON, "--level P", "The intervals' level. Default: the model's, or 0.95.", float)
@@ -46,10 +49,10 @@ _SUMMARY_ROWS = 10
 @options.formats
 @options.resources
 def command(model: str, data: tuple[str, ...], format: str | None, **given: Any) -> None:
-    """Apply the fits in MODEL, which solve wrote with -o, to each row of DATA.
+    """Apply a stored MODEL to each row of DATA, or score it.
 
-    Columns are matched by name. A row with a missing value gets no prediction, and by default nor
-    does one with a level that the model has not seen.
+    MODEL is what solve wrote with -o. Columns are matched by name. A row with a missing value gets
+    no prediction, and by default nor does one with a level that the model has not seen.
     """
     from sketchreg.api.predict import predict
     from sketchreg.output.fits import format_metrics

@@ -3,7 +3,7 @@ from typing import Any
 from sketchreg.api.methods import METHOD_NAMES, methods_of
 from sketchreg.cli import options
 from sketchreg.cli.console import csv_guard, library_options, show_pieces
-from sketchreg.cli.options import COMMON, DATA, LIMITS, METHOD, SGD, choice, option
+from sketchreg.cli.options import COMMON, ERRORS, LIMITS, LOSS, METHOD, PANEL, SGD, choice, option
 from sketchreg.core import option_values
 
 NOT_CONVERGED = 3
@@ -15,6 +15,7 @@ NOT_CONVERGED = 3
     sketchreg solve data.h5 --eps 1e-8
     sketchreg solve flights.parquet -y arr_delay -x dep_delay,distance
     sketchreg solve panel.dta --formula 'wage ~ union | worker + year' --cluster worker
+    sketchreg solve clicks.csv -y clicked -x user,item --family binomial --ridge auto
     sketchreg solve wages.parquet -y wage --quantile 0.1,0.5,0.9 --se kernel
     zcat sales.csv.gz | sketchreg solve - -y price --format json
     sketchreg solve 'parts/*.parquet' -y price --memory 1G -o model.json
@@ -25,26 +26,25 @@ NOT_CONVERGED = 3
 @option(
     COMMON,
     "--eps E",
-    "Ask for a loss within 1 + E of the best; 0 asks for all that double precision allows. "
-    "Default: eight correct digits, or 0.01 for the approximate methods.",
+    "Accept a loss within a factor 1 + E of the best. Default: eight correct digits, "
+    "or 0.01 for the approximate methods.",
     float,
 )
 @options.losses
 @option(COMMON, "--quantile LIST", "Fit these quantiles, such as 0.1,0.5,0.9.")
-@option(COMMON, "--exponentiate", "Print odds or rate ratios, for a --family.")
-@options.output("Also write the fit: .json, .jsonl, .csv or .npy.")
-@options.output_format(("table", "csv", "json"), "What to print. Default: table.")
-@options.verbatim
-@options.plot
-@choice(DATA, "--weight-kind", option_values.WEIGHT_KINDS, "For the errors. Default: analytic.")
-@option(DATA, "--hash BITS", "Hash the categories into 2^BITS columns.", int)
-@option(DATA, "--by NAMES...", "A fit for each group of these columns.")
+@option(LOSS, "--exponentiate", "Print a family's odds or rate ratios.")
 @options.absorb
-@option(DATA, "--effects FILE", "Write the fixed effects, for predict: .csv or .parquet.")
-@option(DATA, "--endogenous NAMES...", "Features to instrument, by two-stage least squares.")
-@option(DATA, "--instruments NAMES...", "Their instruments.")
+@option(COMMON, "--cluster NAMES...", "Cluster the standard errors, in one way or several.")
+@options.output("Also store the fit: .json, .jsonl, .csv or .npy.")
+@choice(COMMON, "--format KIND", ("table", "csv", "json"), "Print a table (default), csv or json.")
+@options.plot
+@option(PANEL, "--effects FILE", "Write the fixed effects, for predict: .csv or .parquet.")
+@option(PANEL, "--endogenous NAMES...", "Features to instrument, by two-stage least squares.")
+@option(PANEL, "--instruments NAMES...", "Their instruments.")
+@option(PANEL, "--by NAMES...", "A separate fit for each group of these columns.")
 @options.missing
 @options.formats
+@options.verbatim
 @choice(
     METHOD,
     "--method NAME",
@@ -52,7 +52,7 @@ NOT_CONVERGED = 3
     "".join(
         f"For {loss}: {', '.join(row.name for row in methods_of(loss))}. " for loss in ("l2", "l1")
     )
-    + "Quantiles take those of l1, and smooth losses newton or matrix-free. Default: "
+    + "Quantiles take those of l1; families, huber and lp take newton or matrix-free. Default: "
     "auto, the cheapest exact one.",
 )
 @options.sketch
@@ -64,29 +64,35 @@ NOT_CONVERGED = 3
     "For dependent columns. Default: drop in a table, min-norm in a matrix.",
 )
 @option(
-    METHOD,
+    ERRORS,
     "--se KIND",
-    f"Standard errors: {', '.join(option_values.STANDARD_ERRORS)}; robust is hc1. "
-    "Default: classic where they cost no extra pass. Quantiles have kernel.",
+    f"{', '.join(option_values.STANDARD_ERRORS)} (for quantiles), or robust (hc1). "
+    "Default: classic, if that costs no extra pass.",
     options.LenientChoice(option_values.STANDARD_ERRORS),
 )
-@option(METHOD, "--cluster NAMES...", "Cluster-robust errors (CR1), in one way or several.")
-@option(METHOD, "--test TEXT...", "A joint Wald test, such as 'a = 0, b = 2*c'. Repeatable.")
-@option(METHOD, "--level P", "Of the confidence intervals. Default: 0.95.", float)
-@option(METHOD, "--vcov", "Add the covariance matrix to the JSON.")
+@option(ERRORS, "--test TEXT...", "A joint Wald test, such as 'a = 0, b = 2*c'. Repeatable.")
+@option(ERRORS, "--level P", "The confidence intervals' level. Default: 0.95.", float)
+@option(ERRORS, "--vcov", "Add the covariance matrix to the JSON.")
+@choice(
+    ERRORS,
+    "--weight-kind KIND",
+    option_values.WEIGHT_KINDS,
+    "Whether --weights are analytic (default) or frequency.",
+)
 @option(METHOD, "--max-passes N", "Stop early with the best so far.", int)
 @option(
     LIMITS,
     "--ridge LIST",
-    "Add L ||x||^2 / 2 to ||Ax - b||^2 / 2; a fit for each L, or auto to choose.",
+    "Add L ||x||^2 / 2 to ||Ax - b||^2 / 2. A list gives a fit for each L; auto chooses one.",
 )
 @option(LIMITS, "--lasso LIST", "Add L ||x||_1 likewise. With --ridge, the elastic net.")
-@option(LIMITS, "--cv K", "Held-out loss in K folds. It chooses among the penalties.", int)
+@option(LIMITS, "--cv K", "Cross-validate in K folds, and choose among the penalties.", int)
 @option(LIMITS, "--cv-by NAMES...", "Keep each group of these columns within one fold.")
 @option(LIMITS, "--all-levels", "Under a penalty, give each base level a term too.")
+@option(LIMITS, "--hash BITS", "Hash the categories into 2^BITS columns.", int)
 @option(LIMITS, "--standardize", "Penalise as if columns had unit variance.")
 @option(LIMITS, "--nonneg", "No coefficient is negative.")
-@option(LIMITS, "--bound NAME=LO:HI...", "Either side may be empty. Repeatable.")
+@option(LIMITS, "--bound NAME=LO:HI...", "Bound a coefficient, such as price=:0. Repeatable.")
 @option(LIMITS, "--l1-ball R", "||x||_1 is at most R.", float)
 @option(LIMITS, "--l2-ball R", "||x||_2 is at most R.", float)
 @option(LIMITS, "--simplex", "Coefficients are non-negative and sum to 1.")
@@ -99,9 +105,10 @@ NOT_CONVERGED = 3
 @options.resources
 @options.checkpoint
 def command(data: tuple[str, ...], format: str | None, **given: Any) -> None:
-    """Fit a regression to DATA: files, folders, globs, or - for standard input.
+    """Fit a regression to DATA: by default, least squares.
 
-    Exits with 3 if the fit is not certified to --eps; the best one is still written.
+    DATA is files, folders, globs, or - for standard input. Exits with 3 if the fit is not
+    certified to --eps; the best one is still written.
     """
     from sketchreg.api.solve import solve
     from sketchreg.output.fits import csv_pieces

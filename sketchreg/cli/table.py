@@ -23,7 +23,10 @@ from sketchreg.cli.options import COMMON, option
 @options.verbatim
 @options.quiet
 def command(models: tuple[str, ...], **given: Any) -> None:
-    """Lay the fits that solve wrote with -o side by side, as a paper's regression table."""
+    """Lay stored fits side by side, as a table for a paper.
+
+    Each file is one that solve wrote with -o.
+    """
     from sketchreg.api.table import table
 
     text = table(models, **library_options(given))

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import sketchreg
 from sketchreg.cli.main import cli as group
+from sketchreg.cli.main import run
 from sketchreg.core import option_values
 from tests.helpers import (
     COMMAND,
@@ -42,6 +43,33 @@ def test_help_has_groups_and_ends_with_examples(cli, name):
     out = cli(name, "--help").out
     assert out.index("Common options:") < out.index("Examples:")
     assert "sketchreg" in out.strip().splitlines()[-1]
+
+
+def test_the_list_of_commands_cuts_no_summary_short(cli):
+    listing = cli("--help").out.partition("Commands:")[2]
+    assert "solve" in listing
+    assert "..." not in listing
+
+
+def test_solve_help_starts_with_one_screen_of_common_options(cli):
+    common = cli("solve", "--help").out.partition("Common options:")[2].partition("\n\n")[0]
+    assert len(common.splitlines()) <= 24
+    for flag in ("-y", "-x", "--formula", "--family", "--absorb", "--cluster", "--memory", "-o"):
+        assert f"\n  {flag}" in common
+
+
+@pytest.mark.parametrize("first", ["x0", "x0,"])
+def test_columns_parted_by_spaces_get_the_fix(path, capsys, first):
+    assert run(["solve", str(path), "-x", first, "x1"]) == 1
+    assert capsys.readouterr().err.endswith("use commas and no spaces: -x x0,x1\n")
+
+
+def test_a_folder_may_follow_a_list_of_columns(cli, path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    os.mkdir("more")
+    write_parquet(tmp_path / "more" / "b.parquet", columns(A[:100], b[:100]))
+    fit = strict_json(cli("solve", path, "-x", "x0", "more", "--format", "json").out)
+    assert fit["n_rows"] == len(A) + 100
 
 
 def test_version():
@@ -218,15 +246,24 @@ def test_a_signal_leaves_the_earlier_output(long_file, tmp_path, number):
     output.write_text("earlier")
     child = subprocess.Popen(
         [*COMMAND, "leverage", long_file, "-q", "-o", output],
+        stderr=subprocess.PIPE,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     while len(os.listdir(tmp_path)) < 2 and child.poll() is None:
         time.sleep(0.002)
     child.send_signal(number)
-    assert child.wait(30) == 128 + number
+    assert child.communicate(timeout=30)[1] == f"Error: Stopped by {number.name}.\n".encode()
+    assert child.returncode == 128 + number
     assert (os.listdir(tmp_path), output.read_text()) == (["scores.csv"], "earlier")
 
 
+@pytest.fixture
+def no_bytecode(monkeypatch):
+    """Under a limit on file size, Python would cache modules cut short, for every later run."""
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
+
+
+@pytest.mark.usefixtures("no_bytecode")
 @pytest.mark.parametrize("ending", ["csv", "parquet", "h5", "npy"])
 def test_a_full_disk_leaves_nothing(long_file, tmp_path, ending):
     resource = pytest.importorskip("resource")
@@ -240,6 +277,7 @@ def test_a_full_disk_leaves_nothing(long_file, tmp_path, ending):
     assert f"Cannot write {tmp_path}" in done.stderr and not os.listdir(tmp_path)
 
 
+@pytest.mark.usefixtures("no_bytecode")
 @pytest.mark.parametrize("option", ["-o", "--checkpoint"])
 def test_a_full_disk_leaves_no_summary_or_checkpoint(long_file, tmp_path, option):
     resource = pytest.importorskip("resource")
