@@ -10,8 +10,8 @@ from sketchreg.kernels import routines
 from sketchreg.kernels.blas import linalg
 from sketchreg.kernels.coded import CodedMatrix
 from sketchreg.kernels.cross_products import CodedProducts, DenseProducts
+from sketchreg.kernels.error_free import HAS_EXTENDED
 
-_HAS_EXTENDED = np.finfo(np.longdouble).eps < 1e-18
 _PRODUCT_ENTRIES = 3e5  # Of one sparse product, so that it stays within a block's memory.
 
 
@@ -118,4 +118,4 @@ class Gram(DenseProducts):
 
 def is_very_sparse(row_values: float, width: int) -> bool:
     """Whether sparse cross products beat dense ones, which run some 400 times faster a term."""
-    return bool(_HAS_EXTENDED) and 20 * row_values < width
+    return HAS_EXTENDED and 20 * row_values < width

@@ -6,7 +6,7 @@ from sketchreg.core.block import Block
 from sketchreg.core.state import Stateful
 from sketchreg.kernels import routines
 from sketchreg.kernels.coded import CodedMatrix
-from sketchreg.kernels.error_free import two_sum
+from sketchreg.kernels.error_free import HAS_EXTENDED, two_sum
 
 # How many rows, and then how many blocks, are summed in plain arithmetic. Together they bound the
 # gradient's rounding, since the sum of those sums is compensated.
@@ -36,6 +36,11 @@ class Residuals(Stateful):
         return self.total + (self.recent + self.lost)
 
     def update(self, block: Block) -> None:
+        is_summed_well = HAS_EXTENDED or isinstance(block.sparse, CodedMatrix)
+        for _, tile in block.tiles(len(block) if is_summed_well else SUM_ROWS):
+            self._take(tile)
+
+    def _take(self, block: Block) -> None:
         dense = block.dense()
         r = block.design_times(self.X, dense)
         np.subtract(block.response(), r, out=r)
