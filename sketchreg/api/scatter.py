@@ -23,9 +23,7 @@ class _LinearResiduals:
     target: int
 
     def __call__(self, block: Block) -> Block:
-        x = self.coef[:, None].copy()
-        x[:1] += block.terms.shift[: block.terms.d] @ x
-        fitted = block.design_times(x)
+        fitted = block.design_times(block.terms.directions_from_user(self.coef[:, None]))
         return replace(
             block, features=fitted, targets=block.targets[:, [self.target]] - fitted, sparse=None
         )

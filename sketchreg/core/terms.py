@@ -97,6 +97,19 @@ class Terms:
         """Move the shift, which must stay zero wherever `is_shifted` is false."""
         self.shift[:] = shift
 
+    def unshift_targets(self) -> None:
+        """For a family, which takes its target as it stands."""
+        self.shift[self.d :] = 0.0
+
+    def for_view(self) -> "Terms":
+        """With a shift and probe rows of its own."""
+        return replace(self, shift=self.shift.copy(), probe_rows=[])
+
+    def for_target(self, target: int, width: int) -> "Terms":
+        """For coefficients that have `width` columns, all for one target: one for each class."""
+        shift = np.append(self.shift[: self.d], [self.shift[self.d + target]] * width)
+        return replace(self, shift=shift, targets=(self.targets[target],) * width)
+
     def rearranged(self, features: list[int], targets: list[int]) -> "Terms":
         """For a smaller problem, made of these columns of [A B]. An intercept stays first."""
         names, at = (*self.names, *self.targets), [*features, *targets]
@@ -131,6 +144,12 @@ class Terms:
         """Changes of coefficients (columns of V) in the user's coordinates."""
         V = V.copy()
         V[:1] -= self.shift[: self.d] @ V
+        return V
+
+    def directions_from_user(self, V: np.ndarray) -> np.ndarray:
+        """The shifted A times these is the unshifted A times V."""
+        V = V.copy()
+        V[:1] += self.shift[: self.d] @ V
         return V
 
     def to_user(self, X: np.ndarray) -> np.ndarray:

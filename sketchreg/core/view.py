@@ -27,7 +27,7 @@ class View:
         self, data: Passes, *steps: Step, terms: Terms | None = None, census: Census | None = None
     ) -> None:
         self.data, self.steps = data, steps
-        self.terms = terms or replace(data.terms, shift=data.terms.shift.copy(), probe_rows=[])
+        self.terms = terms or data.terms.for_view()
         self.notices, self.memory, self.key_counts = data.notices, data.memory, data.key_counts
         self.n_stored, self.is_once, self.can_repeat = data.n_stored, data.is_once, data.can_repeat
         self.has_rows, self.row_values = data.has_rows, data.row_values

@@ -57,15 +57,10 @@ def make_model_scorer(
     if estimate.stop not in (Stop.REACHED, Stop.FLOOR, Stop.EXACT_FIT):
         raise DataError("The model's fit did not converge, so it has no leverages. Try `solve`.")
     assert estimate.row_model
-    terms, width = data.terms, data.terms.d + influence  # Leverages alone need no target.
-    shift = terms.shift[:width] * (np.arange(width) < terms.d)
-    terms = replace(
-        terms,
-        targets=terms.targets[:influence],
-        shift=shift,
-        typical=terms.typical[:width],
-        probe_rows=[],
-    )
+    terms, width = data.terms.for_view(), data.terms.d + influence  # Leverages need no target.
+    terms.unshift_targets()
+    shift, typical = terms.shift[:width], terms.typical[:width]
+    terms = replace(terms, targets=terms.targets[:influence], shift=shift, typical=typical)
     view = View(data, estimate.row_model.working, partial(_as_in, terms), terms=terms)
     working = make(view)
     if settings.minimised.uses_z:

@@ -124,8 +124,7 @@ class HeldOutLosses(Stateful):
             self._add(found)
 
     def _loss(self, rows: Block, fit: _Scored) -> float:
-        X = fit.coef.copy()
-        X[:1] += rows.terms.shift[: rows.terms.d] @ X
+        X = rows.terms.directions_from_user(fit.coef)
         eta = rows.design_times(X) + (0.0 if rows.offsets is None else rows.offsets[:, None])
         with np.errstate(all="ignore"):
             losses = fit.response.losses(eta, rows.targets[:, fit.response.target])

@@ -115,7 +115,7 @@ def absorb_one(data: Passes, effect: Effect, counts_rows: bool, wants_products: 
     """
     name = effect.name
     width, memory = data.terms.width, data.memory
-    terms = replace(data.terms, shift=data.terms.shift.copy(), probe_rows=[], coded=())
+    terms = replace(data.terms.for_view(), coded=())
     memory.widen_rows(16 * width)  # The rows become dense, and their sums take twice the bytes.
     squares = PEAK_COPIES * square_bytes(data) * wants_products
     if counted := data.key_counts.get("absorb"):  # A dry run, which only plans the memory.

@@ -75,7 +75,7 @@ def absorb_several(data: Passes, options: EffectOptions) -> Absorbed:
     memory.set_aside(SPARSE_CODE_BYTES)
     memory.widen_rows(16 * (width + len(options.effects)))
     memory.lengthen_blocks()
-    terms = replace(data.terms, shift=data.terms.shift.copy(), probe_rows=[], coded=())
+    terms = replace(data.terms.for_view(), coded=())
     if counts := [
         data.key_counts.get(effect.role) for effect in options.effects if data.key_counts
     ]:

@@ -73,9 +73,8 @@ class Workshop:
             memory.reserve("Keeping the rows")
             memory.set_aside(room := (self._spare - cache) * 3 // 4)
             self.rows = StoredRows(self.data, room, self.threads, folder, folds_of)
-            if self.settings.minimised.family:  # Its target is taken as it stands.
-                terms = self.data.terms
-                terms.recentre(terms.shift * (np.arange(terms.width) < terms.d))
+            if self.settings.minimised.family:
+                self.data.terms.unshift_targets()
             self._n_cached = int((np.cumsum(self.rows.lengths) * each_row <= cache).sum())
             with self.rows.in_use():
                 yield

@@ -43,8 +43,8 @@ def newton(data: Passes, settings: Settings) -> list[Estimate]:
         return [estimate for some in fits for estimate in some]
     may_sketch = is_family and not (limits.lasso or limits.standardize)
     found, estimates = survey(data, settings, may_sketch, width), []
-    if is_family:  # Its target is taken as it stands.
-        terms.recentre(terms.shift * (np.arange(terms.width) < terms.d))
+    if is_family:
+        terms.unshift_targets()
         sizes = found.typical_sizes()
     for restriction in restrictions:
         penalty = penalty_of(restriction, found.rows, found.columns, width)

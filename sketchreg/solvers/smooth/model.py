@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
 
@@ -62,8 +62,7 @@ class LinearModel:
     ) -> None:
         self.columns, self.penalty, self.predictor = columns, penalty, LinearPredictor(n_classes)
         self.d, self.width = terms.d, max(n_classes, 1)
-        shift = np.append(terms.shift[: terms.d], [terms.shift[terms.d + target]] * self.width)
-        self.terms = replace(terms, shift=shift, targets=(terms.targets[target],) * self.width)
+        self.terms = terms.for_target(target, self.width)
         is_kept = np.zeros((self.d, self.width), bool)
         is_kept[columns.norms > 0 if penalty else columns.reduced.kept] = True
         if n_classes:  # The first is the base. A penalty treats all alike, but for the intercept.
