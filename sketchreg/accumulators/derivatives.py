@@ -9,6 +9,7 @@ import numpy as np
 from sketchreg.accumulators.gram import Gram
 from sketchreg.accumulators.newton import FitSums, RowFits
 from sketchreg.core.block import Block, tile_rows
+from sketchreg.core.slices import slices
 from sketchreg.kernels import routines
 from sketchreg.kernels.blas import linalg
 
@@ -24,7 +25,7 @@ def transposed_product(rows: RowFits, values: np.ndarray) -> np.ndarray:
 def dense_tiles(rows: RowFits, width: int) -> Iterator[tuple[slice, np.ndarray]]:
     """Runs of rows, and all of A's columns in them."""
     sparse, step = rows.block.sparse, tile_rows(width)
-    for part in (slice(start, start + step) for start in range(0, len(rows.y), step)):
+    for part in slices(len(rows.y), step):
         dense = rows.dense[part]
         yield part, dense if sparse is None else np.hstack([dense, sparse[part].toarray()])
 

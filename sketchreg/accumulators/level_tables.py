@@ -15,6 +15,7 @@ import numpy as np
 
 from sketchreg.core.block import Block
 from sketchreg.core.randomness import RowRandom
+from sketchreg.core.slices import slices
 from sketchreg.core.state import Stateful
 from sketchreg.kernels import routines
 from sketchreg.kernels.cross_products import DenseProducts
@@ -99,8 +100,8 @@ class LevelTables(Stateful):
 
     def update(self, block: Block) -> None:
         block, step = block.counted(), max(self.plan.capacity // (2 * len(self._sums)), 1)
-        for start in range(0, len(block), step):
-            self._add(block if len(block) <= step else block.taking(slice(start, start + step)))
+        for part in slices(len(block), step):
+            self._add(block if len(block) <= step else block.taking(part))
 
     def _add(self, block: Block) -> None:
         plan, n = self.plan, len(block)
@@ -124,8 +125,8 @@ class LevelTables(Stateful):
 
     def _add_labels(self, k: int, block: Block, rows: np.ndarray) -> None:
         role = self.plan.roles[k]
-        for start in range(0, len(rows), _LABELS_AT_ONCE):
-            labels = block.key_labels[role][rows[start : start + _LABELS_AT_ONCE]]
+        for part in slices(len(rows), _LABELS_AT_ONCE):
+            labels = block.key_labels[role][rows[part]]
             text = json.dumps(labels.spell(labels.codes)).encode()
             self.labels.add(np.array(k), labels.row_keys(), np.frombuffer(text, np.uint8))
 

@@ -9,6 +9,7 @@ import numpy as np
 from sketchreg.accumulators.gram import Gram
 from sketchreg.core.block import Block
 from sketchreg.core.labels import joint_keys
+from sketchreg.core.slices import slices
 from sketchreg.core.state import Stateful
 from sketchreg.kernels import routines
 from sketchreg.kernels.coded import RowNorms
@@ -171,7 +172,7 @@ class ClusterMeat(Stateful):
         U, slopes = self.scores(block)
         slopes, keyed = block.weighted(slopes, 1.0), self._keyed(block)
         step = max(1, len(U) // self.t)  # Many targets must not multiply the block.
-        for rows in (slice(start, start + step) for start in range(0, len(U), step)):
+        for rows in slices(len(U), step):
             scores = block.scratch.matrix("scores", len(U[rows]), self.d * self.t)
             np.multiply(
                 slopes[rows, :, None], U[rows, None], out=scores.reshape(-1, self.t, self.d)

@@ -9,6 +9,7 @@ from sketchreg.accumulators.pilot import RunningGram
 from sketchreg.accumulators.reservoir import PrioritySample
 from sketchreg.core.block import Block, tile_rows
 from sketchreg.core.randomness import RowRandom
+from sketchreg.core.slices import slices
 from sketchreg.core.state import Stateful
 from sketchreg.core.terms import Terms
 from sketchreg.kernels.coded import CodedMatrix
@@ -126,7 +127,7 @@ class SurveyPass(Stateful):
         step = _BLOCK_ROWS if terms.coded else min(tile_rows(terms.width), _BLOCK_ROWS)
         for drawn, is_new in ((first, slice(None)), (second, ~np.isin(second.rows, first.rows))):
             rows = np.arange(len(drawn.rows))[is_new]
-            for at in (rows[start : start + step] for start in range(0, len(rows), step)):
+            for at in (rows[part] for part in slices(len(rows), step)):
                 values = np.asfortranarray(drawn.values[at])
                 offsets, *scores = values[:, -_EXTRAS:].T
                 chances = np.minimum(1.0, thresholds[0] * scores[0])

@@ -9,8 +9,8 @@ import numpy as np
 
 # The units in which times are numbers.
 DATE, INSTANT, DURATION = "days since 1970-01-01", "seconds since 1970-01-01 UTC", "seconds"
-SECOND = 10**9
-DAY = 86400 * SECOND
+SECOND, DAY_SECONDS = 10**9, 86400
+DAY = DAY_SECONDS * SECOND
 NANOSECONDS = {"s": SECOND, "ms": 10**6, "us": 1000, "ns": 1}
 
 ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")

@@ -8,7 +8,7 @@ from sketchreg.core.messages import count, listing, suggestion
 from sketchreg.core.notices import Notices
 from sketchreg.design import conventions, row_values
 from sketchreg.design.catalog import Catalog, find_field, is_numeric, united_fields
-from sketchreg.design.derived import Derived
+from sketchreg.design.derived import ROW, Derived
 from sketchreg.design.formulas import Component, Formula, Term
 from sketchreg.design.indicators import components_of
 from sketchreg.design.instruments import TwoStage, check_one_role, find_two_stage
@@ -79,7 +79,7 @@ def _catalog_for(shards: Sequence[Shard], expressions: Sequence[str]) -> Catalog
     label, fields = shards[0].label, united_fields(shards)
     factors = (factor for text in expressions for factor in components_of(text))
     names = (name for factor in factors for name in factor.expression.variables)
-    uses_matrix = not all(name == "_row" or find_field(name, fields) for name in names)
+    uses_matrix = not all(name == ROW or find_field(name, fields) for name in names)
     main = conventions.main_matrix(label, fields, [], [], []) if uses_matrix else None
     return Catalog(label, fields, main)
 
@@ -241,8 +241,8 @@ def _spelled_out(words: Sequence[str]) -> set[str]:
 
 def _single_columns(catalog: Catalog, words: Sequence[str]) -> list[Column]:
     """Those that a word stands for alone: by name in any letter case, or by position."""
-    names = (name for word in words for name in (word, *map(str.strip, word.split(","))))
-    return [found[0] for found in map(catalog.exact, names) if found and len(found) == 1]
+    named = map(catalog.exact, _spelled_out(words))
+    return [found[0] for found in named if found and len(found) == 1]
 
 
 def _default_target(catalog: Catalog, taken: set[Column], required: bool) -> list[Column]:

@@ -9,7 +9,7 @@ from sketchreg.core import times
 from sketchreg.design.evaluation import Node, greatest, least
 from sketchreg.sources.base import Field, Kind
 
-_DAY = 86400.0
+_DAY = float(times.DAY_SECONDS)
 
 
 class Binder:

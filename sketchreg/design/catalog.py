@@ -102,11 +102,14 @@ class Catalog:
         alike = [column for key, column in self.by_name.items() if _folded(key) == _folded(name)]
         return alike if len(alike) == 1 else None
 
-    def single(self, name: str, option: str) -> Column:
-        """The column that a name in an expression stands for. It is never a position."""
+    def named(self, name: str) -> list[Column]:
+        """As `exact`, but a name such as 2020 is never taken for a position."""
         is_position = name.lstrip("-").isdecimal() and name not in self.by_name
-        found = None if is_position else self.exact(name)
-        if not found or len(found) > 1:
+        return [] if is_position else self.exact(name) or []
+
+    def single(self, name: str, option: str) -> Column:
+        """The column that a name in an expression stands for."""
+        if len(found := self.named(name)) != 1:
             hint = suggestion(name, self.by_name)
             if name.startswith("i.") and self.exact(name[2:]):  # Stata's notation.
                 hint = f"For a category, write factor({name[2:]})."

@@ -62,7 +62,8 @@ _COMPARISONS: dict[type, Any] = {
     ast.GtE: operator.ge,
 }
 _OWN_FUNCTIONS = ("isna", "coalesce")
-_QUOTED = re.compile(r"""('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")|`([^`]*)`|(\^)""")
+STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_QUOTED = re.compile(rf"({STRING})|`([^`]*)`|(\^)")
 # Python's words rank among its operators as these do among R's.
 _LOGIC = {"&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
 

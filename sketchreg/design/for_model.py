@@ -59,7 +59,7 @@ def select_for_model(
     else:
         features, targets = _plain_columns(catalog, model)
         categorical = [column for column in features if column.name in model.categories]
-    named = _named(catalog, model.targets[0]) if model.classes else []
+    named = catalog.named(model.targets[0]) if model.classes else []
     outcome = named[0]._replace(name=model.targets[0]) if named else None
     if outcome and fields[outcome.field].type == "null":
         outcome = None
@@ -126,7 +126,7 @@ def _find_labels_beside(catalog: Catalog, model: Model) -> None:
     found = conventions.labels_beside(catalog.fields.values())
     found = [field for field in found if field.width is None and field.name not in model.features]
     is_plain = len(found) == 1 == len(set(model.targets)) and not model.formula
-    if is_plain and not _named(catalog, model.targets[0]):
+    if is_plain and not catalog.named(model.targets[0]):
         catalog.by_name[model.targets[0]] = catalog.by_name[found[0].name]
 
 
@@ -201,16 +201,10 @@ def _check_widths(selection: Selection, catalog: Catalog, model: Model, notices:
             )
 
 
-def _named(catalog: Catalog, name: str) -> list[Column]:
-    """A name such as 2020 is never taken for a position here."""
-    is_position = name.lstrip("-").isdecimal() and name not in catalog.by_name
-    return [] if is_position else catalog.exact(name) or []
-
-
 def _required(catalog: Catalog, name: str) -> Column:
     if (column := catalog.by_name.get(name)) and column.name == name:
         return column
-    if len(found := _named(catalog, name)) != 1:
+    if len(found := catalog.named(name)) != 1:
         raise DataError(
             f"{catalog.label} has no column {name!r}, which the model uses. "
             f"{suggestion(name, catalog.by_name)}"
@@ -219,7 +213,7 @@ def _required(catalog: Catalog, name: str) -> Column:
 
 
 def _holds_numbers(catalog: Catalog, name: str) -> bool:
-    fields = [catalog.fields[column.field] for column in _named(catalog, name)]
+    fields = [catalog.fields[column.field] for column in catalog.named(name)]
     return any(f.kind in (Kind.NUMBER, Kind.TIME) and f.type != "null" for f in fields)
 
 
@@ -227,7 +221,7 @@ def _plain_columns(catalog: Catalog, model: Model) -> tuple[list[Column], list[C
     features, targets = [_required(catalog, name) for name in model.features], []
     for name in dict.fromkeys(model.targets):
         if _holds_numbers(catalog, name):
-            targets += [column._replace(name=name) for column in _named(catalog, name)][:1]
+            targets += [column._replace(name=name) for column in catalog.named(name)][:1]
     return features, targets
 
 

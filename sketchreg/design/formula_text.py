@@ -4,10 +4,10 @@ import ast
 import keyword
 import re
 
-from sketchreg.design.expressions import as_python, parse, unquoted
+from sketchreg.design.expressions import STRING, as_python, parse, unquoted
 from sketchreg.errors import OptionError
 
-_QUOTES = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`[^`]*`"""
+_QUOTES = rf"{STRING}|`[^`]*`"
 _BRACKET = re.compile(_QUOTES + r"|[(){}\[\]]")
 _FACTOR_START = re.compile(
     r"%in%|`[^`]*`|\{|(?<![\w.])(?:[^\W\d]|\.[^\W\d]|[0-9]+[^\W\d])[\w.]*\(?"

@@ -37,7 +37,7 @@ class Marks:
         if field.unit:
             parse = times.parse_duration if field.unit == times.DURATION else times.parse_instant
             counts = (parse(text) for text in self.texts if not text.lstrip("-").isdigit())
-            per_unit = 86400 if field.unit == times.DATE else 1
+            per_unit = times.DAY_SECONDS if field.unit == times.DATE else 1
             return [times.seconds(count, "ns") / per_unit for count in counts if count is not None]
         values = [value for _, value in self._parsed()]
         return [*values, *(rounded for value in values if (rounded := field.rounded(value)))]

@@ -36,8 +36,7 @@ def weights_column(catalog: Catalog, word: str | None, derived: Derived) -> tupl
 
 def add_offset(catalog: Catalog, word: str | None, derived: Derived) -> None:
     if word is not None:
-        is_name = not word.lstrip("-").isdecimal() or word in catalog.by_name
-        offset = Expression(word, "--offset", is_column=is_name and bool(catalog.exact(word)))
+        offset = Expression(word, "--offset", is_column=bool(catalog.named(word)))
         derived.offset = derived.bound(catalog, offset)
 
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from sketchreg.core.block import Block
+from sketchreg.core.slices import slices
 
 # In units of that square. Against fits of centred data, the worst error was a third of this.
 _ROUNDING = 4 * np.finfo(float).eps
@@ -39,7 +40,7 @@ class Intervals:
         row_values = most * (m + most) + (m if isinstance(fits, int) else m * m)
         step = max(_TILE_VALUES // row_values, 1)
         with np.errstate(all="ignore"):
-            for rows in (slice(start, start + step) for start in range(0, len(block), step)):
+            for rows in slices(len(block), step):
                 dense = np.insert(block.features[rows], 0, 1.0, axis=1)
                 own = fits if isinstance(fits, int) else fits[rows]
                 variances[rows], sizes[rows] = self._dense_part(dense, own)

@@ -9,9 +9,8 @@ import numpy as np
 from sketchreg.core.loss import BINOMIAL, L1, L2, LINF, LP, MULTINOMIAL, QUANTILE, Loss
 from sketchreg.inference.metrics import ErrorSums, Ranking
 
-_LEAST_MOVE = (
-    1e-3  # The direction moved the separated rows by over 0.01, and the others not at all.
-)
+# The direction moved the separated rows by over 0.01, and the others not at all.
+_LEAST_MOVE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)

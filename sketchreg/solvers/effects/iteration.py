@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from sketchreg.core.slices import slices
 from sketchreg.solvers.effects.graph import LevelGraph
 from sketchreg.solvers.effects.preconditioners import diagonal_system, multigrid_system
 from sketchreg.solvers.parts.cg import conjugate_gradients, dots
@@ -50,8 +51,7 @@ class EffectSolver:
         graph, errors = self.graph, np.zeros(len(goals))
         scales = np.where(goals > 0, goals, 1.0)
         floors = np.minimum(limits / scales, _FLOOR)
-        for start in range(0, len(goals) if graph.size else 0, self.columns):
-            part = slice(start, start + self.columns)
+        for part in slices(len(goals) if graph.size else 0, self.columns):
             found, errors[part] = self._iterate(X[:, part] / scales[part], floors[part])
             X[:, part] = found * scales[part]
         return X, errors * goals

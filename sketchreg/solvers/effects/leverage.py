@@ -13,6 +13,7 @@ import numpy as np
 
 from sketchreg.core.block import Block, tile_rows
 from sketchreg.core.randomness import RowRandom, scrambled
+from sketchreg.core.slices import slices
 from sketchreg.kernels.routines import squared_row_norms
 
 
@@ -38,7 +39,7 @@ class EffectLeverage:
     def __call__(self, block: Block, slots: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
         """For a weight of 1. `weights` are those of the rows' main levels."""
         found, step = 1 / weights, tile_rows(self.tables[0].shape[1])
-        for part in (slice(start, start + step) for start in range(0, len(block), step)):
+        for part in slices(len(block), step):
             rows = (table.take(each[part], axis=0) for table, each in zip(self.tables, slots))
             projected = sum(rows, next(rows))
             own = squared_row_norms(projected)

@@ -6,6 +6,7 @@ import numpy as np
 
 from sketchreg.core.block import tile_rows
 from sketchreg.core.randomness import RowRandom
+from sketchreg.core.slices import slices
 from sketchreg.kernels.routines import scatter_rows
 from sketchreg.solvers.effects.graph import LevelGraph
 from sketchreg.solvers.effects.iteration import EffectSolver
@@ -51,8 +52,7 @@ def _split(graph: LevelGraph, X: np.ndarray, tables: list[np.ndarray], columns: 
     for k, rows in zip(graph.rest, np.split(X, graph.firsts[1:-1])):
         tables[k][:, columns] = rows
     for at, C in graph.S.strips():
-        for start in range(0, X.shape[1], _SIGNS_AT_ONCE):
-            part = slice(start, start + _SIGNS_AT_ONCE)
+        for part in slices(X.shape[1], _SIGNS_AT_ONCE):
             tables[graph.main][at, columns][:, part] = C @ X[:, part] / -graph.main_weights[at]
 
 
@@ -70,11 +70,10 @@ def sketched_leverage(
     graph = solver.graph
     tables = [np.empty((size, k), np.float32) for size in levels.sizes]
     means = np.empty_like(tables[graph.main])
-    for start in range(0, k, _SIGNS_AT_ONCE):
-        columns = slice(start, start + _SIGNS_AT_ONCE)
+    for columns in slices(k, _SIGNS_AT_ONCE):
         sums = [np.zeros((size, _SIGNS_AT_ONCE)) for size in levels.sizes]
         for cells in levels.cells(tile_rows(_SIGNS_AT_ONCE)):
-            Q = signs(cells.words, start, columns.stop).astype(np.float64)
+            Q = signs(cells.words, columns.start, columns.stop).astype(np.float64)
             for table, slots in zip(sums, cells.slots):
                 scatter_rows(table, slots[:, None], np.sqrt(cells.each_weight())[:, None], Q)
         X, _ = solver.solve(graph.eliminate(sums), np.full(_SIGNS_AT_ONCE, _GOAL))

@@ -18,6 +18,7 @@ from sketchreg.core.labels import Label
 from sketchreg.core.messages import count, listing
 from sketchreg.core.passes import Passes
 from sketchreg.core.randomness import RowRandom
+from sketchreg.core.slices import slices
 from sketchreg.core.terms import Effect
 from sketchreg.dense.factor import UNIT
 from sketchreg.errors import DataError
@@ -200,7 +201,7 @@ def _solve(
     def substitute(strip: tuple[slice, Any]) -> Any:
         (rows, C), products = strip, 0.0
         own = sums[graph.main][rows]
-        for part in (slice(start, start + step) for start in range(0, len(own), step)):
+        for part in slices(len(own), step):
             found = own[part] - (C[part] if len(own) > step else C) @ X
             found /= graph.main_weights[rows][part]
             products += own[part].T @ found if options.wants_draft else 0.0

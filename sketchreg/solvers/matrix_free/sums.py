@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
+from sketchreg.core.slices import slices
 from sketchreg.dense.factor import column_spreads
 from sketchreg.losses.base import Family, ResidualLoss
 from sketchreg.losses.multinomial import Multinomial
@@ -268,7 +269,7 @@ class HeavyProducts(_Added):
                 total += (Z.T @ Z).toarray()
                 continue
             step = self._MOST_DENSE // width
-            for rows in (slice(start, start + step) for start in range(0, len(dense), step)):
+            for rows in slices(len(dense), step):
                 Z = np.hstack([dense[rows], sparse[rows].toarray()]) * scales[rows, None]
                 total += Z.T @ Z
 
