@@ -17,7 +17,6 @@ from sketchreg.core.terms import Terms
 from sketchreg.core.view import View
 from sketchreg.errors import DataError, WouldRead
 from sketchreg.inference.influence import Influence, for_every_row
-from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.smooth.fit import newton
 from sketchreg.solvers.smooth.row_model import RowModel
@@ -54,7 +53,7 @@ def make_model_scorer(
     except WouldRead:  # A dry run must ask for the scorer's memory too.
         make(data)
         raise
-    if estimate.stop not in (Stop.REACHED, Stop.FLOOR, Stop.EXACT_FIT):
+    if not estimate.stop.is_finished:
         raise DataError("The model's fit did not converge, so it has no leverages. Try `solve`.")
     assert estimate.row_model
     terms, width = data.terms.for_view(), data.terms.d + influence  # Leverages need no target.

@@ -29,7 +29,7 @@ def _judge(estimate: Estimate, gap: float | None, eps: float | None) -> tuple[St
     if stop in (Stop.EXACT_FIT, Stop.PLANNED):
         return stop, True
     if not eps:
-        return stop, stop in (Stop.REACHED, Stop.FLOOR)
+        return stop, stop.is_finished
     if gap is not None and gap <= eps:
         return Stop.REACHED, True
     return stop if stop in _WHY_MISSED else Stop.FLOOR, False

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from sketchreg.core.loss import Loss
+from sketchreg.errors import DataError
 
 Derivatives = tuple[np.ndarray, np.ndarray]  # Each row's slope and curvature in eta.
 MOST_EXPONENT = 600.0  # Far enough from overflow to leave room for weights.
@@ -36,6 +37,35 @@ class RowLoss:
     def cancellation(self, y: np.ndarray, w: np.ndarray, slopes: np.ndarray) -> float:
         """The size of any terms that cancel in `value`, summed over these rows."""
         return 0.0
+
+    @property
+    def unit(self) -> float:
+        """The loss that a penalty is added to, over `value`."""
+        return 1.0
+
+    def check_unit(self) -> None:
+        if not 1e-200 < self.unit < 1e200:
+            raise DataError(
+                "The residuals to this --power are too large or small to add to a penalty. Rescale "
+                "the target, so that they are near 1."
+            )
+
+    def unpenalised(self, loss: float) -> float:
+        """The objective of a fit with no penalty, from the sum of `value`."""
+        return loss
+
+    @property
+    def objective_power(self) -> float:
+        """That sum goes as this power of that objective."""
+        return 1.0
+
+    def reported(self, objective: float, gap: float, is_penalised: bool) -> tuple[float, float]:
+        """The user's objective and gap, from those of a solver."""
+        if is_penalised:
+            return float(objective * self.unit), gap
+        if self.objective_power != 1:
+            gap = math.expm1(math.log1p(gap) / self.objective_power)
+        return float(self.unpenalised(objective)), gap
 
     def describe(self) -> dict[str, Any]:
         """Its part of the JSON."""
@@ -71,6 +101,9 @@ class Family(RowLoss):
     def log_likelihood(self, saturated: float, deviance: float, weight: float) -> float:
         return saturated - deviance / 2
 
+    def unpenalised(self, loss: float) -> float:
+        return 2 * loss
+
     def describe(self) -> dict[str, Any]:
         return {"link": "log"}
 
@@ -96,11 +129,6 @@ class ResidualLoss(RowLoss):
     @property
     def has_corners(self) -> bool:
         return True
-
-    @property
-    def unit(self) -> float:
-        """The user's loss over `value`."""
-        return 1.0
 
     @property
     def residual_unit(self) -> float:

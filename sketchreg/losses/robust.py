@@ -9,9 +9,6 @@ import numpy as np
 from sketchreg.losses.base import Derivatives, ResidualLoss
 
 _LEAST_SOFTNESS = 1e-15
-# Huber's delta is 1.345 standard deviations, which loses 5% on normal errors. This is that, in
-# medians of the absolute residual.
-DELTA_IN_MEDIANS = 1.345 / 0.6744897501960817
 
 
 @dataclass(frozen=True)
@@ -107,13 +104,19 @@ class Power(ResidualLoss):
     def norm(self, loss: float) -> float:
         return self.scale * (self.power * loss) ** (1 / self.power)
 
+    def unpenalised(self, loss: float) -> float:
+        return self.norm(loss)
+
+    @property
+    def objective_power(self) -> float:
+        return self.power
+
     def most_absolute(self, loss: float, weight: float) -> float:
         return self.norm(loss) * weight ** (1 - 1 / self.power)
 
     def most_norm(self, loss: float, weight: float, least_weight: float) -> float:
-        return self.norm(loss) * (weight if self.power > 2 else least_weight) ** (
-            0.5 - 1 / self.power
-        )
+        worst = weight if self.power > 2 else least_weight
+        return self.norm(loss) * worst ** (0.5 - 1 / self.power)
 
     def most_rise(self, loss: float, weight: float, spread: float, reach: float) -> float:
         p = self.power

@@ -11,3 +11,10 @@ class Squares(RowLoss):
 
     def derivatives(self, eta: np.ndarray, y: np.ndarray) -> Derivatives:
         return eta - y, np.ones(len(eta))
+
+    def unpenalised(self, loss: float) -> float:
+        return (2 * loss) ** 0.5
+
+    @property
+    def objective_power(self) -> float:
+        return 2.0

@@ -13,6 +13,7 @@ from sketchreg.dense.factor import Factor
 from sketchreg.dense.reduced import Reduced
 from sketchreg.results import Uncertainty
 from sketchreg.solvers.parts.meats import Meats
+from sketchreg.solvers.restrictions import Restriction
 from sketchreg.solvers.smooth.row_model import RowModel
 
 
@@ -30,6 +31,11 @@ class Stop(enum.Enum):
     TOO_SMALL = "too-few-rows-held"
     NO_DIGITS = "too-few-digits"
     UNSOLVED_EFFECTS = "unsolved-effects"
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the solver went as far as it meant to, or as far as rounding lets it."""
+        return self in (Stop.REACHED, Stop.EXACT_FIT, Stop.FLOOR, Stop.PLANNED)
 
 
 class Joint(NamedTuple):
@@ -98,3 +104,11 @@ class Estimate:
         """It has the cross products of [A B]."""
         assert self.factor is not None
         return (self.whole_factor or self.factor.factor).R
+
+
+def labelled(estimates: list[Estimate], restriction: Restriction) -> list[Estimate]:
+    """The same ones, marked with the penalties that they were fitted under."""
+    for each in estimates:
+        each.ridge, each.lasso = restriction.ridge, restriction.lasso
+        each.variant = ",".join(filter(None, [each.variant, restriction.label]))
+    return estimates

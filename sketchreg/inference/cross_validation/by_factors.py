@@ -19,7 +19,7 @@ from sketchreg.dense.factor import Factor, column_norms
 from sketchreg.dense.lasso_path import lasso_from
 from sketchreg.dense.reduced import Reduced
 from sketchreg.dense.regions import Lasso, Region
-from sketchreg.inference.cross_validation.choice import check_folds, with_penalties
+from sketchreg.inference.cross_validation.fold_fits import check_folds, with_penalties
 from sketchreg.kernels import routines
 from sketchreg.kernels.blas import linalg
 from sketchreg.solvers.estimate import Estimate
@@ -57,6 +57,9 @@ class _Training:
         self.reduced, self.weight, self.share, self.settings = reduced, weight, share, settings
         self.first = int(reduced.terms.intercept)
         self.latest = np.zeros((reduced.terms.d - self.first, len(reduced.terms.targets)))
+        # The first penalty that needs one of these makes it, and it serves the whole path.
+        self.svd: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        self.products: tuple[np.ndarray, np.ndarray] | None = None
 
     def solve(self, asked: Restriction) -> np.ndarray:
         reduced, terms = self.reduced, self.reduced.terms
@@ -81,7 +84,7 @@ class _Training:
         return self.reduced.wide()[self.first :, self.first :], self.reduced.C[self.first :]
 
     def _ridge(self, own: Restriction) -> np.ndarray:
-        if not hasattr(self, "svd"):
+        if self.svd is None:
             M, C = self._centred()
             U, values, Vt = linalg().svd(M / own.scales, full_matrices=False)
             self.svd = values[:, None], U.T @ C, Vt / own.scales
@@ -89,7 +92,7 @@ class _Training:
         return Vt.T @ (signal * values / (values**2 + own.ridge))
 
     def _lasso(self, own: Restriction, region: Lasso) -> np.ndarray | None:
-        if not hasattr(self, "products"):
+        if self.products is None:
             M, C = self._centred()
             self.products = M.T @ M, M.T @ C
         G, pulls = self.products

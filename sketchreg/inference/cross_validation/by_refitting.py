@@ -19,17 +19,20 @@ from sketchreg.core.rehearsal import rehearse
 from sketchreg.core.state import Stateful
 from sketchreg.core.view import View
 from sketchreg.dense.factor import column_spreads
-from sketchreg.errors import NoFit
-from sketchreg.inference.cross_validation.choice import check_folds, with_penalties
+from sketchreg.inference.cross_validation.fold_fits import (
+    check_folds,
+    warn_of_fold,
+    with_penalties,
+    without_a_fold,
+)
 from sketchreg.inference.responses import Response
 from sketchreg.kernels.turns import Ask, in_turns
 from sketchreg.losses.base import make_loss
-from sketchreg.solvers.estimate import Estimate, Stop
+from sketchreg.solvers.estimate import Estimate
 from sketchreg.solvers.restrictions import Restriction
 from sketchreg.solvers.settings import Settings
 
 Solver = Callable[[Passes, Settings], list[Estimate]]
-_NEAR_ENOUGH = 1e-5  # A fold's fit that stalls within this gap still gives a fair score.
 
 
 @dataclass
@@ -138,13 +141,6 @@ class HeldOutLosses(Stateful):
         self._add(other.sums)
 
 
-def warn_of_fold(data: Passes, stop: Stop, gap: float | None) -> None:
-    is_done = stop in (Stop.REACHED, Stop.FLOOR, Stop.EXACT_FIT, Stop.PLANNED)
-    if not (is_done or (gap is not None and gap <= _NEAR_ENOUGH)):
-        text = "a fit to the other folds did not converge, so some held-out losses are not sure."
-        data.notices.warn("inexact-folds", text)
-
-
 class Refits:
     """Implements `FoldFits`."""
 
@@ -173,10 +169,8 @@ class Refits:
         data, share = self.data, 1 - self.weights[fold] / self.weights.sum()
         turn = _InTurn(data, ask, _Share(data.memory, len(self.weights)))
         settings = with_penalties(self.plain, restrictions, share)
-        try:
+        with without_a_fold():
             found = self.solver(View(turn, _WithoutFold(self.folds, fold)), settings)
-        except NoFit as error:
-            raise NoFit(f"Without one of its folds: {error}") from error
         for each in found:
             warn_of_fold(data, each.stop, each.gap)
         if any(each.facts.get("n_separated") for each in found):

@@ -9,15 +9,13 @@ import numpy as np
 from sketchreg.accumulators.together import Together
 from sketchreg.core.folds import ByFold, FoldRule, Folds
 from sketchreg.core.passes import Passes
-from sketchreg.errors import NoFit
-from sketchreg.inference.cross_validation.by_refitting import warn_of_fold
-from sketchreg.inference.cross_validation.choice import check_folds
+from sketchreg.inference.cross_validation.fold_fits import check_folds, warn_of_fold, without_a_fold
 from sketchreg.kernels.turns import Ask
 from sketchreg.losses.robust import Huber, Power
 from sketchreg.solvers.estimate import Estimate
-from sketchreg.solvers.matrix_free.fit import Workshop
 from sketchreg.solvers.matrix_free.paths import Path
 from sketchreg.solvers.matrix_free.sums import FoldWeights
+from sketchreg.solvers.matrix_free.workshop import Workshop
 from sketchreg.solvers.restrictions import Restriction
 from sketchreg.solvers.settings import Settings
 
@@ -43,10 +41,8 @@ class FoldPaths:
     def _follow(self, path: Path, restrictions: Sequence[Restriction], ask: Ask) -> list[float]:
         found, weight = {}, self.by_fold[path.training.held_out]
         for one in sorted(restrictions, key=Restriction.strength, reverse=True):
-            try:
+            with without_a_fold():
                 fit = path.fit(one, ask)
-            except NoFit as error:
-                raise NoFit(f"Without one of its folds: {error}") from error
             warn_of_fold(path.data, fit.stop, fit.reached.gap)
             mean, loss = fit.reached.sums.held_out / weight, path.loss
             found[one] = loss.norm(mean) if isinstance(loss, Power) else mean

@@ -4,15 +4,13 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from sketchreg.core.folds import FoldRule
 from sketchreg.core.loss import LP, MULTINOMIAL
-from sketchreg.core.messages import count
 from sketchreg.core.passes import Passes
-from sketchreg.errors import DataError
+from sketchreg.inference.cross_validation.fold_fits import FoldFits, with_penalties
 from sketchreg.losses.base import make_loss
 from sketchreg.solvers.estimate import Estimate
 from sketchreg.solvers.restrictions import AUTO, Restriction
@@ -23,42 +21,6 @@ _HOPELESS = 1.1  # It ends early once the loss is this multiple of the best.
 _RISEN = 1.001
 _MOST_DECADES = 12  # Below the size at which a penalty begins to matter to every column.
 _TIE = 1e-9
-
-
-class FoldFits(Protocol):
-    """A way of fitting to all the folds but one. A model is a target, or a quantile of one."""
-
-    weights: np.ndarray  # Of the folds.
-    per_decade: int  # How many penalties a path can afford.
-
-    def spreads(self) -> np.ndarray:
-        """The penalised columns' sums of squares: about their means, if there is an intercept."""
-
-    def losses(self, restrictions: Sequence[Restriction]) -> np.ndarray:
-        """Held out, and as `predict --metrics` has them: restrictions by folds by models."""
-
-    def refit(self, chosen: Sequence[Restriction]) -> list[list[Estimate]]:
-        """For each model under its own restriction, an estimate or one for each class."""
-
-
-def check_folds(data: Passes, settings: Settings, rule: FoldRule, n_folds: int) -> None:
-    """`n_folds` have rows."""
-    what = "groups in --cv-by" if rule.by_group else "rows"
-    if n_folds < 2:
-        raise DataError(f"There are too few {what} to hold any out. Cross-validation needs two.")
-    if n_folds < (settings.cv or 0):
-        data.notices.warn("few-folds", f"there are only {what} enough for {n_folds} folds.")
-    data.notices.note(f"Cross-validating on {count(n_folds, 'fold')}.")
-
-
-def with_penalties(
-    settings: Settings, chosen: Sequence[Restriction], share: float = 1.0
-) -> Settings:
-    """With every pair of their ridges and lassos, each times `share`."""
-    ridges = {each.ridge * share: 0 for each in chosen if each.ridge is not None}
-    lassos = {each.lasso * share: 0 for each in chosen if each.lasso is not None}
-    limits = replace(settings.restrictions, ridge=tuple(ridges), lasso=tuple(lassos))
-    return replace(settings, restrictions=limits)
 
 
 def cross_validate(data: Passes, settings: Settings, fits: FoldFits) -> list[Estimate]:

@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sketchreg.core.passes import Passes
-from sketchreg.core.terms import Terms
 from sketchreg.dense.factor import UNIT
 from sketchreg.errors import NoFit
 from sketchreg.kernels.turns import Ask
@@ -18,28 +16,20 @@ from sketchreg.losses.squares import Squares
 from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.matrix_free import bound
 from sketchreg.solvers.matrix_free.bound import Charges
-from sketchreg.solvers.matrix_free.preconditioner import HessianParts, Preconditioner, choose_heavy
+from sketchreg.solvers.matrix_free.fitting import Fitting
+from sketchreg.solvers.matrix_free.preconditioner import Preconditioner
+from sketchreg.solvers.matrix_free.state import FitState
 from sketchreg.solvers.matrix_free.step import Face, StepSearch, face_at
-from sketchreg.solvers.matrix_free.sums import (
-    ColumnSums,
-    Evaluation,
-    Fitting,
-    HeavyProducts,
-    HessianProduct,
-    Training,
-)
-from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.matrix_free.sums import Evaluation, HessianProduct
 
 # With no penalty, nothing bounds the condition number of the preconditioned Hessian. The estimate
 # of the gap allows for this one.
 ASSUMED_CONDITION = 1e10
 _MOST_STEPS, _MOST_PASSES, _MOST_HALVINGS, _PATIENCE = 400, 20_000, 12, 4
-_STALE_PASSES = 25  # After so many, the heavy columns' curvature is summed again.
 # Steps that each gain less than this share of the first loss, and together move a predictor so far,
 # are on their way to infinity. A link with thinner tails gets there in shorter steps.
 _NEGLIGIBLE_GAIN, _ENDLESS_REACH = 1e-10, 4.0
 _MOST_DAMPING = 1e4  # Up to this, a step that has failed is tried again with more.
-_MOST_DENSE = 30  # Columns whose curvature the bound uses.
 _LOSS_ROUNDING = 256 * UNIT
 
 
@@ -53,48 +43,36 @@ class Reached:
 
 
 class Descender:
-    """It keeps its point from one penalty to the next. `ask` gets the sums of a pass."""
+    """One descent, which moves the point of `state` until its gap is within `goal`.
+
+    It takes at least one pass, and otherwise leaves `spare` of those that are allowed.
+    """
 
     def __init__(
-        self, data: Passes, settings: Settings, training: Training, width: int, n_cached: int
+        self, state: FitState, ask: Ask, loss: Any, charges: Charges, goal: float, spare: int
     ) -> None:
-        self.data, self.settings, self.training, self.n_cached = data, settings, training, n_cached
-        d = data.terms.d
-        shift = np.append(data.terms.shift[:d], [training.shift] * width)
-        self.terms: Terms = replace(data.terms, shift=shift, targets=("",) * width)
-        self.X = np.zeros((d, width))
-        self.announces = False
-
-    def survey(self, ask: Ask) -> None:
-        first, n_dense = int(self.terms.intercept), self.terms.d - self.terms.n_sparse
-        self.columns: ColumnSums = ask(partial(ColumnSums, self.training, self.terms.d, n_dense))
-        counts, squares = self.columns.counts[:, 0], self.columns.squares[first:n_dense, 0]
-        largest = np.argsort(-squares, kind="stable")[: min(_MOST_DENSE, np.count_nonzero(squares))]
-        self.dense = np.append(np.arange(first), first + largest)
-        self.heavy, self.share = choose_heavy(counts, self.columns.n_rows, first, self.X.shape[1])
-        self.products: np.ndarray | None = None
-        self._summed_at, self._summed_for = 0, self.X
-
-    def descend(self, ask: Ask, loss: Any, charges: Charges, goal: float, spare: int) -> Reached:
-        """It takes at least one pass, and otherwise leaves `spare` of those that are allowed."""
-        self.spare, self._aim = spare, goal / 2
-        self.ask, self.loss, self.charges, self.goal = ask, loss, charges, goal
+        self.state, self.ask, self.loss, self.charges = state, ask, loss, charges
+        self.data, self.settings, self.columns = state.data, state.settings, state.columns
+        self.goal, self.spare, self._aim = goal, spare, goal / 2
         self.is_precise, self.began, self._latest_gain = False, self.data.passes, math.inf
         self.damping = 1e-2 if charges.has_corners and not charges.ridge else 0.0
-        self._anchor = self.X  # Where the last step that gained anything to speak of has ended.
-        sums, steps, idle, least = self._evaluate(self.X), 0, 0, (math.inf, math.inf)
+        self._anchor = state.X  # Where the last step that gained anything to speak of has ended.
+
+    def run(self, announces: bool = False) -> Reached:
+        state, charges = self.state, self.charges
+        sums, steps, idle, least = self._evaluate(state.X), 0, 0, (math.inf, math.inf)
         last_damping = self.damping
         negligible = _NEGLIGIBLE_GAIN * sums.loss * min(1e5 / self.columns.n_rows, 1)
         while True:
-            face = face_at(self.X, sums.gradient.astype(float), charges, self.columns.squares)
-            objective, gap = sums.loss + charges.value(self.X), self._gap(sums, face)
-            if self.announces and (steps or gap <= goal):
+            face = face_at(state.X, sums.gradient.astype(float), charges, self.columns.squares)
+            objective, gap = sums.loss + charges.value(state.X), self._gap(sums, face)
+            if announces and (steps or gap <= self.goal):
                 self.data.notices.gap(self.data.passes, gap if charges else math.inf)
             if objective < least[1] - negligible:
-                self._anchor, sums.reach = self.X, 0.0
-            if sums.reach and sums.reach > _ENDLESS_REACH / math.sqrt(loss.bend):
+                self._anchor, sums.reach = state.X, 0.0
+            if sums.reach and sums.reach > _ENDLESS_REACH / math.sqrt(self.loss.bend):
                 raise NoFit(
-                    f"Some rows of {self.data.terms.targets[self.training.target]!r} seem to be "
+                    f"Some rows of {state.terms.targets[0]!r} seem to be "
                     "separated, so that the coefficients grow without limit. Add --ridge."
                 )
             has_gained = gap < least[0] / 2 or objective < least[1] * (1 - 1e-13)
@@ -104,7 +82,7 @@ class Descender:
             if stop := self._verdict(sums, objective, gap, idle, steps):
                 return Reached(sums, objective, gap, stop, steps)
             if self._take_more_care(sums, objective, idle):
-                sums, least = self._evaluate(self.X), (math.inf, math.inf)
+                sums, least = self._evaluate(state.X), (math.inf, math.inf)
             else:
                 sums, steps = self._step(sums, face, objective), steps + 1
 
@@ -113,12 +91,11 @@ class Descender:
         return is_in_time and self.settings.allows_pass(self.data, more + self.spare)
 
     def _evaluate(self, X: np.ndarray) -> Evaluation:
-        fitting = Fitting(
-            self.training, self.loss, X, self.n_cached, isinstance(self.loss, Squares)
-        )
+        state, is_quadratic = self.state, isinstance(self.loss, Squares)
+        fitting = Fitting(state.training, self.loss, X, state.n_cached, is_quadratic)
         step = X - self._anchor if isinstance(self.loss, Family) and not self.charges else None
         has_no_use = isinstance(self.loss, ResidualLoss) or fitting.has_classes
-        dense = self.dense[: 0 if has_no_use or not self.charges else None]
+        dense = state.dense[: 0 if has_no_use or not self.charges else None]
         frequencies, columns = self.settings.has_frequencies, self.columns
         sums = self.ask(partial(Evaluation, fitting, self.is_precise, step, dense, frequencies))
         if fitting.is_quadratic:
@@ -127,10 +104,10 @@ class Descender:
         return sums
 
     def _gap(self, sums: Evaluation, face: Face) -> float:
-        objective = sums.loss + self.charges.value(self.X)
+        objective = sums.loss + self.charges.value(self.state.X)
         if self.charges:
             errors = bound.gradient_errors(sums, self.columns)
-            misfit = self.terms.intercept_rounding(self.X)
+            misfit = self.state.terms.intercept_rounding(self.state.X)
             excess = bound.certified_excess(sums, self.columns, self.charges, errors, misfit)
         else:
             size = np.vdot(self._preconditioner(sums, 0.0, face.free)(face.slopes), face.slopes)
@@ -139,13 +116,14 @@ class Descender:
 
     def _is_exact(self, sums: Evaluation, objective: float) -> bool:
         """Whether all that is left is rounding. Huge coefficients do not excuse a real loss."""
+        X = self.state.X
         if isinstance(self.loss, Family):
-            mass, sizes = np.trace(sums.intercepts), np.vdot(np.sqrt(sums.diagonal), np.abs(self.X))
+            mass, sizes = np.trace(sums.intercepts), np.vdot(np.sqrt(sums.diagonal), np.abs(X))
             return bool(objective <= (64 * UNIT) ** 2 * (mass + min(sizes**2, 1e6 * mass)))
         columns = self.columns
         target = math.sqrt(columns.target_squares)
-        target += abs(self.training.shift) * columns.weight**0.5 / 16
-        sizes = min(np.vdot(np.sqrt(columns.squares), np.abs(self.X)), 1e6 * target) + target
+        target += abs(self.state.training.shift) * columns.weight**0.5 / 16
+        sizes = min(np.vdot(np.sqrt(columns.squares), np.abs(X)), 1e6 * target) + target
         noise = 16 * UNIT * sizes / columns.weight**0.5
         return bool(objective <= columns.weight * self.loss.value(np.array([noise]), 0.0)[0])
 
@@ -180,26 +158,18 @@ class Descender:
     def _preconditioner(
         self, sums: Evaluation, added: np.ndarray | float, free: np.ndarray, is_plain: bool = False
     ) -> Callable[[np.ndarray], np.ndarray]:
-        is_stale = self.data.passes - self._summed_at > _STALE_PASSES or self.share == 1
-        is_stale = is_stale and not sums.fitting.is_quadratic and self._summed_for is not self.X
-        if (self.products is None or is_stale) and self._may_pass(3) and free[self.heavy].any():
-            make = partial(HeavyProducts, sums.fitting, self.heavy, self.share)
-            self.products, self._summed_at = self.ask(make).products, self.data.passes
-            self._summed_for = self.X
-        products = np.empty(0) if self.products is None else self.products
-        known = HessianParts(
-            self.terms.intercept, sums.first_row, sums.diagonal, self.heavy, products
-        )
-        return Preconditioner(
-            known, np.broadcast_to(added, self.X.shape), free, is_plain, bool(self.charges)
-        )
+        state = self.state
+        if state.lacks_products(sums.fitting) and self._may_pass(3) and free[state.heavy].any():
+            state.sum_products(sums.fitting, self.ask)
+        added = np.broadcast_to(added, state.X.shape)
+        return Preconditioner(state.hessian(sums), added, free, is_plain, bool(self.charges))
 
     def _step(self, sums: Evaluation, face: Face, objective: float) -> Evaluation:
-        X, charges, columns = self.X, self.charges, self.columns
+        X, charges, columns = self.state.X, self.charges, self.columns
         usual = np.trace(sums.intercepts) / X.shape[1] / columns.weight
         if isinstance(self.loss, ResidualLoss):  # Huber's may have no curvature at all.
             usual = max(usual, sums.slope_squares / (2 * sums.loss + 1e-300) * 1e-2)
-        sizes = np.maximum(columns.spreads(self.terms.intercept), 1e-12 * columns.squares)
+        sizes = np.maximum(columns.spreads(self.state.terms.intercept), 1e-12 * columns.squares)
         sizes[: charges.first] = columns.weight * isinstance(self.loss, ResidualLoss)
         added = charges.ridge * charges.scales**2 + self.damping * usual * sizes
         is_quadratic = sums.fitting.is_quadratic
@@ -242,19 +212,20 @@ class Descender:
 
     def _search_line(self, sums: Evaluation, face: Face, S: np.ndarray) -> tuple[Evaluation, float]:
         """Shortens the step until it gains. Also gives the share of it that is left."""
-        start, slope = sums.softened + self.charges.value(self.X), float(np.vdot(face.slopes, S))
-        sizes = np.vdot(self.columns.squares * self.X, self.X) * sums.slope_squares
+        origin = self.state.X
+        start, slope = sums.softened + self.charges.value(origin), float(np.vdot(face.slopes, S))
+        sizes = np.vdot(self.columns.squares * origin, origin) * sums.slope_squares
         length, rounding = 1.0, _LOSS_ROUNDING * start + 8 * UNIT * math.sqrt(sizes)
         for _ in range(_MOST_HALVINGS):
             if not self._may_pass():
                 break
-            X = self.X + length * S
+            X = origin + length * S
             if face.signs is not None:
                 X[face.signs * X < 0] = 0.0
             found = self._evaluate(X)
             rise = found.softened + self.charges.value(X) - start
             if rise <= 1e-3 * length * slope + rounding:
-                self.X = X
+                self.state.X = X
                 return found, length
             best = -slope * length / (2 * (rise - slope * length)) if rise < math.inf else 0.0
             length *= min(max(best, 0.05), 0.5)

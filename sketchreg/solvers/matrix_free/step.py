@@ -25,7 +25,6 @@ class Face:
     free: np.ndarray
     signs: np.ndarray | None  # Zero for the intercept.
     slopes: np.ndarray
-    is_whole: bool = True  # False if some that would gain by moving have to wait.
 
 
 def face_at(X: np.ndarray, G: np.ndarray, charges: Charges, sizes: np.ndarray) -> Face:
@@ -43,7 +42,7 @@ def face_at(X: np.ndarray, G: np.ndarray, charges: Charges, sizes: np.ndarray) -
         least_gain = float(np.partition(gains, -most, axis=None)[-most])
     free = (X != 0) | ((gains > 0) & (gains >= least_gain))
     free[: charges.first] = True
-    return Face(free, signs, slopes * free, not least_gain)
+    return Face(free, signs, slopes * free)
 
 
 @dataclass(eq=False)

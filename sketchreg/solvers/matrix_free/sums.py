@@ -1,7 +1,6 @@
-"""What a pass over the stored rows sums for one fit. X has a column for each class, or just one."""
+"""What a pass over the stored rows sums for one fit."""
 
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy.sparse import csr_array, hstack
@@ -9,82 +8,13 @@ from scipy.sparse import csr_array, hstack
 from sketchreg.core.slices import slices
 from sketchreg.dense.factor import column_spreads
 from sketchreg.losses.base import Family, ResidualLoss
-from sketchreg.losses.multinomial import Multinomial
+from sketchreg.solvers.matrix_free.fitting import Fitting, Training, weighted
 from sketchreg.solvers.matrix_free.rows import Chunk
 
 
-@dataclass(frozen=True)
-class Training:
-    """The rows and the target of one fit."""
+class AddedSums:
+    """Merging adds the attributes that `ADDED` names."""
 
-    target: int
-    shift: float  # Is subtracted from the target.
-    held_out: int | None = None  # A fold.
-
-    def y(self, chunk: Chunk) -> np.ndarray:
-        return chunk.targets[:, self.target] - self.shift
-
-    def weights(self, chunk: Chunk) -> np.ndarray:
-        w = np.ones(len(chunk)) if chunk.weights is None else chunk.weights
-        return w if self.held_out is None else w * (chunk.folds != self.held_out)
-
-
-@dataclass(frozen=True, eq=False)
-class Fitting:
-    """The rows at one point. The curvatures of the first `n_cached` chunks are worked out once."""
-
-    training: Training
-    loss: Any
-    X: np.ndarray
-    n_cached: int = 0
-    is_quadratic: bool = False
-    _cache: dict[int, np.ndarray] = field(default_factory=dict)
-
-    @property
-    def has_classes(self) -> bool:
-        return isinstance(self.loss, Multinomial)
-
-    def eta(self, chunk: Chunk) -> np.ndarray:
-        eta = chunk.times(self.X)
-        if self.has_classes:
-            return eta
-        return eta[:, 0] if chunk.offsets is None else eta[:, 0] + chunk.offsets
-
-    def remember(self, chunk: Chunk, curvatures: np.ndarray) -> None:
-        if chunk.number < self.n_cached and not self.is_quadratic:
-            self._cache[chunk.number] = curvatures
-
-    def _curvatures(self, chunk: Chunk) -> np.ndarray:
-        """Not weighted. For classes, their chances."""
-        if (found := self._cache.get(chunk.number)) is None:
-            found = self.loss.derivatives(self.eta(chunk), self.training.y(chunk))[1]
-        return found.reshape(len(chunk), -1)
-
-    def times_hessian(self, chunk: Chunk, V: np.ndarray) -> np.ndarray:
-        """Each row of V times that row's weighted Hessian in eta. It overwrites V."""
-        if not self.is_quadratic:
-            curvatures = self._curvatures(chunk)
-            if self.has_classes:
-                V -= np.einsum("ik,ik->i", curvatures, V)[:, None]
-            V *= curvatures
-        if chunk.weights is None and self.training.held_out is None:
-            return V
-        return weighted(V, self.training.weights(chunk))
-
-    def diagonals(self, chunk: Chunk, curvatures: np.ndarray | None = None) -> np.ndarray:
-        """Of the rows' weighted Hessians."""
-        found = self._curvatures(chunk) if curvatures is None else curvatures
-        found = found * (1 - found) if self.has_classes else found.reshape(len(chunk), 1)
-        return weighted(found, self.training.weights(chunk))
-
-
-def weighted(V: np.ndarray, w: np.ndarray) -> np.ndarray:
-    """A row that is held out counts for nothing, even if it has overflowed."""
-    w = w if V.ndim == 1 else w[:, None]
-    return V * w if w.all() else np.where(w > 0, V * w, 0.0)
-
-
-class _Added:
     ADDED: ClassVar[tuple[str, ...]] = ()
 
     def merge(self, other: Self) -> None:
@@ -94,7 +24,7 @@ class _Added:
             setattr(self, name, total)
 
 
-class ColumnSums(_Added):
+class ColumnSums(AddedSums):
     """Of each column: its entries that are not zero, their weighted sum, and that of squares."""
 
     ADDED = ("counts", "sums", "squares", "weight", "n_rows", "target_sum", "target_squares")
@@ -128,7 +58,7 @@ class ColumnSums(_Added):
         return column_spreads(self.sums, self.squares, self.weight, is_centred)
 
 
-class CentredSquares(_Added):
+class CentredSquares(AddedSums):
     """Of each column's stored entries: their count, weight, and squares about `means`."""
 
     ADDED = ("counts", "weights", "squares")
@@ -147,7 +77,7 @@ class CentredSquares(_Added):
         stored.add_transposed(self.squares, w)
 
 
-class Evaluation(_Added):
+class Evaluation(AddedSums):
     """The loss and its gradient, with the first row and the diagonal of its Hessian.
 
     `is_precise` sums the gradient in extended precision. `step` is a change in X to be measured.
@@ -222,7 +152,7 @@ class Evaluation(_Added):
         self.reach = max(self.reach, other.reach)
 
 
-class HessianProduct(_Added):
+class HessianProduct(AddedSums):
     ADDED = ("product",)
 
     def __init__(self, fitting: Fitting, V: np.ndarray) -> None:
@@ -232,7 +162,7 @@ class HessianProduct(_Added):
         chunk.add_transposed(self.product, self.fitting.times_hessian(chunk, chunk.times(self.V)))
 
 
-class HeavyProducts(_Added):
+class HeavyProducts(AddedSums):
     """For each class, the Hessian in some columns, from about a `share` of the rows.
 
     A row and a column come first for a constant.
@@ -274,7 +204,7 @@ class HeavyProducts(_Added):
                 total += Z.T @ Z
 
 
-class FoldWeights(_Added):
+class FoldWeights(AddedSums):
     ADDED = ("weights",)
 
     def __init__(self, n_folds: int) -> None:

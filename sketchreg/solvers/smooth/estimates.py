@@ -147,17 +147,10 @@ def _rows_for_errors(data: Passes, problem: Problem) -> Passes:
 
 def _set_objective(estimate: Estimate, solved: Solved) -> None:
     """Without a penalty it is the deviance, or the norm."""
-    loss, is_penalised = solved.loss, solved.problem.settings.restrictions.is_penalised
-    if estimate.objective is None:
-        return
-    if isinstance(loss, Family):
-        estimate.objective *= 1.0 if is_penalised else 2.0
-    elif isinstance(loss, Power) and not is_penalised:
-        estimate.objective = loss.norm(estimate.objective)
-        estimate.gap = estimate.gap and math.expm1(math.log1p(estimate.gap) / loss.power)
-    else:
-        estimate.objective *= loss.unit
-    estimate.objective = float(estimate.objective)
+    if estimate.objective is not None:
+        is_penalised, gap = solved.problem.settings.restrictions.is_penalised, estimate.gap or 0.0
+        estimate.objective, gap = solved.loss.reported(estimate.objective, gap, is_penalised)
+        estimate.gap = estimate.gap and gap
 
 
 def _criteria(solved: Solved, df: int | None) -> dict[str, Any]:

@@ -22,8 +22,13 @@ from sketchreg.solvers.smooth.penalty import Penalty
 from sketchreg.solvers.smooth.problem import SAMPLE_GOAL, Problem, Solved, class_count
 from sketchreg.solvers.smooth.row_model import RowModel
 from sketchreg.solvers.smooth.separation import Separation, SeparationWatch
-from sketchreg.solvers.smooth.shape import ShapeSearch
-from sketchreg.solvers.smooth.statistics import FamilyStatistics, NullModel, null_if_better
+from sketchreg.solvers.smooth.statistics import (
+    FamilyStatistics,
+    NullModel,
+    deviance_facts,
+    null_if_better,
+)
+from sketchreg.solvers.smooth.theta import ThetaSearch, warn_no_overdispersion
 
 _WEAK_RIDGE = 0.05  # Keeps a separated sample's fit finite. It is worth about a fifth of a row.
 _MOST_SHAPE_STEPS = 60
@@ -68,14 +73,14 @@ def _fit_or_separate(problem: Problem, loss: Family, sizes: np.ndarray) -> Solve
     shape, restart = None, None if rows.is_held else partial(null_if_better, x)
     if isinstance(loss, NegativeBinomial) and settings.theta is None:
         mean = rows.census.target_means[target]
-        shape = ShapeSearch(loss.theta, model.d, mean)
+        shape = ThetaSearch(loss.theta, model.d, mean)
     if not rows.is_held:
         weak = _WEAK_RIDGE * _one_row(problem, loss) * np.repeat(sizes**2, model.width)
         rough = problem.model(Penalty(problem.penalty.ridge + weak, problem.penalty.lasso))
         rough.kept = model.kept
         start, loss = _descend(problem, problem.sample, rough, loss, x, SAMPLE_GOAL, shape)
         x = problem.approach(start, model, LocalBound(loss, model, problem.goal()))
-        shape = shape and ShapeSearch(shape.theta, model.d, mean)
+        shape = shape and ThetaSearch(shape.theta, model.d, mean)
 
     is_expected = settings.se in (None, "classic") and not (loss.is_canonical or problem.penalty)
     statistics = FamilyStatistics(
@@ -88,11 +93,7 @@ def _fit_or_separate(problem: Problem, loss: Family, sizes: np.ndarray) -> Solve
         return watch.found
     null.settle(rows, fitted := FittedRows(loss, model.predictor, descent.x, target), settings)
     if shape and shape.theta == shape.most:
-        rows.notices.warn(
-            "no-overdispersion",
-            f"{rows.terms.targets[target]!r} varies no more than a Poisson count does, so theta "
-            f"has no finite estimate, and stops at {shape.most:.3g}. Use --family poisson.",
-        )
+        warn_no_overdispersion(rows, target, shape.theta)
     solved = Solved(
         problem, loss, model, descent, RowModel(problem.steps, fitted), n_shapes=bool(shape)
     )
@@ -116,7 +117,7 @@ def _descend(
     loss: Family,
     x: np.ndarray,
     goal: Goal,
-    shape: ShapeSearch | None,
+    shape: ThetaSearch | None,
     riders: Sequence[Rider] = (),
     restart: Restart | None = None,
 ) -> tuple[Descent, Family]:
@@ -150,11 +151,5 @@ def family_facts(solved: Solved, statistics: FamilyStatistics) -> dict[str, Any]
     descent, rows, loss = solved.descent, solved.problem.rows, solved.loss
     if descent.objective is None or statistics.saturated is None:
         return {}
-    deviance = 2 * max(descent.objective - solved.model.penalty.value(descent.x), 0.0)
-    likelihood = loss.log_likelihood(statistics.saturated, deviance, rows.census.weight)
-    null = statistics.null.value
-    return {
-        "deviance": deviance,
-        "null_deviance": None if null is None else 2 * float(null),
-        "log_likelihood": float(likelihood) if math.isfinite(likelihood) else None,
-    }
+    value = max(descent.objective - solved.model.penalty.value(descent.x), 0.0)
+    return deviance_facts(rows, loss, value, statistics.null.value, statistics.saturated)

@@ -3,14 +3,14 @@
 import numpy as np
 
 from sketchreg.core.passes import Passes
-from sketchreg.solvers.estimate import Estimate
+from sketchreg.solvers.estimate import Estimate, labelled
 from sketchreg.solvers.restrictions import Restriction, set_solver_aside
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.smooth.estimates import estimates_of
 from sketchreg.solvers.smooth.families import fit_family
 from sketchreg.solvers.smooth.penalty import Penalty
 from sketchreg.solvers.smooth.problem import Problem, class_count
-from sketchreg.solvers.smooth.residuals import fit_residual_loss
+from sketchreg.solvers.smooth.residual_losses import fit_residual_loss
 from sketchreg.solvers.smooth.survey import Columns, survey
 
 
@@ -21,13 +21,6 @@ def penalty_of(restriction: Restriction, rows: Passes, columns: Columns, width: 
         scales[first:] = reduced.spreads(rows.census.weight)
     scales[:first] = 0.0
     return Penalty.of(restriction, np.repeat(scales, width))
-
-
-def labelled(estimates: list[Estimate], restriction: Restriction) -> list[Estimate]:
-    for each in estimates:
-        each.ridge, each.lasso = restriction.ridge, restriction.lasso
-        each.variant = ",".join(filter(None, [each.variant, restriction.label]))
-    return estimates
 
 
 def newton(data: Passes, settings: Settings) -> list[Estimate]:

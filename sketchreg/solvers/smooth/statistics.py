@@ -139,6 +139,18 @@ class FamilyStatistics:
         return False
 
 
+def deviance_facts(
+    rows: Passes, loss: Family, value: float, null_value: float | None, saturated: float
+) -> dict[str, Any]:
+    """For the JSON, from the sums of the loss at the fit and at the null model."""
+    likelihood = loss.log_likelihood(saturated, 2 * value, rows.census.weight)
+    return {
+        "deviance": 2 * value,
+        "null_deviance": None if null_value is None else 2 * float(null_value),
+        "log_likelihood": float(likelihood) if math.isfinite(likelihood) else None,
+    }
+
+
 def null_if_better(null_point: np.ndarray, sums: NewtonPass) -> np.ndarray | None:
     """A `Restart`, for a first guess that is far worse than a constant."""
     if not (null := sums["null"]):

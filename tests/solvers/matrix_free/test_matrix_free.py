@@ -256,3 +256,10 @@ def test_its_plot_has_the_residuals_of_the_other_methods(family, monkeypatch, tm
     for how in (FREE, {}):
         sketchreg.solve(A, b, family=family, ridge=1, plot=tmp_path / "p.png", **how)
     np.testing.assert_allclose(*drawn, atol=1e-6)
+
+
+def test_a_theta_with_no_finite_estimate_is_named():
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((200, 2)), rng.binomial(4, 0.5, 200)
+    fit = sketchreg.solve(A, b, family="negative-binomial", ridge=1, **FREE)
+    assert warned(fit, "no-overdispersion") and fit.theta == pytest.approx(1e6 * b.mean())

@@ -7,11 +7,30 @@ import numpy as np
 
 from sketchreg.accumulators.derivatives import transposed_product
 from sketchreg.accumulators.newton import FitSums, NewtonPass, Parts, RowFits
+from sketchreg.core.passes import Passes
 from sketchreg.losses.base import Family, summed_by_value
 from sketchreg.solvers.smooth.certificates import Point
 
-LEAST_THETA = 1e-8
-MOST_THETA = 1e6  # Times the mean count, if that is over 1.
+_LEAST_THETA = 1e-8
+
+
+def most_theta(mean: float) -> float:
+    """Where the search stops, for this mean count."""
+    return 1e6 * max(mean, 1.0)
+
+
+def next_theta(theta: float, slope: float, curvature: float, most: float) -> float:
+    """After a Newton step in log theta, from the derivatives in that. The step is at most 2."""
+    step = -float(slope) / max(curvature, abs(slope) / 2, 1e-300)
+    return min(max(theta * math.exp(step), _LEAST_THETA), most)
+
+
+def warn_no_overdispersion(data: Passes, target: int, theta: float) -> None:
+    data.notices.warn(
+        "no-overdispersion",
+        f"{data.terms.targets[target]!r} varies no more than a Poisson count does, so theta "
+        f"has no finite estimate, and stops at {theta:.3g}. Use --family poisson.",
+    )
 
 
 def _digamma_excess(x: np.ndarray) -> np.ndarray:
@@ -34,7 +53,7 @@ def theta_derivatives(theta: float, y: np.ndarray, w: np.ndarray, mean: np.ndarr
     return sums + np.array([w @ (miss - logs), -w @ (miss**2 / (y + theta))])
 
 
-class ShapeSums(FitSums):
+class ThetaSums(FitSums):
     """The derivatives in theta of minus the log-likelihood, and that of its gradient in x."""
 
     STATE = ("sums", "cross")
@@ -49,15 +68,15 @@ class ShapeSums(FitSums):
         self.cross -= transposed_product(rows, w * miss * mean / (mean + theta))
 
 
-class ShapeSearch:
+class ThetaSearch:
     """A rider. After each descent, `update` takes a Newton step in log theta."""
 
     def __init__(self, theta: float, d: int, mean: float) -> None:
-        self.theta, self.d, self.most = theta, d, MOST_THETA * max(mean, 1.0)
+        self.theta, self.d, self.most = theta, d, most_theta(mean)
         self._low, self._high = 0.0, math.inf
 
     def parts(self, loss: Family, origin: Point | None) -> Parts:
-        return {"shape": partial(ShapeSums, self.d)}
+        return {"shape": partial(ThetaSums, self.d)}
 
     def note(self, origin: Point | None, sums: NewtonPass) -> bool:
         return False
@@ -72,10 +91,9 @@ class ShapeSearch:
         cross = theta * found.cross @ bread
         slope = theta * (found.sums[0] + found.cross @ (x - point.x))
         curvature = theta**2 * found.sums[1] + slope - cross @ cross
-        step = -float(slope) / max(curvature, abs(slope) / 2, 1e-300)
         if is_exact:
             self._low, self._high = (self._low, theta) if slope > 0 else (theta, self._high)
-        wanted = min(max(theta * math.exp(step), LEAST_THETA), self.most)
+        wanted = next_theta(theta, slope, curvature, self.most)
         if not self._low <= wanted <= self._high:
             wanted = math.sqrt(self._low * self._high)
         self.theta, step = wanted, math.log(wanted / theta)
