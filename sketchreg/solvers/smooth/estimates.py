@@ -109,7 +109,8 @@ def _uncertainty(
         )
         return Uncertainty(spread * objective * gap, gap)
     spread = column_norms(_user_breads(model, descent.bread)[:, column].T)
-    return Uncertainty(np.nan_to_num(spread, nan=1e300) * math.sqrt(2 * gap * objective), gap)
+    spread = np.nan_to_num(spread * math.sqrt(2 * gap * objective), nan=1e300, posinf=1e300)
+    return Uncertainty(spread, gap)
 
 
 def estimates_of(data: Passes, solved: Solved) -> list[Estimate]:

@@ -147,3 +147,17 @@ def test_a_class_that_some_rows_lack_gets_no_chance_there(absent, options):
     found = sketchreg.predict(fits, table)
     assert ((found.prediction[:, absent] == 0) == (table.town == "b")).all()
     assert found.metrics[0]["loss"] == pytest.approx(sum(fit.deviance for fit in fits) / 2700)
+
+
+@pytest.mark.slow
+def test_a_tiny_lasso_on_separated_rows_overflows_nothing(monkeypatch):
+    monkeypatch.setattr(survey, "ROWS_PER_TERM", 300)
+    monkeypatch.setattr(survey, "_ROWS_PER_DUMMY", 100)
+    rng, n = np.random.default_rng(0), 20_000
+    data = {"a": rng.standard_normal(n), "b": rng.standard_t(2, n)}
+    data |= {"g": np.minimum(rng.zipf(2.6, n), 25).astype(str), "y": data["a"] > 0}
+    fit = sketchreg.solve(
+        data, "y", features="a,b,g", family="binomial", method="newton", lasso=1e-3
+    )
+    assert fit.coef[1] > 0 and (fit.converged or warned(fit, "eps-not-reached"))
+    assert "inf" not in str(fit)
