@@ -12,6 +12,7 @@ from sketchreg.core.block import Block, tile_rows
 from sketchreg.core.slices import slices
 from sketchreg.kernels import routines
 from sketchreg.kernels.blas import linalg
+from sketchreg.kernels.routines import symmetric
 
 _NEGLIGIBLE = 1e-200  # A row whose slope and curvature are this small has no loss left to shed.
 
@@ -45,10 +46,6 @@ def add_weighted(gram: Gram, rows: RowFits, weights: np.ndarray) -> None:
         gram.update(_without_targets(block, weights))
 
 
-def _symmetric(upper: np.ndarray) -> np.ndarray:
-    return np.triu(upper) + np.triu(upper, 1).T
-
-
 class Gradient(FitSums):
     STATE: ClassVar[tuple[str, ...]] = ("gradient",)
 
@@ -80,7 +77,7 @@ class Curvature(Gradient):
         add_weighted(self.gram, rows, self._weights(rows))
 
     def hessian(self) -> np.ndarray:
-        return _symmetric(self.gram.value())
+        return symmetric(self.gram.value())
 
 
 class CodedCurvature(FitSums):
@@ -107,7 +104,7 @@ class CodedCurvature(FitSums):
 
     def hessian(self) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return _symmetric(self.gram.value()[:-1, :-1])
+            return symmetric(self.gram.value()[:-1, :-1])
 
 
 class WhitenedCurvature(Curvature):
@@ -168,9 +165,9 @@ class ClassCurvature(FitSums):
             mine.merge(theirs)
 
     def hessian(self) -> np.ndarray:
-        H, n_classes = -_symmetric(self.between.value()), len(self.within)
+        H, n_classes = -symmetric(self.between.value()), len(self.within)
         for k, gram in enumerate(self.within):
-            H[k::n_classes, k::n_classes] = _symmetric(gram.value())
+            H[k::n_classes, k::n_classes] = symmetric(gram.value())
         return H
 
 

@@ -296,6 +296,6 @@ class CodedDensities(Stateful):
             mine.merge(theirs)
 
     def value(self) -> list[np.ndarray]:
-        uppers, T = (np.triu(gram.value()) for gram in self.grams), self.whitener
+        uppers, T = (gram.value() for gram in self.grams), self.whitener
         scales = [1.0, *(self.widths * math.sqrt(2 * math.pi))]
-        return [T.T @ (G + np.triu(G, 1).T) @ T / scale for G, scale in zip(uppers, scales)]
+        return [T.T @ routines.symmetric(G) @ T / scale for G, scale in zip(uppers, scales)]

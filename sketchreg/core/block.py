@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from sketchreg.core.labels import RowLabels
+from sketchreg.core.slices import slices
 from sketchreg.core.terms import Terms
 from sketchreg.kernels.coded import CodedMatrix
 from sketchreg.kernels.mixed_rows import MixedRows
@@ -222,8 +223,7 @@ class Block:
         if self.sparse is None or len(self) <= step:
             yield slice(None), self
             return
-        for start in range(0, len(self), step):
-            part = slice(start, start + step)
+        for part in slices(len(self), step):
             yield part, self.taking(part)
 
     def taking(self, at: np.ndarray | slice) -> "Block":

@@ -34,3 +34,9 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def bound_text(value: float) -> str:
+    """Two digits, rounded up, so that what is printed is still a bound."""
+    text = f"{value:.1e}"
+    return text if float(text) >= value else f"{value + 10.0 ** (int(text[4:]) - 1) / 2:.1e}"

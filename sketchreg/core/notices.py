@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterable
 from typing import Any
 
-from sketchreg.core.messages import printable
+from sketchreg.core.messages import bound_text, printable
 
 logger = logging.getLogger("sketchreg")
 
@@ -25,7 +25,7 @@ class Notices:
     def gap(self, passes: int, gap: float) -> None:
         """Zero stands for an exact fit, and infinity for no bound."""
         self.gaps[passes] = gap
-        state = "no bound on the gap yet" if gap == float("inf") else f"gap <= {gap:.1e}"
+        state = "no bound on the gap yet" if gap == float("inf") else f"gap <= {bound_text(gap)}"
         self.note(f"Pass {passes}: {state if gap else 'exact fit'}.")
 
     def warn(self, subject: str, text: str) -> None:

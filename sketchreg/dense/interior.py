@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sketchreg.core.slices import slices
 from sketchreg.dense.factor import root_of, solve_triangle
 
 _MOST_STEPS = 300  # The median takes about 15, and an extreme quantile from a cold start 150.
@@ -20,7 +21,7 @@ class NewtonSystem:
         self.U, self.theta = U, theta
         H = np.zeros((U.shape[1],) * 2)
         roots, step = np.sqrt(theta), max(_TILE_VALUES // U.shape[1], 1024)
-        for tile in (slice(start, start + step) for start in range(0, len(U), step)):
+        for tile in slices(len(U), step):
             V = np.einsum("ij,i->ij", U[tile], roots[tile])
             H += np.dot(V.T, V)
         diagonal = H.diagonal() + 1e-30 * H.trace() + 1e-300

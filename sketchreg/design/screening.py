@@ -152,7 +152,7 @@ class Screen:
             raise NoRows(f"No row of {label} meets --where.", census)
         if not total:
             raise NoRows(f"{label} has no rows.")
-        fate = "They count as missing, so those rows get no prediction"
+        fate = "They count as missing, so those rows get no prediction (see --unseen zero)"
         if self.spec.unseen_is_zero:
             fate = "They add nothing to those rows' predictions (--unseen zero)"
         for name, level in census.unseen.items():

@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-HAS_EXTENDED = bool(np.finfo(np.longdouble).eps < 1e-18)  # Not on Apple silicon.
+EXTENDED_UNIT = float(np.finfo(np.longdouble).eps) / 2
+HAS_EXTENDED = EXTENDED_UNIT < 1e-18  # Not on Apple silicon.
 
 Pair = tuple[np.ndarray, np.ndarray]  # A rounded value, and what must be added to make it exact.
 

@@ -233,6 +233,11 @@ def short_sums(B: np.ndarray, Z: np.ndarray, step: int) -> np.ndarray:
     return tiles.sum(axis=0) + np.dot(B[n:].T, Z[n:])
 
 
+def symmetric(upper: np.ndarray) -> np.ndarray:
+    """The whole matrix, from its upper triangle."""
+    return np.triu(upper) + np.triu(upper, 1).T
+
+
 def squared_row_norms(Z: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", Z, Z)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sketchreg.core.loss import L2, NAMED_LOSSES, Loss, ratio_name
-from sketchreg.core.messages import count
+from sketchreg.core.messages import bound_text, count
 from sketchreg.output.grid import Cells, Panel, counted, largest, number
 from sketchreg.results import Fit
 
@@ -28,12 +28,6 @@ def _sure(value: float | None, digits: int, error: float) -> str:
     if sure >= digits:
         return number(value, digits)
     return re.sub(r"\.(?=e|$)", "", f"{rounded:#.{sure}g}")
-
-
-def _bound(value: float) -> str:
-    """Two digits, rounded up, so that what is printed is still a bound."""
-    text = f"{value:.1e}"
-    return text if float(text) >= value else f"{value + 10.0 ** (int(text[4:]) - 1) / 2:.1e}"
 
 
 def _p_text(p: float | None) -> str:
@@ -111,7 +105,7 @@ def coefficient_cells(fit: Fit) -> tuple[Cells, list[str]]:
 def _accuracy(fit: Fit) -> str:
     if fit.stop_reason == "exact-fit":
         return "exact fit, to rounding"
-    text = f"gap <= {_bound(fit.gap)} ({fit.gap_kind})" if fit.gap is not None else "no bound"
+    text = f"gap <= {bound_text(fit.gap)} ({fit.gap_kind})" if fit.gap is not None else "no bound"
     if fit.gap_kind == "estimate":
         text = f"gap about {fit.gap:.1e} (an estimate)"
     if fit.stop_reason == "planned-course":
@@ -123,7 +117,11 @@ def _accuracy(fit: Fit) -> str:
 
 def gap_cell(fit: Fit) -> str:
     text = (
-        "exact" if fit.stop_reason == "exact-fit" else "-" if fit.gap is None else _bound(fit.gap)
+        "exact"
+        if fit.stop_reason == "exact-fit"
+        else "-"
+        if fit.gap is None
+        else bound_text(fit.gap)
     )
     return text if fit.converged else f"NOT CONVERGED {text}"
 

@@ -19,12 +19,11 @@ from sketchreg.core.view import View
 from sketchreg.dense import factor as dense
 from sketchreg.errors import TooLittleMemory
 from sketchreg.kernels.cross_products import DenseProducts
+from sketchreg.kernels.error_free import EXTENDED_UNIT
 from sketchreg.kernels.key_index import KeyIndex, grow
 from sketchreg.kernels.keyed_sums import LEAST_SUMS_BYTES, Sums
 from sketchreg.solvers.parts.factoring import PEAK_COPIES, square_bytes
 from sketchreg.solvers.squares.solution import GRAM_DIGITS
-
-_EXTENDED_UNIT = float(np.finfo(np.longdouble).eps) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +160,7 @@ def _within_products(data: Passes, found: LevelSums, levels: _Levels) -> CrossPr
     if not (np.isfinite(before).all() and (G.diagonal() > 1e-200).all()):
         return None
     as_read = 1 + np.abs(data.terms.typical) * np.sqrt(data.census.weight) / before
-    of_means = 6 * (found.sums.longest_chain * _EXTENDED_UNIT * as_read.max() + 2 * dense.UNIT)
+    of_means = 6 * (found.sums.longest_chain * EXTENDED_UNIT * as_read.max() + 2 * dense.UNIT)
     rounding = (2 + of_means / dense.GRAM_ROUNDING) * float((before**2 / G.diagonal()).max())
     if not rounding * dense.GRAM_ROUNDING <= GRAM_DIGITS:
         return None

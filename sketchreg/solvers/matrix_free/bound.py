@@ -12,10 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sketchreg.dense.factor import UNIT
+from sketchreg.kernels.error_free import EXTENDED_UNIT
 from sketchreg.losses.base import Family, ResidualLoss
 from sketchreg.solvers.matrix_free.sums import ColumnSums, Evaluation
-
-_EXTENDED_UNIT = float(np.finfo(np.longdouble).eps) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +82,7 @@ def least_excess(
 
 def gradient_errors(sums: Evaluation, columns: ColumnSums) -> np.ndarray:
     """A sum of m terms is off by at most m roundings of their total size, in any order."""
-    unit = UNIT if sums.gradient.dtype == float else _EXTENDED_UNIT
+    unit = UNIT if sums.gradient.dtype == float else EXTENDED_UNIT
     return (unit * columns.counts + 8 * UNIT) * np.sqrt(columns.squares * sums.slope_squares)
 
 

@@ -18,6 +18,7 @@ from sketchreg.accumulators.sandwich import (
 from sketchreg.accumulators.together import Together
 from sketchreg.core.passes import Passes
 from sketchreg.kernels.keyed_sums import LEAST_SUMS_BYTES, KeyedSums
+from sketchreg.kernels.routines import symmetric
 from sketchreg.solvers.parts.factoring import square_bytes
 from sketchreg.solvers.settings import Settings
 
@@ -31,7 +32,7 @@ class Meats(NamedTuple):
     n_nested: int = 0  # The degrees of freedom of the fixed effects that lie within clusters.
 
     def whole(self, column: int) -> np.ndarray:
-        return np.triu(self.upper[column]) + np.triu(self.upper[column], 1).T
+        return symmetric(self.upper[column])
 
 
 def is_coded(data: Passes, scores: Scores) -> bool:
