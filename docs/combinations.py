@@ -1,37 +1,71 @@
-"""Makes combinations.md, beside this file, from the table of methods."""
+"""Makes combinations.md, beside this file, from the table of methods and its reasons."""
 
 from pathlib import Path
 
-from sketchreg.api.methods import CLASHES, COMMON, LOSSES, MATRIX_FREE, Auto, methods_of
+from sketchreg.api.methods import (
+    COMMON,
+    CONSTRAINTS,
+    EFFECTS,
+    LOSSES,
+    MATRIX_FREE,
+    PENALTIES,
+    TWO_STAGE,
+    Auto,
+    methods_of,
+)
+from sketchreg.api.refusals import (
+    CLASHES,
+    ERRORS,
+    LINKS,
+    LOSSES_LACK,
+    METHODS_LACK,
+    TUNING,
+    Limit,
+)
 
 INTRODUCTION = """# What goes with what
 
 <!-- Made by combinations.py. -->
 
-`solve` refuses any combination that this page does not allow, before it reads a row. The options
-that choose or read the data, and those for resources and output, go with everything. So do
-{common}.
+`solve` refuses any combination that this page does not allow, before it reads a row.
+[The reasons](#why-a-cell-is-blank) follow the tables. "Not built" means that the statistics allow
+the fit, and sketchreg lacks it.
+
+The options that choose or read the data, and those for resources and output, go with every loss and
+method. So do {common}.
 
 `--eps 0`, `--ridge auto` and `--lasso auto` count as options of their own. `--standardize` and
-`--all-levels` need a penalty. `--cv` takes `--max-passes` only with `gram` or `qr`.
-`--vcov` implies the loss's usual `--se`. `--quantile` uses the methods of l1. A
-[summary](summaries.md) allows less than the data do.
+`--all-levels` need a penalty. `--vcov` implies the loss's usual `--se`. `--quantile` and
+`--loss lp --power 1` use the methods of l1. A [summary](summaries.md) allows less than the data do.
 """
-FURTHER_LIMITS = """
-That is by `newton`, or for `linf` by `exchange`. All but `linf` also have `{matrix_free}`, which
+OTHER_METHODS = f"""
+That is by `newton`, or for `linf` by `exchange`. All but `linf` also have `{MATRIX_FREE}`, which
 takes the loss's own options and those in its column for least squares.
-
-`lp` with `--power 1` is `l1`, and below `--power 1.5` it has no standard errors. `multinomial`
-takes no `--offset`. A family with `--absorb` takes one target, no `--se hc2` or `hc3`, and with
-`--effects` one penalty. To choose a penalty by `--cv`, `huber` needs `--delta`, and
-`negative-binomial` needs `--theta`.
 """
 AUTO = {Auto.ALWAYS: "yes", Auto.IF_CONSTRAINED: "with constraints", Auto.NEVER: ""}
 AUTO[Auto.IF_WIDE] = "with many columns"
+KINDS = {  # The reasons name these in place of their options.
+    "standard errors": ERRORS,
+    "constraints": CONSTRAINTS,
+    "penalties": PENALTIES,
+    "fixed effects": EFFECTS,
+    "instruments": TWO_STAGE,
+    "`--link`": LINKS,
+    "the options of sketches, SGD and `--iteration`": TUNING,
+}
 
 
 def listed(options):
     return ", ".join(f"`{option}`" for option in sorted(options))
+
+
+def briefly(options):
+    words, left = [], set(options)
+    for name, kind in KINDS.items():
+        if kind <= left:
+            words.append(name)
+            left -= kind
+    return ", ".join(filter(None, [*words, listed(left)]))
 
 
 def table(header, rows):
@@ -49,8 +83,9 @@ def section(title, heading, methods):
         ["`auto` may choose it", *(AUTO[method.auto] for method in methods)],
         ["fewest passes", *(str(method.least_passes) for method in methods)],
         ["default eps", *(f"{m.default_eps:g}" if m.default_eps else "" for m in methods)],
-        *([listed(options), *marks] for marks, options in alike.items()),
     ]
+    rows = [row for row in rows if len(set(row[1:])) > 1]
+    rows += [[listed(options), *marks] for marks, options in alike.items()]
     return f"## {title}\n\n{table([heading, *(f'`{name}`' for name in names)], rows)}"
 
 
@@ -63,22 +98,28 @@ def loss_sections():
             yield section(f"{loss.title}: `{loss.option}`", "`--method`", named)
         else:
             single[key] = methods[0]
-    yield section(
-        "Families and other losses", "`--family` or `--loss`", single
-    ) + FURTHER_LIMITS.format(matrix_free=MATRIX_FREE)
+    yield section("Families and other losses", "`--family` or `--loss`", single) + OTHER_METHODS
+
+
+def lacks(heading, rows):
+    lines = [[briefly(options), listed(names) or "any", reason] for options, names, reason in rows]
+    return table(["options", heading, "why, and what to do"], lines)
 
 
 def page():
-    clashes = [
-        [listed(these), "each other" if these == those else listed(those), reason]
-        for these, those, reason in CLASHES
-    ]
+    clashes = [[briefly(these), briefly(those), reason] for these, those, reason in CLASHES]
     return "\n".join(
         [
             INTRODUCTION.format(common=listed(COMMON)),
             *loss_sections(),
+            "## Why a cell is blank\n",
+            "The first row that applies gives the reason. If no method of the loss has the option:\n",
+            lacks("loss", LOSSES_LACK),
+            "If another method has it, use that one. Two options need a method that has both.\n",
+            lacks("method", METHODS_LACK),
             "## Never together\n",
-            table(["these", "do not go with", "why, or what to do"], clashes),
+            table(["these", "do not go with", "why, and what to do"], clashes),
+            table(["nor", "why, and what to do"], [limit.value for limit in Limit]),
         ]
     )
 

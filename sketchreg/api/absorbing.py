@@ -34,8 +34,9 @@ def absorb(
     wants_estimates: bool,
     wants_products: bool,
 ) -> Passes:
-    """The rows less the effects, after one pass. Without effects, the rows themselves."""
-    if not (effects := effects_of(selection)):
+    """The rows less the effects, after one pass. If there are none, or they are left to the
+    solver, the rows themselves."""
+    if settings.absorbed or not (effects := effects_of(selection)):
         return data
     has_weights = bool(selection.weights) and not settings.has_frequencies
     if not needs_tables(selection, settings, wants_estimates):

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from sketchreg.api.methods import CHOOSERS, DEFAULT_FOLDS, MATRIX_FREE, Auto, Method
-from sketchreg.core.folds import Folded, FoldRule
+from sketchreg.api.methods import CHOOSERS, MATRIX_FREE, Auto, Method
+from sketchreg.api.refusals import Limit
+from sketchreg.core.folds import Folded
 from sketchreg.core.passes import Passes
 from sketchreg.core.rehearsal import rehearse
 from sketchreg.errors import OptionError, TooLittleMemory
@@ -30,7 +31,7 @@ def choose(data: Passes, settings: Settings, methods: Sequence[Method]) -> tuple
     if first.loss not in CHOOSERS and first.name != MATRIX_FREE:
         return first, ""
     if len(methods) == 1:
-        return first, "it alone takes these options"
+        return first, "it suits these options"
     name, reason = pkgutil.resolve_name(CHOOSERS[first.loss])(data, settings)
     return next(method for method in methods if method.name == name), reason
 
@@ -75,7 +76,7 @@ def is_slow(data: Passes, settings: Settings) -> bool:
         return False
     if limits.is_chosen and not settings.folds:
         return False
-    is_path = limits.is_chosen or max(len(limits.ridge), len(limits.lasso)) > 1
+    is_path = limits.is_chosen or limits.has_several
     if is_smooth and is_path and settings.folds:  # Each of its fits starts from the last.
         return 3 * costs.data_bytes(data) < data.memory.room()
     if _n_coefficients(data) <= (_LEAST_SLOW_NEWTON if is_smooth else _LEAST_WIDE):
@@ -100,22 +101,19 @@ def run_method(
 ) -> list[Estimate]:
     """`known` has each fold's cross products, if the pass that found the levels has summed them."""
     solver, rule = pkgutil.resolve_name(method.solver), settings.folds
-    has_factor = method.name in ("gram", "qr")
-    if settings.restrictions.is_chosen and not (rule or has_factor):
-        rule = FoldRule(DEFAULT_FOLDS, settings.seed, n_cells=DEFAULT_FOLDS)
     if rule is None:
         return solver(data, settings)
     from sketchreg.inference.cross_validation.choice import cross_validate
 
     choose_by = partial(cross_validate, data, settings)
-    if has_factor:
+    if method.name in ("gram", "qr"):
         from sketchreg.inference.cross_validation.by_factors import FoldFactors
 
         return choose_by(FoldFactors(data, settings, rule, method.name == "qr", known))
     if settings.max_passes:
         raise OptionError(
-            f"--max-passes cannot go with --cv and --method {method.name}, whose folds need as "
-            "many passes as they take. Leave it out."
+            f"--max-passes cannot go with --cv and --method {method.name}. "
+            + Limit.FOLD_PASSES.reason
         )
     if method.name == MATRIX_FREE:
         from sketchreg.inference.cross_validation.by_stored_rows import fold_paths

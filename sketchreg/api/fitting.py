@@ -1,8 +1,8 @@
 """From a `Spec` and open data to fits: the passes that come first, the method, and the report."""
 
-import pkgutil
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from sketchreg.core.folds import FOLD_ROLE, FoldRule
 from sketchreg.core.loss import LP, QUANTILE
 from sketchreg.core.passes import Passes
 from sketchreg.core.roles import roles_among
+from sketchreg.design.selection import Selection
 from sketchreg.engine.engine import Engine
 from sketchreg.errors import OptionError
 from sketchreg.inference.by_group import fit_groups
@@ -48,7 +49,8 @@ def fit(spec: Spec, run: FitRun) -> Fitted:
     """`spec` has passed its check."""
     settings, methods, selection = _settings(spec, run), spec.methods(), run.selection
     has_tables = absorbing.needs_tables(selection, settings, bool(spec.effects))
-    wants_products = _wants_products(run.data, spec, methods) and not has_tables
+    by = selection.key_names("by")
+    wants_products = _wants_products(run.data, spec, methods) and not (has_tables or by)
     if isinstance(run.data, StoredPasses):
         run.data.begin()
     else:
@@ -72,15 +74,18 @@ def fit(spec: Spec, run: FitRun) -> Fitted:
     if not run.data.is_dry_run:
         check_count(len(terms.endogenous), len(terms.instruments))
     data: Passes = run.data
-    if not settings.absorbed:
+    effects = absorbing.effects_of(selection)
+    if effects and spec.intercept:
+        data.notices.note("The fixed effects take the place of the intercept.")
+    if not by:
         data = absorbing.absorb(data, selection, settings, bool(spec.effects), wants_products)
     draws_rows, n_after = _draws_rows(spec, run.data), _passes_after(spec, settings, run.data)
     if isinstance(run.data, Engine):
         own = _ABSORBED_FAMILY_PASSES if settings.absorbed else data.cross_products is None
+        own += _group_passes(spec, methods) + bool(by and effects and not settings.absorbed)
         _check_passes(settings, data.passes + own + n_after)
     set_fits_aside(data, settings)
-    if isinstance(data, Within):
-        ride_along(data, settings)
+    _ride_along(data, settings)
     solving = settings.leaving_passes(n_after)
     method, estimates = _solve(spec, run, data, solving, methods)
     if method.name != MATRIX_FREE:
@@ -88,16 +93,22 @@ def fit(spec: Spec, run: FitRun) -> Fitted:
     is_sized = method.sized_by in spec.options()
     eps = method.default_eps if settings.eps is None and not is_sized else settings.eps
     solving = replace(solving, default_eps=method.default_eps, promised_eps=eps)
+    # Whether --ridge auto needs folds depends on the method that `auto` has chosen.
+    solving = replace(
+        solving, folds=solving.folds or _folds(replace(spec, method=method.name), data)
+    )
 
     asked = {"transpose": spec.transpose, "standardize": settings.restrictions.standardize}
     design = {**asked, **run.data.describe(), "n_absorbed": data.terms.n_absorbed}
-    if data.terms.effects or settings.absorbed:
+    if effects:
         design["singletons"] = settings.singletons or "keep"
     loss = QUANTILE if settings.quantile else LP if spec.is_l1_norm else settings.minimised
     report = Report(loss, method.name, solving, names, design, hypotheses)
 
-    if by := selection.key_names("by"):
-        return Fitted(fit_groups(data, by, pkgutil.resolve_name(method.solver), report), None, data)
+    if by:
+        job, roles = partial(_fit_group, selection, method, solving), [*selection.keys]
+        roles.remove("by")
+        return Fitted(fit_groups(data, by, job, report, roles), None, data)
     estimates = estimates or run_method(method, data, solving, known)
     design["n_absorbed"] = (estimates[0].rows or data).terms.n_absorbed
     fits, model = report.fits(data, estimates), estimates[0].row_model
@@ -105,6 +116,31 @@ def fit(spec: Spec, run: FitRun) -> Fitted:
     if settings.absorbed and spec.effects and model:
         data = absorbing.with_estimates(data, model, settings)
     return Fitted(fits, scatter, data)
+
+
+def _ride_along(data: Passes, settings: Settings) -> None:
+    if isinstance(data, Within):
+        ride_along(data, settings)
+
+
+def _fit_group(
+    selection: Selection, method: Method, settings: Settings, group: Passes
+) -> tuple[Passes, list[Estimate]]:
+    _ride_along(rows := absorbing.absorb(group, selection, settings, False, False), settings)
+    return rows, run_method(method, rows, settings)
+
+
+def _group_passes(spec: Spec, methods: Sequence[Method]) -> int:
+    """The pass that finds the groups is one more, unless it is the solver's own QR."""
+    is_plain = "--absorb" not in spec.options() and not spec.is_cross_validated
+    return "by" in spec.keys and not (is_plain and any(each.name == "qr" for each in methods))
+
+
+def _folds(spec: Spec, data: Passes) -> FoldRule | None:
+    if not spec.is_cross_validated:
+        return None
+    n_folds, by_group = int(spec.settings.cv or DEFAULT_FOLDS), FOLD_ROLE in spec.keys
+    return FoldRule(n_folds, spec.settings.seed, by_group).for_width(data.terms.width)
 
 
 def _settings(spec: Spec, run: FitRun) -> Settings:
@@ -122,10 +158,7 @@ def _settings(spec: Spec, run: FitRun) -> Settings:
     if len(clusters) > _MOST_WAYS:
         raise OptionError(f"--cluster names {len(clusters)} ways. Give at most {_MOST_WAYS}.")
     settings = replace(settings, se=se, collinear=collinear, restrictions=limits, clusters=clusters)
-    if spec.is_cross_validated:
-        n_folds, by_group = int(settings.cv or DEFAULT_FOLDS), FOLD_ROLE in spec.keys
-        folds = FoldRule(n_folds, settings.seed, by_group).for_width(run.data.terms.width)
-        settings = replace(settings, folds=folds)
+    settings = replace(settings, folds=_folds(spec, run.data))
     has_tables = absorbing.needs_tables(run.selection, settings, bool(spec.effects))
     loss = LOSSES[spec.loss_name]
     if loss.family:  # Its effects are a part of its iteration.
@@ -145,8 +178,7 @@ def _passes_after(spec: Spec, settings: Settings, data: Engine | StoredPasses) -
 def _draws_rows(spec: Spec, data: Engine | StoredPasses) -> bool:
     """Whether a plot takes a pass."""
     has_one_mean, limits = spec.family != "multinomial", spec.settings.restrictions
-    is_path = max(len(limits.ridge), len(limits.lasso)) > 1
-    is_path = is_path or (spec.is_cross_validated and limits.is_chosen)
+    is_path = limits.has_several or (spec.is_cross_validated and limits.is_chosen)
     return (
         bool(spec.plot)
         and not is_path
@@ -185,7 +217,7 @@ def _begin(
     data: Engine, spec: Spec, settings: Settings, methods: Sequence[Method], wants_products: bool
 ) -> None:
     """Run the passes that come before any solver's, if --max-passes leaves enough."""
-    own = min(method.least_passes for method in methods)
+    own = min(method.least_passes for method in methods) + _group_passes(spec, methods)
     absorbs = "absorb" in data.design.selection.keys
     least = own + _passes_after(spec, settings, data) + (absorbs and not wants_products)
     one_pass = least == 1 and any(method.takes_streams for method in methods)
@@ -213,6 +245,8 @@ def _solve(
 ) -> tuple[Method, list[Estimate] | None]:
     """Settles the method. `auto` tries `matrix-free` first if that should be much quicker, and
     then this also gives its estimates."""
+    if "by" in spec.keys:  # The pass that finds the groups takes their QR factors.
+        methods = [each for each in methods if each.name == "qr"] or methods
     method, reason = (methods[0], "") if spec.method != "auto" else choose(data, settings, methods)
     lean = next((each for each in methods if each.name == MATRIX_FREE and each != method), None)
     is_rough = run.data.is_dry_run and bool(run.selection.levelled)
@@ -221,7 +255,7 @@ def _solve(
         method, reason = lean, f"a matrix of {data.terms.d:,} columns squared would not fit"
     elif lean and is_local and is_slow(data, settings):
         data.notices.note(f"Method {lean.name}: it is quickest for these columns and penalties.")
-        if found := try_matrix_free(lean, data, replace(settings, promised_eps=settings.eps)):
+        if found := try_matrix_free(lean, data, settings):
             return lean, found
         reason = f"{lean.name} did not succeed"
     if reason:

@@ -1,13 +1,13 @@
-"""The table of methods, and of the options that exclude each other.
+"""The table of methods.
 
-An option is written as a user would type it. Whatever a row does not list is refused. This file
-imports no solver and no numpy, so that the command line can make its help from it quickly.
+An option is written as a user would type it. Whatever a row does not list is refused, for a reason
+in `refusals.py`. This file imports no solver and no numpy, so that the command line can make its
+help from it quickly.
 """
 
 import enum
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from sketchreg.core import loss as losses
 from sketchreg.core import option_values
@@ -57,9 +57,10 @@ CONSTRAINTS = {*LINEAR, "--l2-ball"}
 PENALTIES = {"--ridge", "--lasso", "--ridge auto", "--lasso auto"}
 _PENALISED = {*PENALTIES, "--standardize", "--all-levels"}
 
-_L2, _L1 = {"--collinear", *EFFECTS}, {"--collinear", "--quantile"}
+_L2, _L1 = {"--collinear", "--by", *EFFECTS}, {"--collinear", "--by", "--quantile"}
+_L1_LASSO = _PENALISED - {"--ridge", "--ridge auto"}
 _DIRECT = {*_L2, *EXACT, *L2_ERRORS, *CONSTRAINTS, *_PENALISED}
-_SKETCHED = {*_L2, "--eps", *L2_SKETCH, *CONSTRAINTS, "--ridge", "--lasso", "--all-levels"}
+_SKETCHED = {*_L2, "--eps", *L2_SKETCH, *CONSTRAINTS, *PENALTIES, "--all-levels"}
 _SQUARES, _QUANTILE = "sketchreg.solvers.squares.fit:", "sketchreg.solvers.quantile.fit:"
 _NEWTON, _MINIMAX = "sketchreg.solvers.smooth.fit:newton", "sketchreg.solvers.smooth.minimax:fit"
 _LEVERAGED = {"--se hc2", "--se hc3"}
@@ -75,7 +76,7 @@ _SHAPES = {  # The options of each smooth loss.
     losses.HUBER: {"--delta"},
     losses.LP: {"--power"},
 }
-_NEWTON_TAKES = dict.fromkeys((losses.BINOMIAL, losses.POISSON), _SMOOTH | EFFECTS)
+_NEWTON_TAKES = dict.fromkeys(losses.FAMILIES, _SMOOTH | EFFECTS | CONSTRAINTS)
 _NEWTON_TAKES[losses.MULTINOMIAL] = _SMOOTH - _LEVERAGED
 
 # Of the methods that take a request, `auto` has the loss's chooser pick one, or takes the first.
@@ -83,23 +84,23 @@ CHOOSERS = {L2: _SQUARES + "choose_method"}
 # fmt: off
 METHODS = [
     Method(L2, "precondition", _SQUARES + "precondition",
-           {*_L2, *EXACT, *L2_SKETCH, "--iteration", "--ridge", "--all-levels"}),
+           {*_L2, *EXACT, *L2_SKETCH, "--iteration", "--ridge", "--ridge auto", "--all-levels"}),
     Method(L2, "gram", _SQUARES + "gram", _DIRECT, takes_products=True),
-    Method(L2, "qr", _SQUARES + "qr", {*_DIRECT, *TWO_STAGE, "--by"}, takes_streams=True),
+    Method(L2, "qr", _SQUARES + "qr", {*_DIRECT, *TWO_STAGE}, takes_streams=True),
     Method(L2, "sketch", _SQUARES + "sketch", _SKETCHED,
            Auto.NEVER, default_eps=APPROXIMATE_EPS, sized_by="--sketch-rows"),
     Method(L2, "sample", _SQUARES + "sample", _SKETCHED,
            Auto.NEVER, least_passes=2, default_eps=APPROXIMATE_EPS, sized_by="--sketch-rows"),
     Method(L2, "sgd", _SQUARES + "sgd", {*_L2, *SGD, *L2_SKETCH, *CONSTRAINTS},
            Auto.NEVER, least_passes=2, default_eps=APPROXIMATE_EPS, sized_by="--steps"),
-    Method(L1, "exact", _QUANTILE + "exact", {*_L1, *EXACT, *L1_ERRORS}),
-    Method(L1, "sample", _QUANTILE + "sample", {*_L1, "--eps", *L1_SKETCH, *LINEAR},
+    Method(L1, "exact", _QUANTILE + "exact", {*_L1, *EXACT, *L1_ERRORS, *_L1_LASSO}),
+    Method(L1, "sample", _QUANTILE + "sample", {*_L1, "--eps", *L1_SKETCH, *LINEAR, *_L1_LASSO},
            Auto.IF_CONSTRAINED, least_passes=2, default_eps=APPROXIMATE_EPS),
     Method(L1, "sketch", _QUANTILE + "sketch", {*_L1, *L1_SKETCH}, Auto.NEVER),
     Method(L1, "sgd", _QUANTILE + "sgd", {*_L1, *SGD, *L1_SKETCH, *L2_SKETCH, *CONSTRAINTS},
            Auto.IF_CONSTRAINED, least_passes=2, default_eps=APPROXIMATE_EPS, sized_by="--steps"),
-    Method(L1, "cutting-plane", _QUANTILE + "cutting_plane", {*_L1, *EXACT, *L1_ERRORS},
-           Auto.NEVER, default_eps=1e-6),
+    Method(L1, "cutting-plane", _QUANTILE + "cutting_plane",
+           {*_L1, *EXACT, *L1_ERRORS, *_L1_LASSO}, Auto.NEVER, default_eps=1e-6),
     *(Method(loss, "newton", _NEWTON, own | _NEWTON_TAKES.get(loss, _SMOOTH))
       for loss, own in _SHAPES.items()),
     *(Method(loss, MATRIX_FREE, "sketchreg.solvers.matrix_free.fit:matrix_free",
@@ -110,61 +111,6 @@ METHODS = [
 # fmt: on
 LOSSES = {row.loss.key: row.loss for row in METHODS}
 METHOD_NAMES = list(dict.fromkeys(["auto", *(row.name for row in METHODS)]))
-
-
-class Clash(NamedTuple):
-    """No option in `these` goes with a different one in `those`, whatever the method."""
-
-    these: Collection[str]
-    those: Collection[str]
-    reason: str
-
-
-_RESTRICTIONS, _ERRORS = CONSTRAINTS | PENALTIES, L2_ERRORS | L1_ERRORS
-_REGIONS = {"--bound", "--l1-ball", "--l2-ball", "--simplex", "--lasso", "--lasso auto"}
-_FOLDED = {"--cv", "--cv-by", "--lasso auto"}
-CLASHES = [
-    Clash(_RESTRICTIONS, _ERRORS, "Standard errors would mislead under a constraint or penalty."),
-    Clash(_RESTRICTIONS, ["--collinear"], "The restriction decides among dependent columns."),
-    Clash(["--ridge auto"], {*CONSTRAINTS, "--lasso", "--lasso auto"}, "Give --ridge a number."),
-    Clash(_REGIONS, _REGIONS, "Use one of these. --ridge goes with any of them."),
-    Clash(["--nonneg"], ["--l2-ball"], "Use --ridge in place of the ball."),
-    Clash(
-        ["--cluster"],
-        ["--se none", "--se classic", "--se hc0", "--se hc2", "--se hc3"],
-        "--cluster sets the kind of errors. Drop --se.",
-    ),
-    Clash(["--vcov"], ["--se none"], "The covariance matrix needs standard errors."),
-    Clash(["--test", "--level"], ["--se none"], "Tests and intervals need standard errors."),
-    Clash(_RESTRICTIONS, TWO_STAGE, "Two-stage least squares takes no constraint or penalty."),
-    Clash(["--eps 0"], TWO_STAGE, "Leave out --eps: the fit says how many digits are sure."),
-    Clash(["--se kernel"], ["--weight-kind frequency"], "Kernel errors take analytic weights."),
-    Clash(["--by"], ["--absorb", "--plot"], "Choose one group at a time with --where."),
-    Clash(["--absorb"], ["--intercept"], "The fixed effect takes the place of the intercept."),
-    Clash(_FOLDED, ["--by"], "Choose one group at a time with --where."),
-    Clash(_FOLDED, ["--absorb"], "Held-out rows would help to set the effects. Use --categorical."),
-    Clash(_FOLDED, TWO_STAGE, "An instrumented fit is not meant to predict best."),
-    Clash(["--hash"], TWO_STAGE, "Hashed columns mix the categories' roles."),
-    Clash(["--hash", "--all-levels"], ["--base"], "No level is left out, so none is a base."),
-    Clash(["--exponentiate"], ["--link probit"], "A probit's coefficients are no log ratios."),
-]
-
-# What to suggest for an option that no method of the loss takes.
-INSTEAD = {
-    "--by": "Choose one group at a time with --where.",
-    "--absorb": "Use --categorical, for up to a few hundred levels.",
-    **dict.fromkeys(TWO_STAGE, "Instruments are for least squares."),
-    **dict.fromkeys(CONSTRAINTS, "Constraints are for least squares and quantiles."),
-    **{
-        f"--link {link}": "Choose a --family that has it; least squares has none."
-        for link in option_values.LINKS
-    },
-    "--exponentiate": "It is for a --family with a log or logit link.",
-    "--power": "It is for --loss lp and --family tweedie.",
-    "--theta": "It is for --family negative-binomial.",
-    "--delta": "It is for --loss huber.",
-    "--nonneg": "It is for least squares, quantiles and the smooth losses.",
-}
 
 
 def methods_of(loss: str) -> list[Method]:

@@ -10,6 +10,7 @@ from sketchreg.api import checks, effects_file, fitting, from_summary
 from sketchreg.api.arguments import checked
 from sketchreg.api.data_options import ModelOptions
 from sketchreg.api.methods import LOSSES
+from sketchreg.api.refusals import Limit
 from sketchreg.api.run import Opened, open_data, start_run
 from sketchreg.api.spec import Spec, check
 from sketchreg.api.spec_parts import (
@@ -22,7 +23,7 @@ from sketchreg.api.spec_parts import (
 )
 from sketchreg.api.within_memory import within_memory
 from sketchreg.core.folds import FOLD_ROLE
-from sketchreg.design.selection import ColumnSpec
+from sketchreg.design.selection import ColumnSpec, Selection
 from sketchreg.errors import OptionError
 from sketchreg.output import plots
 from sketchreg.output.fits import FIT_EXTENSIONS, write_fits
@@ -213,14 +214,30 @@ def _check_on_data(spec: Spec, run: fitting.FitRun, json_path: str | None) -> No
     variants = (run.selection.targets, settings.quantile, *penalties)
     is_several = max(map(len, variants)) > 1
     if LOSSES[spec.loss_name].family and "--absorb" in spec.options():
+        reason = Limit.ABSORBED_FITS.reason
         if len(run.selection.targets) > 1:
-            raise OptionError(f"{spec.loss_option} with --absorb takes one target. Name one.")
+            raise OptionError(f"{spec.loss_option} with --absorb takes one target. {reason}")
         if is_several and spec.effects:
-            raise OptionError(f"--effects with {spec.loss_option} takes one penalty. Give one.")
+            raise OptionError(f"--effects with {spec.loss_option} takes one penalty. {reason}")
+    if spec.is_cross_validated and not run.data.has_rows:
+        raise OptionError("--ridge auto needs the rows or an exact summary. Give it a number.")
+    if spec.hash and _hashes_a_stage(run.selection):
+        raise OptionError(
+            "--hash cannot go with a category that is endogenous or an instrument. "
+            + Limit.HASHED_STAGES.reason
+        )
     if json_path and (is_several or "by" in spec.keys or spec.family == "multinomial"):
         raise OptionError(f"{json_path} can hold only one fit. End its name in .jsonl instead.")
     if not run.selection.categorical:  # With categories, the terms are known only after a pass.
         limits.region(run.data.terms)
+
+
+def _hashes_a_stage(selection: Selection) -> bool:
+    places, stages = selection.derived.places[len(selection.features) :], selection.two_stage
+    staged = {**stages.endogenous, **stages.instruments}
+    if selection.derived.formula:
+        return not staged.keys().isdisjoint(places)
+    return any(column.name in staged.values() for column in selection.hashed)
 
 
 def _add_totals(fit: Fit, totals: Totals) -> None:

@@ -6,20 +6,17 @@ from dataclasses import dataclass, field, replace
 
 from sketchreg.api import checks
 from sketchreg.api.methods import (
-    CLASHES,
     CONSTRAINTS,
-    INSTEAD,
     LOSSES,
-    MATRIX_FREE,
     METHOD_NAMES,
     MOST_FOLDS,
     MOST_HASH_BITS,
-    PENALTIES,
     Auto,
     Method,
     loss_names,
     methods_of,
 )
+from sketchreg.api.refusals import CLASHES, LOSSES_LACK, METHODS_LACK, NOT_BUILT, Limit, reason_in
 from sketchreg.core import option_values
 from sketchreg.core.folds import FOLD_ROLE
 from sketchreg.core.option_values import LEAST_POWER_FOR_ERRORS
@@ -83,10 +80,11 @@ class Spec:
 
     @property
     def is_cross_validated(self) -> bool:
-        """With a factor of least squares, --ridge auto has no need of folds."""
+        """With a factor of least squares, --ridge auto on its own has no need of folds."""
         limits = self.settings.restrictions
-        has_factor = self.loss_name == "l2" and self.method != MATRIX_FREE
-        is_chosen = AUTO in limits.lasso or (AUTO in limits.ridge and not has_factor)
+        has_factor = self.loss_name == "l2" and self.method in ("auto", "gram", "qr")
+        is_linear = has_factor and not (limits.lasso or limits.is_constrained)
+        is_chosen = limits.is_chosen and not is_linear
         return bool(self.settings.cv or FOLD_ROLE in self.keys or is_chosen)
 
     def by_option(self) -> dict[str, object]:
@@ -145,10 +143,14 @@ def check(spec: Spec, may_be_stored: bool = False) -> None:
         if option in given and "--absorb" not in given:
             raise OptionError(f"{option} is for fixed effects. Name some with --absorb.")
     if "--instruments" in given and spec.settings.collinear == "min-norm":
-        raise OptionError("--collinear min-norm cannot go with --instruments. Use drop.")
+        raise OptionError(
+            f"--collinear min-norm cannot go with --instruments. {Limit.SHORTEST_STAGES.reason}"
+        )
     for these, those, reason in CLASHES:
         for one, other in itertools.permutations(given, 2):
             if one in these and other in those:
+                if one == "--cv" and not spec.settings.cv:
+                    one = "--ridge auto, which here takes folds,"
                 raise OptionError(f"{one} and {other} cannot go together. {reason}")
     _check_loss(spec, given)
     readings = [spec]
@@ -180,44 +182,52 @@ def _check_loss(spec: Spec, given: Sequence[str]) -> None:
         and spec.errors not in (None, "none")
     ):
         raise OptionError(
-            f"Standard errors are unreliable with a --power below {LEAST_POWER_FOR_ERRORS}. "
-            "Use --loss huber, or --loss l1 with --se kernel."
+            f"Standard errors cannot go with a --power below {LEAST_POWER_FOR_ERRORS}. "
+            + Limit.UNSTABLE_ERRORS.reason
         )
     limits = spec.settings.restrictions
     shape = {"huber": "--delta", "negative-binomial": "--theta"}.get(spec.loss_name)
-    has_choice = limits.is_chosen or max(len(limits.ridge), len(limits.lasso)) > 1
+    has_choice = limits.is_chosen or limits.has_several
     if spec.is_cross_validated and has_choice and shape and shape not in given:
         raise OptionError(
-            f"To choose a penalty for {loss}, give {shape}. Otherwise each fit would estimate its "
-            "own, and their losses could not be compared."
+            f"To choose a penalty for {loss}, give {shape}. {Limit.CHOSEN_SHAPE.reason}"
         )
     if spec.family == "multinomial" and "--offset" in given:
-        raise OptionError(f"--offset cannot go with {loss}, where it would cancel. Leave it out.")
+        raise OptionError(f"--offset cannot go with {loss}. {Limit.CLASS_OFFSET.reason}")
     if LOSSES[spec.loss_name].family and "--absorb" in given and spec.errors in ("hc2", "hc3"):
-        raise OptionError(f"--se {spec.errors} cannot go with --absorb and {loss}. Use --se hc1.")
+        raise OptionError(
+            f"--se {spec.errors} cannot go with --absorb and {loss}. {Limit.ABSORBED_LEVERAGE.reason}"
+        )
 
 
 def _why_not(spec: Spec) -> str:
     given, rows, loss = spec.options(), methods_of(spec.loss_name), spec.loss_option
     named = [row for row in rows if row.name == spec.method]
     if spec.method != "auto" and not named:
-        return f"--method {spec.method} cannot go with {loss}. {_use_method(rows)}"
+        return f"--method {spec.method} cannot go with {loss}, which has other methods. {_use_method(rows)}"
     for option in given:
         if not _taking(rows, option):
-            fix = _use_value(rows, option) or INSTEAD.get(option, "Leave one of them out.")
-            if option in PENALTIES and _taking(rows, "--l1-ball"):
-                fix = "Constrain the coefficients with --l1-ball or --l2-ball instead."
-            return f"{option} cannot go with {loss}. {fix}"
+            reason = reason_in(LOSSES_LACK, spec.loss_name, option)
+            fix = _use_value(rows, option) if option.startswith(("--se", "--link", "--sk")) else ""
+            return f"{option} cannot go with {loss}. {reason} {fix}".rstrip()
     for one, other in itertools.combinations(given, 2):
         if not _taking(rows, one, other):
             uses = [f"{o} is for --method {_names(_taking(rows, o))}" for o in (one, other)]
-            return f"{one} cannot go with {other}: {', and '.join(uses)}."
+            reasons = (
+                reason_in(METHODS_LACK, _taking(rows, a)[0].name, b)
+                for a, b in ((one, other), (other, one))
+            )
+            unbuilt = f" {NOT_BUILT}" * any(NOT_BUILT in reason for reason in reasons)
+            return f"{one} cannot go with {other}: {', and '.join(uses)}.{unbuilt}"
     row = named[0] if named else next(row for row in rows if row.auto is Auto.ALWAYS)
     option = row.lacks(given)[0]
     others = _taking(rows, *given) or _taking(rows, option)
     alike = [each for each in others if ("--eps 0" in each.takes) == ("--eps 0" in row.takes)]
-    fix = _use_value(named, option) or _use_method(alike or others)
-    return f"{option} cannot go with --method {spec.method}. {fix}"
+    fix = _use_method(alike or others)
+    if option.startswith("--sketch "):
+        fix = _use_value(named, option) or fix
+    reason = reason_in(METHODS_LACK, row.name, option)
+    return f"{option} cannot go with --method {spec.method}. {reason} {fix}"
 
 
 def _taking(rows: Sequence[Method], *options: str) -> list[Method]:

@@ -110,7 +110,7 @@ def _on_face(
     return better if rise <= 1e-14 * (c @ c) else x
 
 
-def _level(values: np.ndarray, D: np.ndarray) -> float:
+def common_level(values: np.ndarray, D: np.ndarray) -> float:
     """The common value of some gradient entries. Those of short columns are the least noisy."""
     if not len(values):
         return 0.0
@@ -123,7 +123,7 @@ def _explained(x: np.ndarray, g: np.ndarray, level: np.ndarray | float, nonneg: 
     return np.where(x != 0, -level * np.sign(x), np.clip(g, -level, np.inf if nonneg else level))
 
 
-def _orthogonal_to(normal: np.ndarray) -> np.ndarray:
+def orthogonal_to(normal: np.ndarray) -> np.ndarray:
     """Directions within the support of `normal` that are at right angles to it."""
     pivot = int(np.argmax(np.abs(normal)))
     T = np.eye(len(normal))
@@ -201,11 +201,11 @@ class Simplex(Region):
         return x if near is not None else _on_face(M, c, x, total=1.0)
 
     def multipliers(self, x: np.ndarray, g: np.ndarray, D: np.ndarray) -> tuple[np.ndarray, float]:
-        level = _level(-g[x > 0], D[x > 0])
+        level = common_level(-g[x > 0], D[x > 0])
         return _explained(x, g, level, True), abs(level * math.fsum([*x, -1.0]))
 
     def face(self, x: np.ndarray) -> np.ndarray:
-        return _orthogonal_to(np.sign(x))
+        return orthogonal_to(np.sign(x))
 
     def keeps_face(self, x: np.ndarray, z: np.ndarray) -> bool:
         return _has_signs(x, z)
@@ -233,7 +233,7 @@ class L1Ball(Region):
 
     def multipliers(self, x: np.ndarray, g: np.ndarray, D: np.ndarray) -> tuple[np.ndarray, float]:
         room = math.fsum([self.radius, *-np.abs(x)])
-        level = max(_level(-(g * np.sign(x))[x != 0], D[x != 0]), 0.0)
+        level = max(common_level(-(g * np.sign(x))[x != 0], D[x != 0]), 0.0)
         if room > 1e-9 * self.radius:
             level = 0.0
         elif not x.any():
@@ -244,7 +244,7 @@ class L1Ball(Region):
         return bool(np.abs(x).sum() < (1 - 1e-9) * self.radius)
 
     def face(self, x: np.ndarray) -> np.ndarray:
-        return np.eye(len(x))[:, x != 0] if self._is_inside(x) else _orthogonal_to(np.sign(x))
+        return np.eye(len(x))[:, x != 0] if self._is_inside(x) else orthogonal_to(np.sign(x))
 
     def keeps_face(self, x: np.ndarray, z: np.ndarray) -> bool:
         return _has_signs(x, z) and self._is_inside(x) == self._is_inside(z)
@@ -323,7 +323,7 @@ class L2Ball(Region):
         return bool(np.linalg.norm(x) < (1 - 1e-9) * self.radius)
 
     def face(self, x: np.ndarray) -> np.ndarray:
-        return np.eye(len(x)) if self._is_inside(x) else _orthogonal_to(x)
+        return np.eye(len(x)) if self._is_inside(x) else orthogonal_to(x)
 
     def keeps_face(self, x: np.ndarray, z: np.ndarray) -> bool:
         return self._is_inside(x) and self._is_inside(z)

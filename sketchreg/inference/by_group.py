@@ -1,15 +1,16 @@
 """A fit for each group. Ordinary groups are solved and reported together, and the rest singly."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sketchreg.accumulators.groups import GroupClusterMeats, GroupRowMeats, GroupScores
-from sketchreg.core.loss import L2
 from sketchreg.core.messages import count, listing
 from sketchreg.core.passes import Passes
+from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError, NoFit
 from sketchreg.inference import covariance
 from sketchreg.inference.covariance import FEW_CLUSTERS, NULL_MEAT, ROBUST
@@ -18,23 +19,34 @@ from sketchreg.inference.student import f_tail, t_critical, two_sided_p
 from sketchreg.inference.verdict import seems_to_lack_intercept
 from sketchreg.results import Fit, Uncertainty
 from sketchreg.solvers.estimate import Estimate, Stop
+from sketchreg.solvers.group_turns import fit_in_turns
 from sketchreg.solvers.groups import Groups, GroupView, waiting_bytes
+from sketchreg.solvers.parts.factoring import PEAK_COPIES, square_bytes
 from sketchreg.solvers.parts.meats import LEVERAGE_POWERS, cluster_capacity
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.squares.stacked import MOST_TERMS, StackedSolution, solve_stack
 
-Solver = Callable[[Passes, Settings], list[Estimate]]
+# Gives the rows as its solver saw them, and their estimates.
+GroupJob = Callable[[Passes], tuple[Passes, list[Estimate]]]
 _Meats = tuple[np.ndarray, np.ndarray]  # And each group's clusters, or its rows of leverage 1.
 
 
-def fit_groups(data: Passes, columns: Sequence[str], solver: Solver, report: Report) -> list[Fit]:
-    """In the order of the groups' labels."""
-    settings, is_squares = report.settings, report.loss == L2
+def fit_groups(
+    data: Passes, columns: Sequence[str], job: GroupJob, report: Report, roles: Sequence[str]
+) -> list[Fit]:
+    """In the order of the groups' labels. `roles` are the keys that the job reads."""
+    settings, is_absorbing = report.settings, "absorb" in roles
+    takes_turns = is_absorbing or bool(settings.folds and report.method not in ("gram", "qr"))
+    is_squares = report.method == "qr" and not (is_absorbing or settings.folds)
     failures: dict[str, NoFit] = {}
 
     def fit_one(group: GroupView) -> list[Fit]:
         try:
-            fits = report.fits(group, solver(group, settings), group.label, group.name)
+            rows, estimates = job(group)
+            own = report
+            if n_absorbed := (estimates[0].rows or rows).terms.n_absorbed:
+                own = replace(report, design=report.design | {"n_absorbed": n_absorbed})
+            fits = own.fits(rows, estimates, group.label, group.name)
         except NoFit as error:
             failures[", ".join(group.label)] = error
             return []
@@ -52,9 +64,11 @@ def fit_groups(data: Passes, columns: Sequence[str], solver: Solver, report: Rep
 
     if is_squares:
         _fit_squares(groups, slots, report)
+    elif takes_turns:
+        fit_in_turns(groups, slots.tolist(), roles, _least_portion(data, settings))
     else:
         groups.run(slots.tolist())
-        groups.serve_in_waves(settings.clusters)
+        groups.serve_in_waves(roles)
 
     if small := [", ".join(groups.labels[slot]) for slot in order[is_small]]:
         text = f"no fit for {count(len(small), 'group')} with too few rows: {listing(small)}."
@@ -66,6 +80,14 @@ def fit_groups(data: Passes, columns: Sequence[str], solver: Solver, report: Rep
         text = f"no fit for {count(len(failures), 'group')}: {listing(failures)}. {why}"
         data.notices.warn("unfitted-group", text)
     return [fit for slot in slots.tolist() for fit in groups.results[slot]]
+
+
+def _least_portion(data: Passes, settings: Settings) -> int:
+    """About the memory that a small group's job asks for."""
+    from sketchreg.solvers.effects.planning import LEAST_WORK_BYTES  # It needs scipy.
+
+    squares = 3 * PEAK_COPIES * square_bytes(data) + MIB
+    return squares * settings.folds.n_folds if settings.folds else squares + LEAST_WORK_BYTES + MIB
 
 
 def _fit_squares(groups: Groups[Any], slots: np.ndarray, report: Report) -> None:
@@ -85,9 +107,9 @@ def _is_small(groups: Groups[Any], settings: Settings) -> np.ndarray:
     """Whether each has fewer rows than terms that are not zero in it."""
     found, n_rows, terms = groups.factors.triangles, groups.factors.n_rows, groups.data.terms
     if settings.restrictions:  # They give even one row a fit.
-        return n_rows == 0
+        return n_rows <= bool(settings.folds)
     is_used = found.R.any(axis=1) | (found.means * terms.is_shifted != 0)
-    return n_rows < np.maximum(is_used[:, : terms.d].sum(axis=1), 1)
+    return n_rows < np.maximum(is_used[:, : terms.d].sum(axis=1), 1 + bool(settings.folds))
 
 
 def _solve_together(groups: Groups[Any], settings: Settings) -> StackedSolution | None:

@@ -7,16 +7,16 @@ all the groups that are waiting, and their jobs start again and replay what they
 
 import contextlib
 import pickle
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Generic
+from typing import Any, Generic, cast
 
 import numpy as np
 
 from sketchreg.accumulators.group_factors import N_PROBE_ROWS, GroupFactors
 from sketchreg.accumulators.groups import ByGroup, GroupPass
-from sketchreg.accumulators.qr import CentredQR
+from sketchreg.accumulators.qr import CentredQR, StreamingQR
 from sketchreg.core.census import Census
 from sketchreg.core.labels import Label
 from sketchreg.core.names import sorted_labels
@@ -28,7 +28,7 @@ from sketchreg.kernels.key_index import KeyIndex
 from sketchreg.solvers.parts import factoring
 
 _MOST_WAITING_BYTES = 1024 * MIB
-_MOST_SHARES = 4  # Of the memory, among groups that hold rows. A sample takes a part of its share.
+_SHARES = 4  # Of the memory, among groups that hold rows. A sample takes a part of its share.
 _WAVE_COPIES = 8  # Of a group's sums: in the threads, and kept for its replays.
 
 
@@ -37,18 +37,18 @@ class _Waiting(Exception):
 
 
 @dataclass
-class _Reserved:
+class Reserved:
     """Implements `Memory` where every need is already met: groups are solved one at a time."""
 
     whole: Memory
-    shares: int  # A group may use one.
+    size: int  # Of a group's share.
     held: int = 0
 
     def threads(self) -> int:
         return 1
 
     def room(self) -> int:
-        return self.whole.room() // self.shares
+        return self.size
 
     def temporary_folder(self) -> contextlib.AbstractContextManager[str | None]:
         return self.whole.temporary_folder()
@@ -68,43 +68,72 @@ class _Reserved:
 
 
 class GroupView(View):
-    """One group's rows. Its passes are answered from `results`, the first being its QR factor."""
+    """One group's rows. Its QR factor is known. Other passes come from `results`, or by `ask`."""
 
     def __init__(self, data: Passes, label: Label = (), name: str = "") -> None:
         super().__init__(data, terms=data.terms)
         self.label, self.name = label, name  # As in ("3", "Ely"), and "store=3,town=Ely".
-        self.results: list[Any] = []
-        self.n_before, self.n_replayed = data.passes, 0
+        self.qr: CentredQR | None = None
+        self.results: list[bytes] = []
+        self.ask: Callable[[GroupPass], Any] = self._replay
+        self.n_before, self.n_asked = data.passes, 0
 
-    def take_factor(self, factors: GroupFactors, slot: int, n_before: int, shares: int) -> None:
+    def take_factor(self, factors: GroupFactors, slot: int, n_before: int, room: int) -> None:
         qr, found = CentredQR(self.terms.is_shifted), factors.triangles
         qr.start_from(found.R[slot], found.means[slot], float(found.weights[slot]))
         probes = factors.probe_rows[slot]
         probe_rows = list(probes[probes[:, 0] < 0, 1:]) if self.terms.probe_rows else []
-        self.terms = replace(self.terms, shift=qr.shift.copy(), probe_rows=probe_rows, coded=())
+        own = {"shift": qr.shift.copy(), "typical": self.terms.typical.copy()}
+        self.terms = replace(self.terms, probe_rows=probe_rows, n_sparse=0, coded=(), **own)
         self._census = Census.of_factor(
             qr.value(), self.terms, qr.weight, int(factors.n_rows[slot])
         )
         self._census.sums = qr.weight * qr.mean[self.terms.intercept :]
         self._census.least_targets = self.data.census.least_targets
-        self.results, self.n_before, self.memory = [qr], n_before, _Reserved(self.memory, shares)
-        self.n_stored = self._census.n_rows
+        means = self._census.target_origins = qr.mean[self.terms.d :]
+        if not self.terms.intercept:  # Then the factor has given the squares about zero.
+            squares = self._census.target_squares
+            np.maximum(squares - qr.weight * means**2, 0.0, out=squares)
+        self.qr, self.n_before, self.memory = qr, n_before, Reserved(self.memory, room)
+        self.n_stored, self.row_values = self._census.n_rows, self.terms.width
 
     @property
     def passes(self) -> int:
-        return self.n_before + self.n_replayed
+        return self.n_before + self.n_asked
 
     def keep_rows(self, needed: int) -> None: ...
 
     def fold(self, make: Callable[[], A], label: str) -> A:
-        if self.n_replayed == len(self.results):
-            raise _Waiting(GroupPass(make, self.terms, label))
-        result, self.n_replayed = self.results[self.n_replayed], self.n_replayed + 1
-        return result if self.n_replayed == 1 else pickle.loads(result)
+        if self.qr and _is_plain_qr(make):
+            return cast(A, self.qr)
+        self.n_asked += 1
+        return self.ask(GroupPass(make, self.terms, label))
+
+    def _replay(self, wanted: GroupPass) -> Any:
+        """A solver may change what it is given, so results are kept as bytes."""
+        if self.n_asked > len(self.results):
+            raise _Waiting(wanted)
+        return pickle.loads(self.results[self.n_asked - 1])
 
     def rewind(self) -> None:
-        self.n_replayed = 0
+        assert self.qr
+        self.terms.recentre(self.qr.shift)
+        self.n_asked, self.cross_products = 0, None
         self.notices = Notices(notes=False, prefix=f"{self.name}: ", is_logged=False)
+        self.notices.expected = self.data.notices.expected
+
+
+def _is_plain_qr(make: Any) -> bool:
+    kind = getattr(make, "func", None)
+    return kind is CentredQR or (kind is StreamingQR and make.args[1:] in ((), (0.5,)))
+
+
+def warn_of_waves(data: Passes, n_served: int, n_groups: int) -> None:
+    if n_served < n_groups:
+        data.notices.note(
+            f"Only {n_served:,} of the {n_groups:,} groups fit in --memory at once, so they take "
+            "turns. More memory would save passes."
+        )
 
 
 def waiting_bytes(room: int) -> int:
@@ -113,7 +142,7 @@ def waiting_bytes(room: int) -> int:
 
 
 class Groups(Generic[T]):
-    """Making one runs the first pass. The job's own first pass must be QR."""
+    """Making one runs the first pass."""
 
     def __init__(
         self,
@@ -125,11 +154,13 @@ class Groups(Generic[T]):
     ) -> None:
         """`holds_rows` says that a job draws a sample, and takes as many passes as it needs."""
         self.data, self.columns, self.job, self.result_bytes = data, columns, job, result_bytes
+        room = data.memory.room()
         with contextlib.suppress(_Waiting):
             job(GroupView(data))  # Up to its first pass, so that it reserves its memory.
-        self.n_before, self.factors = data.passes, self._first_pass()
+        self.shared_bytes = room - data.memory.room()
+        self.factors, self.n_before = self._first_pass(), data.passes
         self.labels: list[Label] = self.factors.groups.labels  # By slot, as all else here is.
-        self._shares = min(len(self.labels), _MOST_SHARES) if holds_rows else 1
+        self._room = data.memory.room() // (_SHARES if holds_rows else 1)
         self.results: dict[int, T] = {}
         self.waiting: dict[int, GroupPass] = {}
         self._views: dict[int, GroupView] = {}
@@ -168,13 +199,16 @@ class Groups(Generic[T]):
     def index(self, slots: Sequence[int] | np.ndarray) -> KeyIndex:
         return KeyIndex(self.factors.groups.index.keys(np.asarray(slots, int)))
 
+    def view(self, slot: int) -> GroupView:
+        view = GroupView(self.data, self.labels[slot], self.name(slot))
+        view.take_factor(self.factors, slot, self.n_before, self._room)
+        view.rewind()
+        return view
+
     def run(self, slots: Iterable[int], result: Callable[[int], Any] | None = None) -> None:
         """Each job ends in `results` or `waiting`. `result` gives that of one more pass."""
         for slot in slots:
-            if (view := self._views.pop(slot, None)) is None:
-                view = GroupView(self.data, self.labels[slot], self.name(slot))
-                view.take_factor(self.factors, slot, self.n_before, self._shares)
-            # Only a QR factor is left intact by its use, so the others are kept as bytes.
+            view = self._views.pop(slot, None) or self.view(slot)
             view.results += [pickle.dumps(result(slot))] if result else []
             view.rewind()
             self.waiting.pop(slot, None)
@@ -204,20 +238,23 @@ class Groups(Generic[T]):
             room, wanted, nbytes = data.memory.room(), dict[int, GroupPass](), 0
             for slot in sorted(self.waiting, key=lambda slot: slot not in begun):
                 if slot in begun or slot not in sizes:
-                    kept = sum(map(len, self._views[slot].results[1:]))
+                    kept = sum(map(len, self._views[slot].results))
                     sizes[slot] = self.waiting[slot].make().nbytes + self.result_bytes + kept // 4
                 if wanted and _WAVE_COPIES * (nbytes + sizes[slot]) > room:
                     break
                 wanted[slot], nbytes = self.waiting[slot], nbytes + sizes[slot]
-            if not begun and len(wanted) < len(self.waiting):
-                data.notices.note(
-                    f"Only {len(wanted):,} of the {len(self.waiting):,} groups fit in --memory at "
-                    "once, so they take turns. More memory would save passes."
-                )
+            if not begun:
+                warn_of_waves(data, len(wanted), len(self.waiting))
             begun.update(wanted)
-            limits = nbytes, waiting_bytes(room - 4 * nbytes), roles
-            make = partial(ByGroup, self.index([*wanted]), [*wanted.values()], *limits)
             with data.memory.temporary_folder():
-                found = data.fold(make, " and ".join({each.title: 0 for each in wanted.values()}))
-                found.settle()
-                self.run(wanted, dict(zip(wanted, found.parts)).pop)
+                self.run(wanted, dict(zip(wanted, self.one_pass(wanted, nbytes, roles))).pop)
+
+    def one_pass(
+        self, wanted: Mapping[int, GroupPass], nbytes: int, roles: Sequence[str]
+    ) -> list[Any]:
+        """What each of these groups wants. Their accumulators take `nbytes` together."""
+        limits = nbytes, waiting_bytes(self.data.memory.room() - 4 * nbytes), roles
+        make = partial(ByGroup, self.index([*wanted]), [*wanted.values()], *limits)
+        found = self.data.fold(make, " and ".join({each.title: 0 for each in wanted.values()}))
+        found.settle()
+        return found.parts

@@ -12,6 +12,7 @@ from sketchreg.core.messages import suggestion
 from sketchreg.core.passes import Passes
 from sketchreg.core.sizes import MIB
 from sketchreg.core.terms import Terms
+from sketchreg.dense.bounded import Bounded
 from sketchreg.dense.regions import Box, L1Ball, L2Ball, Lasso, Region, Simplex
 from sketchreg.errors import DataError, OptionError
 from sketchreg.kernels.blas import linalg
@@ -72,6 +73,11 @@ class RestrictionSpec:
         return AUTO in (*self.ridge, *self.lasso)
 
     @property
+    def has_several(self) -> bool:
+        """Whether more than one penalty was listed."""
+        return max(len(self.ridge), len(self.lasso)) > 1
+
+    @property
     def is_constrained(self) -> bool:
         has_ball = self.l1_ball is not None or self.l2_ball is not None
         return bool(has_ball or self.nonneg or self.bound or self.simplex)
@@ -86,20 +92,39 @@ class RestrictionSpec:
         given = dict(zip(["nonneg", "bound", "l1_ball", "l2_ball", "simplex"], values))
         return given if self.is_constrained else None
 
-    def region(self, terms: Terms) -> Region | None:
+    def region(self, terms: Terms, lasso: float = 0.0) -> Region | None:
         names = terms.names[terms.intercept :]
         if self and not names:
             raise OptionError("There is no feature to constrain or penalise. See -x.")
+        cap = self._cap()
+        if not (cap or self.bound) and lasso:
+            return Lasso(lasso, self.nonneg)
+        if not (cap or lasso):
+            return self._box(terms, names) if self.is_constrained else None
+        if not (self.bound or lasso or (self.nonneg and isinstance(cap, L2Ball))):
+            return cap
+        return self.bounded(terms, lasso)
+
+    def bounded(self, terms: Terms, lasso: float = 0.0) -> Bounded:
+        """The same region in its general form, which is slower to solve in."""
+        region = Bounded(
+            self._box(terms, terms.names[terms.intercept :]), cap := self._cap(), lasso
+        )
+        if region.is_empty:
+            option = "--simplex" if self.simplex else f"--l{2 - isinstance(cap, L1Ball)}-ball"
+            raise OptionError(f"No coefficients satisfy both --bound and {option}. Widen one.")
+        return region
+
+    def _cap(self) -> Simplex | L1Ball | L2Ball | None:
         if self.simplex:
             return Simplex()
         if self.l1_ball is not None:
             return L1Ball(self.l1_ball, self.nonneg)
-        if self.l2_ball is not None:
-            return L2Ball(self.l2_ball)
-        return self._box(terms, names) if self.is_constrained else None
+        return None if self.l2_ball is None else L2Ball(self.l2_ball)
 
     def _box(self, terms: Terms, names: Sequence[str]) -> Box:
-        low = np.full(len(names), 0.0 if self.nonneg else -np.inf)
+        sign = "--simplex" if self.simplex else "--nonneg" if self.nonneg else ""
+        low = np.full(len(names), 0.0 if sign else -np.inf)
         high = np.full(len(names), np.inf)
         for name, least, most in self.bound:
             if terms.intercept and name == terms.names[0]:
@@ -113,7 +138,7 @@ class RestrictionSpec:
             if low[j] > high[j] or low[j] == np.inf or high[j] == -np.inf:
                 raise OptionError(
                     f"No value of {name!r} is at least {low[j]:g} and at most {high[j]:g}. "
-                    f"Check --bound{' against --nonneg' if self.nonneg else ''}."
+                    f"Check --bound{' against ' + sign if sign else ''}."
                 )
         return Box(low, high)
 
@@ -121,6 +146,6 @@ class RestrictionSpec:
         """One for every pair of penalties."""
         constrained, found = self.region(terms) or Region(), []
         for ridge, lasso in itertools.product(self.ridge or [None], self.lasso or [None]):
-            region = Lasso(lasso, self.nonneg) if lasso else constrained
+            region = (lasso and self.region(terms, lasso)) or constrained
             found.append(Restriction(region, ridge, lasso, self.standardize))
         return found

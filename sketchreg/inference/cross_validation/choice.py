@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from sketchreg.core.folds import FoldRule
-from sketchreg.core.loss import LP, MULTINOMIAL
+from sketchreg.core.loss import L1, LP, MULTINOMIAL
 from sketchreg.core.messages import count
 from sketchreg.core.passes import Passes
 from sketchreg.errors import DataError
@@ -166,7 +166,7 @@ def _null_derivatives(data: Passes, settings: Settings) -> tuple[np.ndarray, np.
         sizes[sizes == 0] = sizes.max() or 1.0
         if settings.delta:
             return np.minimum(sizes, settings.delta), np.ones(len(sizes))
-        power = settings.power if loss == LP and settings.power else 2.0
+        power = settings.power if loss == LP and settings.power else 1.0 if loss == L1 else 2.0
         with np.errstate(over="ignore"):
             return sizes ** (power - 1), sizes ** (power - 2)
     family = make_loss(loss, **settings.loss_options)

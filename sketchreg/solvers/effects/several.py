@@ -20,7 +20,7 @@ from sketchreg.core.passes import Passes
 from sketchreg.core.randomness import RowRandom
 from sketchreg.core.terms import Effect
 from sketchreg.dense.factor import UNIT
-from sketchreg.errors import DataError
+from sketchreg.errors import NoFit
 from sketchreg.kernels.blas import linalg
 from sketchreg.kernels.heap import release_freed_memory
 from sketchreg.kernels.routines import SPARSE_CODE_BYTES
@@ -138,7 +138,7 @@ def _review(
         effects.append(effect._replace(n_levels=n_levels, n_slots=len(is_empty)))
     if not effects[0].n_levels:
         names = listing(effect.name for effect in effects)
-        raise DataError(
+        raise NoFit(
             f"Every row is a singleton under {names}, so none is left. Absorb fewer effects."
         )
     data.notices.note(" ".join(f"{e.name!r} has {count(e.n_levels, 'level')}." for e in effects))

@@ -7,13 +7,16 @@ from functools import partial
 import numpy as np
 
 from sketchreg.core.passes import Passes
+from sketchreg.errors import OptionError
 from sketchreg.results import Uncertainty
 from sketchreg.solvers.estimate import Estimate, Stop
+from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.parts.collinear import NullSpace, review_dependent
 from sketchreg.solvers.quantile.basis import Iterate, Quantile, WhitenedBasis, relative_gap
 from sketchreg.solvers.quantile.cutting_plane import solve_cutting_plane
 from sketchreg.solvers.quantile.exact import solve_exact
 from sketchreg.solvers.quantile.kernel_errors import kernel_sandwiches
+from sketchreg.solvers.quantile.lasso import PenaltyRows
 from sketchreg.solvers.quantile.sgd import solve_sgd
 from sketchreg.solvers.quantile.sketched import solve_sample, solve_sketch
 from sketchreg.solvers.quantile.start import PilotSample
@@ -21,23 +24,54 @@ from sketchreg.solvers.restrictions import set_solver_aside
 from sketchreg.solvers.settings import Settings
 
 _Solved = tuple[WhitenedBasis, list[Iterate], PilotSample | None]
+_Solver = Callable[[Passes, list[Quantile], Settings], _Solved]
 
 
-def _fit(
-    solve: Callable[[Passes, list[Quantile], Settings], _Solved], data: Passes, settings: Settings
-) -> list[Estimate]:
-    """One for each target and quantile. With no quantiles, the loss is the l1 norm."""
-    targets, taus = range(len(data.terms.targets)), settings.quantile or [0.5]
-    if settings.restrictions:
+def _fit(solve: _Solver, data: Passes, settings: Settings) -> list[Estimate]:
+    """One for each lasso, target and quantile. With no quantiles, the loss is the l1 norm."""
+    limits, estimates = settings.restrictions, []
+    if limits.is_constrained:
         set_solver_aside(data)
+    if not limits.lasso:
+        return _fit_quantiles(solve, data, settings)
+    each, scales = limits.each(data.terms), np.ones(data.terms.d - data.terms.intercept)
+    least = 2 if solve is solve_sample else 1
+    if not settings.allows_pass(data, least * len(each) + limits.standardize):
+        raise OptionError("Quantiles take passes for each --lasso. Raise --max-passes.")
+    if limits.standardize:
+        factoring.reserve_factor(data)
+        scales = factoring.reduce(data, factoring.qr_factor(data)).spreads(data.census.weight)
+    scales *= 1.0 if settings.quantile else 0.5  # The l1 norm is twice the check loss.
+    for i, restriction in enumerate(each):
+        rows = PenaltyRows(data, restriction.lasso * scales) if restriction.lasso else data
+        with data.memory.lent():
+            found = _fit_quantiles(
+                solve, rows, settings.leaving_passes(least * (len(each) - i - 1))
+            )
+        for estimate in found:
+            estimate.lasso = restriction.lasso
+            estimate.variant = ",".join(filter(None, [estimate.variant, restriction.label]))
+        estimates += found
+    return estimates
+
+
+def _fit_quantiles(solve: _Solver, data: Passes, settings: Settings) -> list[Estimate]:
+    targets, taus = range(len(data.terms.targets)), settings.quantile or [0.5]
     quantiles = [Quantile(target, tau) for target in targets for tau in taus]
     basis, iterates, pilot = solve(data, quantiles, settings)
+    if isinstance(data, PenaltyRows) and not settings.restrictions.is_constrained:
+        for iterate in iterates:
+            data.clear_zeros(basis, iterate)
     null, sandwiches = review_dependent(data, basis.reduced, settings.collinear), {}
     if settings.has_robust_errors and pilot is not None:
         sandwiches = kernel_sandwiches(data, basis, pilot, iterates, null, settings)
     estimates = [_estimate(basis, iterate, null, settings) for iterate in iterates]
     for estimate, iterate in zip(estimates, iterates):
         estimate.sandwich = sandwiches.get(iterate)
+        if isinstance(data, PenaltyRows) and estimate.r_squared is not None and iterate.null_loss:
+            estimate.r_squared += data.penalty(iterate) / iterate.null_loss
+        if settings.has_robust_errors:  # They count a row as often as its frequency says.
+            estimate.df_resid = settings.residual_freedom(data, basis.rank)
     return estimates
 
 

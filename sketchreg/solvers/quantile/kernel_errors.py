@@ -1,5 +1,6 @@
 """Powell's sandwich standard errors, with the Hall-Sheather bandwidth, as in R's quantreg."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -37,6 +38,18 @@ class SignScores:
         return U, (self.taus - (r < 0)) * is_off
 
 
+class RepeatedDensities(Densities):
+    """For frequency weights: a row counts that many times, and its residual is not scaled."""
+
+    def update(self, block: Block) -> None:
+        Z, w = block.stacked(power=0), block.row_weights()
+        U = np.dot(Z, self.whitener)
+        scaled = np.clip(np.dot(Z, self.maps) / self.widths, -50, 50)
+        densities = np.exp(-0.5 * scaled**2) / (self.widths * math.sqrt(2 * math.pi))
+        for total, weights in zip(self.sums, [w, *(densities.T * w)]):
+            total += np.dot(U.T * weights, U)
+
+
 def _bandwidth(tau: float, n: int, r: np.ndarray, counts: np.ndarray) -> float:
     """`r` is a sample of the residuals, each standing for `counts` rows."""
     q = _NORMAL.inv_cdf(tau)
@@ -65,11 +78,14 @@ def kernel_sandwiches(
     Source: Parente and Santos Silva, J. Econom. Methods 5 (2016).
     """
     widths, zeros, usable = [], [], []
-    for iterate in iterates if basis.n > basis.rank else ():
+    n, repeats = settings.n_observations(data), np.ones(len(pilot.counts))
+    if settings.has_frequencies:
+        repeats = pilot.held.weights * pilot.held.chances
+    for iterate in iterates if n > basis.rank else ():
         r = pilot.residuals(iterate.x, iterate.quantile.target)
         small = np.nan_to_num(basis.small_targets[iterate.quantile.target], posinf=0.0)
         zero = 100 * (basis.noise(iterate.x) + UNIT * small * basis.weight) / basis.n
-        width = _bandwidth(iterate.quantile.tau, basis.n, r, pilot.counts)
+        width = _bandwidth(iterate.quantile.tau, n, r / repeats, pilot.counts * repeats)
         tied = np.abs(r) <= zero
         if width <= zero or (tied.sum() > 2 * basis.rank and pilot.counts @ tied > 0.01 * basis.n):
             data.notices.warn(
@@ -85,6 +101,7 @@ def kernel_sandwiches(
     if not usable:
         return {}
     kind: Any = CodedDensities if basis.norms else Densities
+    kind = RepeatedDensities if settings.has_frequencies else kind
     maps, taus = basis.residual_maps(usable), np.array([each.quantile.tau for each in usable])
     makers: list[Any] = [partial(kind, basis.whitener, maps, np.array(widths))]
     with data.memory.temporary_folder() as folder:

@@ -18,9 +18,10 @@ from sketchreg.core.block import Block
 from sketchreg.core.passes import Passes
 from sketchreg.core.view import Step, View
 from sketchreg.dense.factor import Factor, qr_rounding
-from sketchreg.errors import DataError, OptionError
+from sketchreg.errors import NoFit, OptionError
 from sketchreg.kernels.routines import SPARSE_CODE_BYTES
 from sketchreg.losses.base import Family, make_loss
+from sketchreg.losses.counts import NegativeBinomial
 from sketchreg.solvers.effects.edges import prune_levels
 from sketchreg.solvers.effects.levels import level_bytes
 from sketchreg.solvers.effects.planning import EffectOptions, effect_needs
@@ -30,12 +31,12 @@ from sketchreg.solvers.parts import factoring
 from sketchreg.solvers.restrictions import Restriction
 from sketchreg.solvers.settings import Settings
 from sketchreg.solvers.smooth import separation
-from sketchreg.solvers.smooth.certificates import LocalBound
+from sketchreg.solvers.smooth.constrained import confined
 from sketchreg.solvers.smooth.effect_model import EffectModel
 from sketchreg.solvers.smooth.effect_separation import EffectSeparation
+from sketchreg.solvers.smooth.effect_theta import EffectThetaSearch
 from sketchreg.solvers.smooth.estimates import estimates_of
-from sketchreg.solvers.smooth.families import family_facts
-from sketchreg.solvers.smooth.newton import Newton
+from sketchreg.solvers.smooth.families import descend, family_facts
 from sketchreg.solvers.smooth.penalty import Penalty
 from sketchreg.solvers.smooth.problem import Problem, Solved
 from sketchreg.solvers.smooth.row_model import RowModel, working_rows
@@ -66,8 +67,8 @@ def _kept_bytes(data: Passes, sizes: list[int]) -> int:
 
 
 def _set_aside(data: Passes, sizes: list[int], n_fits: int) -> None:
-    """The sums, their effects, three breads and a dozen vectors, and what the fits keep."""
-    working = 8 * sum(sizes) * (5 * data.terms.d + 18)
+    """The sums, their effects, three breads and some vectors, and what the fits keep."""
+    working = 8 * sum(sizes) * (5 * data.terms.d + 24)
     data.memory.set_aside(SPARSE_CODE_BYTES + working + n_fits * _kept_bytes(data, sizes))
 
 
@@ -145,7 +146,7 @@ class _AbsorbedFit:
         if not pruned.sizes[0]:
             if causes:
                 raise separation.all_separated(data.terms.targets[0], has_effects=True)
-            raise DataError("Every row is a singleton, so none is left. Absorb fewer effects.")
+            raise NoFit("Every row is a singleton, so none is left. Absorb fewer effects.")
         if not cut.steps:
             data.terms.typical[-1] = 0.0  # The target is taken as it stands.
             self.mean = float(data.census.target_means[0])
@@ -166,22 +167,24 @@ class _AbsorbedFit:
         terms, d = replace(within.terms, n_singletons=cut.n_singletons, n_sparse=0), kept.terms.d
         rows = View(kept, subtract, terms=terms, census=kept.census)
         penalty = Penalty.of(restriction, scales * np.ones(d))
-        problem = Problem(rows, rows, columns, 0, penalty, settings, steps=cut.steps)
-        linear, goal = problem.model(), problem.goal()
+        problem = confined(Problem(rows, rows, columns, 0, penalty, settings, steps=cut.steps))
+        linear, goal, penalty = problem.model(), problem.goal(), problem.penalty
         room = rows.memory.room() - effect_needs(within.levels.sizes, d + 1, self.options)[1]
         model = EffectModel(rows, linear, within.levels, room, goal.reach, settings.seed)
         x[:d] *= not penalty  # The columns are centred, so this is a fair start.
+        x = model.moved(x, np.zeros(len(x)))  # Into any constraints.
 
         fitted = FittedRows(loss, model.predictor, x, 0, subtract)
         watch = EffectSeparation(kept, fitted, self.options, settings, uses_terms=not penalty)
         statistics = FamilyStatistics(NullModel(rows, loss, 0), settings)
-        bound, flat = LocalBound(loss, model, goal), np.zeros(len(x))
+        flat, search = np.zeros(len(x)), None
         flat[d : d + within.levels.sizes[0]] = statistics.null.constant
         is_expected = settings.se in (None, "classic") and not (loss.is_canonical or penalty)
-        newton = Newton(
-            rows, 0, model, bound, settings.leaving_passes(is_expected), [statistics, watch]
-        )
-        descent = newton.descend(x, partial(null_if_better, flat))
+        if isinstance(loss, NegativeBinomial) and settings.theta is None:
+            search = EffectThetaSearch(loss.theta, model.predictor, self.mean)
+        limited = replace(problem, settings=settings.leaving_passes(is_expected))
+        riders, restart = (statistics, watch), partial(null_if_better, model.moved(flat, 0 * flat))
+        descent, loss = descend(limited, rows, model, loss, x, goal, search, riders, restart)
         watch.review(descent, x)
         if watch.found is not None:
             sizes = np.abs(watch.found[:d]) * columns.extents.dense
@@ -196,7 +199,9 @@ class _AbsorbedFit:
             rows, fitted := FittedRows(loss, model.predictor, descent.x, 0), settings
         )
         row_model = RowModel(cut.steps, replace(fitted, prepare=subtract))
-        solved = Solved(problem, loss, linear, descent, row_model)
+        if search:
+            search.review(rows)
+        solved = Solved(problem, loss, linear, descent, row_model, n_shapes=bool(search))
         solved.facts.update(family_facts(solved, statistics))
         return solved
 

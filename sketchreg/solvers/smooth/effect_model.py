@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -24,23 +24,13 @@ from sketchreg.solvers.effects.graph import LevelGraph
 from sketchreg.solvers.effects.iteration import EffectSolver
 from sketchreg.solvers.effects.levels import AllLevels
 from sketchreg.solvers.effects.planning import PROBE_LIMIT
+from sketchreg.solvers.smooth.constrained import ConstrainedModel, GivenSums
 from sketchreg.solvers.smooth.model import Direction, LinearModel
 
 _LOOSEST, _TIGHTEST = 1e-3, 1e-12  # What the effects' errors may leave of a column or a gradient.
 _ROUNDING = 2e-14  # Of the levels' sums, relative to a column's norm.
 _MOST_CONDITION = 30  # Beyond it, loosely found effects could swamp what tells columns apart.
 _SHORT_STEP = 0.01  # In eta. Only such a step is worth the probes that would certify it.
-
-
-class _Partialled(NamedTuple):
-    """Stands for the sums of a pass, once the effects are taken out."""
-
-    H: np.ndarray
-    gradient: np.ndarray
-    longest: float
-
-    def hessian(self) -> np.ndarray:
-        return self.H
 
 
 @dataclass(frozen=True)
@@ -90,7 +80,8 @@ class EffectModel:
             )
 
     def moved(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
-        return x + step
+        d = self.linear.d
+        return np.append(self.linear.moved(x[:d], step[:d]), x[d:] + step[d:])
 
     def refine(self) -> bool:
         return False
@@ -149,7 +140,7 @@ class EffectModel:
         H = G - (explained[:d, :d] + explained[:d, :d].T) / 2
         np.fill_diagonal(H, np.maximum(H.diagonal(), 16 * UNIT * G.diagonal()))
         self.linear.divisor = self._divisor
-        partialled = _Partialled(H, sums.gradient - explained[:d, d], sums.longest)
+        partialled = GivenSums(H, sums.gradient - explained[:d, d], sums.longest)
         own = self.linear.direction(partialled, totals, x[: self.linear.d])
         assert own.bread is not None
         step, bread = (
@@ -173,6 +164,8 @@ class EffectModel:
 
     def _summed(self, V: np.ndarray) -> np.ndarray:
         """Changes of the coefficients, in the coordinates of the sums."""
+        if isinstance(self.linear, ConstrainedModel):  # It moves dependent columns too.
+            V = self.linear.on_kept(V)
         return V[: self.linear.d] if self._divisor is None else self._divisor @ V[self.linear.kept]
 
     def _largest(self, values: np.ndarray) -> float:

@@ -16,7 +16,6 @@ from sketchreg.losses.counts import NegativeBinomial
 from sketchreg.solvers.estimate import Stop
 from sketchreg.solvers.smooth import separation
 from sketchreg.solvers.smooth.certificates import Goal, LocalBound
-from sketchreg.solvers.smooth.model import LinearModel
 from sketchreg.solvers.smooth.newton import Descent, Newton, Restart, Rider
 from sketchreg.solvers.smooth.penalty import Penalty
 from sketchreg.solvers.smooth.problem import SAMPLE_GOAL, Problem, Solved, class_count
@@ -65,6 +64,7 @@ def _fit_or_separate(problem: Problem, loss: Family, sizes: np.ndarray) -> Solve
     x = np.zeros(len(model.norms))
     null.settle(problem.sample, FittedRows(loss, model.predictor, x, target), settings)
     x[: rows.terms.intercept] = null.constant
+    x = model.moved(x, np.zeros(len(x)))  # Into any constraints.
     shape, restart = None, None if rows.is_held else partial(null_if_better, x)
     if isinstance(loss, NegativeBinomial) and settings.theta is None:
         mean = rows.census.target_means[target]
@@ -73,7 +73,7 @@ def _fit_or_separate(problem: Problem, loss: Family, sizes: np.ndarray) -> Solve
         weak = _WEAK_RIDGE * _one_row(problem, loss) * np.repeat(sizes**2, model.width)
         rough = problem.model(Penalty(problem.penalty.ridge + weak, problem.penalty.lasso))
         rough.kept = model.kept
-        start, loss = _descend(problem, problem.sample, rough, loss, x, SAMPLE_GOAL, shape)
+        start, loss = descend(problem, problem.sample, rough, loss, x, SAMPLE_GOAL, shape)
         x = problem.approach(start, model, LocalBound(loss, model, problem.goal()))
         shape = shape and ShapeSearch(shape.theta, model.d, mean)
 
@@ -83,7 +83,7 @@ def _fit_or_separate(problem: Problem, loss: Family, sizes: np.ndarray) -> Solve
     )
     watch = SeparationWatch(problem)
     riders: list[Rider] = [statistics] if problem.penalty else [statistics, watch]
-    descent, loss = _descend(problem, rows, model, loss, x, problem.goal(), shape, riders, restart)
+    descent, loss = descend(problem, rows, model, loss, x, problem.goal(), shape, riders, restart)
     if watch.found:
         return watch.found
     null.settle(rows, fitted := FittedRows(loss, model.predictor, descent.x, target), settings)
@@ -109,10 +109,10 @@ def _one_row(problem: Problem, loss: Family) -> float:
     return float(unit * census.weight / problem.settings.n_observations(problem.rows))
 
 
-def _descend(
+def descend(
     problem: Problem,
     rows: Passes,
-    model: LinearModel,
+    model: Any,
     loss: Family,
     x: np.ndarray,
     goal: Goal,

@@ -6,6 +6,7 @@ from sketchreg.core.passes import Passes
 from sketchreg.solvers.estimate import Estimate
 from sketchreg.solvers.restrictions import Restriction, set_solver_aside
 from sketchreg.solvers.settings import Settings
+from sketchreg.solvers.smooth.constrained import confined
 from sketchreg.solvers.smooth.estimates import estimates_of
 from sketchreg.solvers.smooth.families import fit_family
 from sketchreg.solvers.smooth.penalty import Penalty
@@ -34,7 +35,7 @@ def newton(data: Passes, settings: Settings) -> list[Estimate]:
     """One for each penalty, target and class."""
     limits, terms, is_family = settings.restrictions, data.terms, bool(settings.minimised.family)
     restrictions, width = limits.each(terms), max(class_count(data, settings), 1)
-    if limits.lasso:
+    if limits.lasso or limits.is_constrained:
         set_solver_aside(data)
     if settings.absorbed:
         from sketchreg.solvers.smooth.absorbed import fit_absorbed  # It needs scipy.
@@ -52,6 +53,8 @@ def newton(data: Passes, settings: Settings) -> list[Estimate]:
             problem = Problem(
                 found.rows, found.sample, found.columns, target, penalty, settings, found.is_wide
             )
-            solved = fit_family(problem, sizes) if is_family else fit_residual_loss(problem)
+            solved = (
+                fit_family(confined(problem), sizes) if is_family else fit_residual_loss(problem)
+            )
             estimates += labelled(estimates_of(data, solved), restriction)
     return estimates

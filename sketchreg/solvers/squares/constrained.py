@@ -14,6 +14,7 @@ from sketchreg.accumulators.precise import PreciseResiduals
 from sketchreg.accumulators.together import Together
 from sketchreg.core.passes import Passes
 from sketchreg.dense import regions
+from sketchreg.dense.bounded import Bounded
 from sketchreg.dense.factor import UNIT, Factor, column_norms
 from sketchreg.dense.reduced import Reduced
 from sketchreg.dense.regions import Lasso, Region
@@ -72,7 +73,7 @@ def with_scales(weight: float, plain: Reduced, restriction: Restriction) -> Rest
     if not restriction.standardize:
         return restriction
     scales, region = plain.spreads(weight), restriction.region
-    if isinstance(region, Lasso):
+    if isinstance(region, Lasso | Bounded):
         region = dataclasses.replace(region, scales=scales)
     return dataclasses.replace(restriction, region=region, scales=scales)
 
