@@ -113,7 +113,7 @@ def page():
             INTRODUCTION.format(common=listed(COMMON)),
             *loss_sections(),
             "## Why a cell is blank\n",
-            "The first row that applies gives the reason. If no method of the loss has the option:\n",
+            "The first row that applies is the reason. If no method of the loss has the option:\n",
             lacks("loss", LOSSES_LACK),
             "If another method has it, use that one. Two options need a method that has both.\n",
             lacks("method", METHODS_LACK),

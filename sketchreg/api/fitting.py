@@ -108,7 +108,8 @@ def fit(spec: Spec, run: FitRun) -> Fitted:
     if by:
         job, roles = partial(_fit_group, selection, method, solving), [*selection.keys]
         roles.remove("by")
-        return Fitted(fit_groups(data, by, job, report, roles), None, data)
+        fits = fit_groups(data, by, job, report, roles, has_tables or bool(settings.absorbed))
+        return Fitted(fits, None, data)
     estimates = estimates or run_method(method, data, solving, known)
     design["n_absorbed"] = (estimates[0].rows or data).terms.n_absorbed
     fits, model = report.fits(data, estimates), estimates[0].row_model
@@ -217,9 +218,10 @@ def _begin(
     data: Engine, spec: Spec, settings: Settings, methods: Sequence[Method], wants_products: bool
 ) -> None:
     """Run the passes that come before any solver's, if --max-passes leaves enough."""
-    own = min(method.least_passes for method in methods) + _group_passes(spec, methods)
+    own = min(method.least_passes for method in methods)
     absorbs = "absorb" in data.design.selection.keys
     least = own + _passes_after(spec, settings, data) + (absorbs and not wants_products)
+    least += _group_passes(spec, methods)
     one_pass = least == 1 and any(method.takes_streams for method in methods)
     if methods[0].name == MATRIX_FREE:  # It keeps its own copy of the rows.
         one_pass = least == own and FOLD_ROLE not in spec.keys

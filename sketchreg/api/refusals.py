@@ -56,7 +56,8 @@ CLASHES = [
     Clash(["--ridge auto"], ["--lasso auto"], f"{NOT_BUILT} Give one of them a list."),
     Clash(["--eps 0"], TWO_STAGE,
           f"{NOT_BUILT} Leave out --eps: the fit says how many digits are sure."),
-    Clash(["--by"], ["--effects", "--plot"], f"{NOT_BUILT} Choose one group at a time with --where."),
+    Clash(["--by"], ["--effects", "--plot"],
+          f"{NOT_BUILT} Choose one group at a time with --where."),
     Clash(_FOLDED, ["--absorb"],
           f"{NOT_BUILT} Use --categorical, so that each fold fits effects of its own."),
 ]
@@ -94,7 +95,8 @@ LOSSES_LACK = [
 ]
 METHODS_LACK = [
     Lack(TUNING, (), "It tunes another method."),
-    Lack(ERRORS, ["sketch", "sample", "sgd"], "Errors would leave out the method's own randomness."),
+    Lack(ERRORS, ["sketch", "sample", "sgd"],
+         "Errors would leave out the method's own randomness."),
     Lack(ERRORS, (), "Errors need the exact cross products, and the method exists to avoid them."),
     Lack(["--eps", "--eps 0"], ["sketch", "sample", "sgd"], "The method is only approximate."),
     Lack(["--collinear"], [MATRIX_FREE], "The method has no matrix to show dependent columns."),
@@ -117,7 +119,7 @@ class Limit(enum.Enum):
         "huber, or --loss l1 with --se kernel.",
     )
     CHOSEN_SHAPE = (
-        "Choosing a penalty for `huber` without `--delta`, or `negative-binomial` without `--theta`",
+        "Choosing a penalty with no `--delta` for `huber`, or `--theta` for `negative-binomial`",
         "Each fit would estimate its own, and their losses could not be compared.",
     )
     CLASS_OFFSET = "`--offset` with `multinomial`", "It would cancel. Leave it out."

@@ -196,7 +196,8 @@ def _check_loss(spec: Spec, given: Sequence[str]) -> None:
         raise OptionError(f"--offset cannot go with {loss}. {Limit.CLASS_OFFSET.reason}")
     if LOSSES[spec.loss_name].family and "--absorb" in given and spec.errors in ("hc2", "hc3"):
         raise OptionError(
-            f"--se {spec.errors} cannot go with --absorb and {loss}. {Limit.ABSORBED_LEVERAGE.reason}"
+            f"--se {spec.errors} cannot go with --absorb and {loss}. "
+            + Limit.ABSORBED_LEVERAGE.reason
         )
 
 
@@ -204,7 +205,7 @@ def _why_not(spec: Spec) -> str:
     given, rows, loss = spec.options(), methods_of(spec.loss_name), spec.loss_option
     named = [row for row in rows if row.name == spec.method]
     if spec.method != "auto" and not named:
-        return f"--method {spec.method} cannot go with {loss}, which has other methods. {_use_method(rows)}"
+        return f"--method {spec.method} cannot go with {loss}. {_use_method(rows)}"
     for option in given:
         if not _taking(rows, option):
             reason = reason_in(LOSSES_LACK, spec.loss_name, option)

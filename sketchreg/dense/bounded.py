@@ -138,6 +138,8 @@ class Bounded(Region):
         return signs if isinstance(self.cap, L1Ball) else np.ones(signs.shape)
 
     def multipliers(self, x: np.ndarray, g: np.ndarray, D: np.ndarray) -> tuple[np.ndarray, float]:
+        if not self._limit:  # Only zero is feasible.
+            return g, 0.0
         signs = np.where([x <= 0, x < 0], -1.0, 1.0)  # Of |x|, just below x and just above it.
         slopes, normals = signs * self.weight * self.scales, self._normals(x, signs)
         is_open = np.array([x > self.box.low, x < self.box.high])

@@ -32,9 +32,15 @@ _Meats = tuple[np.ndarray, np.ndarray]  # And each group's clusters, or its rows
 
 
 def fit_groups(
-    data: Passes, columns: Sequence[str], job: GroupJob, report: Report, roles: Sequence[str]
+    data: Passes,
+    columns: Sequence[str],
+    job: GroupJob,
+    report: Report,
+    roles: Sequence[str],
+    has_tables: bool,
 ) -> list[Fit]:
-    """In the order of the groups' labels. `roles` are the keys that the job reads."""
+    """In the order of the groups' labels. `roles` are the keys that the job reads, and
+    `has_tables` says that it finds fixed effects by iteration."""
     settings, is_absorbing = report.settings, "absorb" in roles
     takes_turns = is_absorbing or bool(settings.folds and report.method not in ("gram", "qr"))
     is_squares = report.method == "qr" and not (is_absorbing or settings.folds)
@@ -65,7 +71,7 @@ def fit_groups(
     if is_squares:
         _fit_squares(groups, slots, report)
     elif takes_turns:
-        fit_in_turns(groups, slots.tolist(), roles, _least_portion(data, settings))
+        fit_in_turns(groups, slots.tolist(), roles, _least_portion(data, settings, has_tables))
     else:
         groups.run(slots.tolist())
         groups.serve_in_waves(roles)
@@ -82,12 +88,13 @@ def fit_groups(
     return [fit for slot in slots.tolist() for fit in groups.results[slot]]
 
 
-def _least_portion(data: Passes, settings: Settings) -> int:
+def _least_portion(data: Passes, settings: Settings, has_tables: bool) -> int:
     """About the memory that a small group's job asks for."""
     from sketchreg.solvers.effects.planning import LEAST_WORK_BYTES  # It needs scipy.
 
     squares = 3 * PEAK_COPIES * square_bytes(data) + MIB
-    return squares * settings.folds.n_folds if settings.folds else squares + LEAST_WORK_BYTES + MIB
+    n_copies = settings.folds.n_folds if settings.folds else 1
+    return n_copies * squares + has_tables * (LEAST_WORK_BYTES + MIB)
 
 
 def _fit_squares(groups: Groups[Any], slots: np.ndarray, report: Report) -> None:

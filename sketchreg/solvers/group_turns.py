@@ -51,7 +51,7 @@ def fit_in_turns(
     memory, slots = groups.data.memory, list(slots)
     size = min(max(memory.room() // (2 * least_bytes), 1), _MOST_THREADS)
     while wave := slots[:size]:
-        if not groups.results:
+        if size < _MOST_THREADS and not groups.results:
             warn_of_waves(groups.data, len(wave), len(slots))
         try:
             with memory.lent(), memory.temporary_folder():

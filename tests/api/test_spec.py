@@ -18,14 +18,14 @@ from tests.helpers import ROOT, columns, simple, with_ones
     ("options", "one", "other"),
     [
         ("--ridge 1 --cluster firm", "--ridge", "--cluster"),
-        ("--method gram --by town", "--by", "--method gram"),
-        ("--quantile 0.5 --by town", "--by", "--quantile"),
-        ("--loss l1 --lasso 1", "--lasso", "--loss l1"),
+        ("--method matrix-free --by town", "--by", "--method matrix-free"),
+        ("--quantile 0.5 --absorb town", "--absorb", "--quantile"),
+        ("--loss l1 --ridge 1", "--ridge", "--loss l1"),
         ("--loss l1 --method gram", "--method gram", "--loss l1"),
         ("--loss l1 --nonneg --eps 0", "--eps 0", "--nonneg"),
         ("--sketch srht --se hc1", "--sketch srht", "--se hc1"),
         ("--steps 5", "--steps", "--method auto"),
-        ("--quantile 0.5 --vcov --weight-kind frequency", "--se kernel", "--weight-kind"),
+        ("--ridge auto --nonneg --absorb firm", "--ridge auto,", "--absorb"),
     ],
 )
 def test_a_clash_is_named_before_the_data_are_opened(cli, options, one, other):

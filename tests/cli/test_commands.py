@@ -100,7 +100,7 @@ def test_undefined_statistics_are_null(cli, tmp_path):
         ("solve {} --bound intercept=0:", 2, "never bounded"),
         ("solve {} --l1-ball -1", 2, "--l1-ball"),
         ("solve {} --simplex --l2-ball 1", 2, "cannot go together"),
-        ("solve {} --lasso 1 --loss l1", 2, "--l1-ball"),
+        ("solve {} --ridge 1 --loss l1", 2, "--l1-ball"),
         ("solve {} --nonneg --loss l1 --method exact", 2, "sample, sgd"),
         ("solve {} --nonneg --method precondition", 2, "gram"),
         ("solve {} --ridge 1 --se classic", 2, "mislead"),

@@ -182,9 +182,9 @@ def test_a_target_out_of_range_is_shown_with_its_row(family, value):
         ({"loss": "lp"}, "--power"),
         ({"loss": "lp", "power": 1.2, "se": "hc1"}, "unreliable"),
         ({"exponentiate": True}, "--family"),
-        ({"family": "gamma", "absorb": "a"}, "--absorb cannot go with --family gamma"),
+        ({"loss": "huber", "absorb": "a"}, "--absorb cannot go with --loss huber"),
         ({"family": "multinomial", "offset": "a"}, "--offset"),
-        ({"family": "binomial", "simplex": True}, "least squares"),
+        ({"family": "multinomial", "simplex": True}, "Not built"),
     ],
 )
 def test_a_senseless_request_is_refused_before_the_data_are_opened(options, words):
