@@ -71,12 +71,12 @@ class Quadratic:
             return step
         if self.holds_sum:  # The shortest column makes up for the others.
             k = int(D[free].argmin())
-            N, slopes = np.delete(N - N[:, [k]], k, 1), np.delete(slopes - slopes[k], k)
+            N, slopes = np.delete(N - N[:, k, None], k, 1), np.delete(slopes - slopes[k], k)
             free, last = np.delete(free, k), free[k]
         n, sizes = len(free), np.where(D[free] > 0, D[free], 1.0)
-        R = np.linalg.qr(np.column_stack([N / sizes, self.c - self.M @ z]), "r")
+        R = np.asarray(np.linalg.qr(np.column_stack([N / sizes, self.c - self.M @ z]), "r"))
         if len(R) < n or np.abs(R.diagonal()[:n]).min() <= _DEPENDENT:
-            R = np.linalg.qr(np.vstack([R, _DAMPING * np.eye(n, n + 1)]), "r")
+            R = np.linalg.qr(np.vstack([R, _DAMPING * np.eye(n, n + 1)])).R
         wanted = R[:n, n] - solve_triangle(R[:n, :n], slopes / sizes, transposed=True)
         step[free] = solve_triangle(R[:n, :n], wanted) / sizes
         if self.holds_sum:

@@ -56,7 +56,7 @@ class Reserved:
     def lent(self) -> contextlib.AbstractContextManager[None]:
         return contextlib.nullcontext()
 
-    def reserve(self, what: str, **needs: int) -> None: ...
+    def reserve(self, what: str, *, held: int = 0, state: int = 0, peak: int = 0) -> None: ...
 
     def set_aside(self, n_bytes: int) -> None: ...
 
@@ -83,7 +83,7 @@ class GroupView(View):
         qr.start_from(found.R[slot], found.means[slot], float(found.weights[slot]))
         probes = factors.probe_rows[slot]
         probe_rows = list(probes[probes[:, 0] < 0, 1:]) if self.terms.probe_rows else []
-        own = {"shift": qr.shift.copy(), "typical": self.terms.typical.copy()}
+        own: dict[str, Any] = {"shift": qr.shift.copy(), "typical": self.terms.typical.copy()}
         self.terms = replace(self.terms, probe_rows=probe_rows, n_sparse=0, coded=(), **own)
         self._census = Census.of_factor(
             qr.value(), self.terms, qr.weight, int(factors.n_rows[slot])

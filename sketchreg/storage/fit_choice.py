@@ -9,8 +9,9 @@ from sketchreg.errors import OptionError
 
 
 def _penalties(fit: Any) -> list[str]:
-    """They end a fit's label."""
-    n_penalties = sum(fit.get(name) is not None for name in ("ridge", "lasso"))
+    """They end a fit's label, after any quantile. Those that folds have chosen are not in it."""
+    names = ("quantile",) if fit.get("cv") else ("quantile", "ridge", "lasso")
+    n_penalties = sum(fit.get(name) is not None for name in names)
     return fit["fit"].split(",")[-n_penalties:] if n_penalties else []
 
 

@@ -1,5 +1,6 @@
 """Whatever is asked together is either fitted as a reference fits it, or refused for a reason."""
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,9 +20,9 @@ FREQUENCIES = {"weights": "n", "weight_kind": "frequency"}
 
 
 @pytest.mark.parametrize("with_method", [False, True])
-@pytest.mark.parametrize("first", [0, *map(slow, range(8, 800, 8))])
+@pytest.mark.parametrize("first", [0, *map(slow, range(5, 800, 5))])
 def test_blind_draws_match_the_references(first, with_method, monkeypatch):
-    for seed in range(first, first + 8):
+    for seed in range(first, first + 5):
         monkeypatch.setattr(survey, "ROWS_PER_TERM", 20 if seed % 2 else 2000)  # Passes, or none.
         found = attempt(options := draw(seed, with_method))
         if isinstance(found, str):
@@ -46,12 +47,13 @@ def test_every_blank_cell_has_a_reason():
     [
         {"by": "town", "quantile": 0.3, "se": "kernel", **FREQUENCIES},
         {"by": "town", "absorb": "firm,year", "cluster": "school", "intercept": True},
-        {"by": "town", "lasso": "auto", "cv_by": "fold", "cv": 3},
+        {"by": "town", "lasso": [1, 30], "cv_by": "fold", "cv": 3},
         {"by": "town", "method": "gram", "se": "hc3"},
         {"bound": BOUND, "lasso": 9, "standardize": True},
         {"bound": BOUND, "simplex": True},
         {"bound": BOUND, "l1_ball": 0.4},
-        {"nonneg": True, "l2_ball": 0.3, "ridge": "auto"},
+        {"nonneg": True, "l2_ball": 0.3},
+        slow({"nonneg": True, "lasso": 3, "ridge": "auto", "cv_by": "fold", "cv": 3}),
         {"quantile": 0.3, "lasso": [4, 40], "weights": "w"},
         {"target": "amount1", "family": "gamma", "absorb": "firm,year"},
         {"target": "count1", "family": "tweedie", "absorb": "firm", "bound": BOUND},
@@ -67,6 +69,15 @@ def test_options_that_act_on_each_other(options):
     check(options, attempt(options))
 
 
+@pytest.mark.parametrize("options", [{"quantile": [0.3, 0.6]}, {"ridge": [1, 30, 999], "cv": 2}])
+def test_each_row_is_predicted_by_its_groups_fits(options):
+    t = table()
+    fits = sketchreg.solve(t, "real1", features="a", by="town", **options)
+    found = sketchreg.predict(fits, t).prediction.reshape(len(t), -1)
+    coefs = fits.coef.reshape(2, -1, 2)[t.town]
+    assert_allclose(found, coefs[:, :, 0] + coefs[:, :, 1] * t[["a"]].to_numpy())
+
+
 def test_theta_under_effects_matches_statsmodels():
     t = table()
     model = {"features": "a,b", "absorb": "firm,year", "family": "negative-binomial"}
@@ -78,18 +89,36 @@ def test_theta_under_effects_matches_statsmodels():
     assert_allclose([fit.log_likelihood, fit.aic], [peer.llf, peer.aic], 1e-9)
 
 
+def test_an_offset_that_strands_some_levels_does_not_stall_the_rest():
+    rng, n = np.random.default_rng(0), 1500
+    t = pd.DataFrame({"f": rng.integers(0, 180, n), "g": rng.integers(0, 3, n)})
+    t["x"], t["o"] = rng.normal(size=n), rng.normal(0, 10, n)
+    t["y"] = 1.0 * (t.x + rng.logistic(size=n) > 0)
+    t = t[t.groupby("f").y.transform("nunique") > 1]
+    model = {"features": "x", "offset": "o", "family": "binomial"}
+    fit = sketchreg.solve(t, "y", absorb="f,g", ridge=30, **model)
+    eta = t.x.to_numpy() * (slope := cp.Variable()) + t.o.to_numpy()
+    eta += cp.Variable(180)[t.f.to_numpy()] + cp.Variable(3)[t.g.to_numpy()]
+    objective = cp.sum(cp.logistic(eta)) - t.y.to_numpy() @ eta + 15 * slope**2
+    best = cp.Problem(cp.Minimize(objective)).solve("CLARABEL")
+    assert fit.converged and fit.objective == pytest.approx(best, 1e-7) and fit.passes < 40
+
+
 def test_a_quantile_lasso_leaves_exact_zeros():
     fit = sketchreg.solve(table(), "real1", features="a,b,c", quantile=0.3, lasso=1e4)
     assert fit.converged and not fit.coef[1:].any() and fit.r_squared == pytest.approx(0, abs=1e-9)
 
 
-@pytest.mark.parametrize("family", ["outliers", slow("timestamps"), slow("ill-conditioned")])
-def test_a_quantile_of_a_group_that_outgrows_its_sample(family):
+@pytest.mark.parametrize(
+    ("family", "more_passes"), [("outliers", 2), slow("timestamps", 1), slow("ill-conditioned", 1)]
+)
+def test_a_quantile_of_a_group_that_outgrows_its_sample(family, more_passes):
+    """Outliers spoil the group's mean as a shift, so its sample is drawn again."""
     A, b = quantile_problem(family, 45_000, 2)
     rows = {"p": A[:, 0], "q": A[:, 1], "y": b, "g": np.zeros(len(b), int)}
     [fit] = sketchreg.solve(rows, "y", features="p,q", by="g", quantile=0.3)
     alone = sketchreg.solve(rows, "y", features="p,q", quantile=0.3)
-    assert fit.converged and fit.passes == alone.passes + 1 > 2
+    assert fit.converged and fit.passes == alone.passes + more_passes > 2
     assert_allclose(fit.coef, alone.coef, 1e-6)
 
 

@@ -18,15 +18,15 @@ from sketchreg.solvers.quantile.basis import Iterate, WhitenedBasis
 # Every row has a 1 for the intercept. So these get a weight that rounds it away, and values that
 # are larger by as much.
 _WEIGHT = 2.0**-90
-_STREAM = 0x1A550
+_STREAM, _FIRST_ROW = 1, 1 << 50  # They are numbered apart from the data's rows.
 
 
 class PenaltyRows(View):
     """The data, and then rows whose check loss is the sum of `weights` times the slopes' sizes."""
 
     def __init__(self, data: Passes, weights: np.ndarray) -> None:
-        own = {"shift": data.terms.shift.copy(), "roundoff": 0.0, "coded": ()}
-        super().__init__(data, terms=replace(data.terms, probe_rows=[], **own))
+        super().__init__(data)
+        self.terms = replace(self.terms, roundoff=0.0, coded=())
         self.weights, self.n_stored = weights, data.n_stored + 2 * len(weights)
 
     def fold(self, make: Callable[[], A], label: str) -> A:
@@ -36,9 +36,8 @@ class PenaltyRows(View):
             rows = np.arange(start, min(start + step, 2 * p))
             values, n = np.zeros((len(rows), p + t)), len(rows)
             values[rows - start, rows // 2] = self.weights[rows // 2] / _WEIGHT * (-1) ** rows
-            place = {"stop": start + n, "stream": _STREAM, "offset": 1 << 50}
             parts = values[:, :p], values[:, p:], np.full(n, _WEIGHT), rows
-            feed(found, Block(self.terms, *parts, **place))  # type: ignore[arg-type]
+            feed(found, Block(self.terms, *parts, stop=n, stream=_STREAM, offset=_FIRST_ROW))
         self.census.n_rows += 2 * p * is_first
         return found
 

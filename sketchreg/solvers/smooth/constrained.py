@@ -139,4 +139,4 @@ def confined(problem: Problem) -> Problem:
     if not limits.is_constrained:
         return problem
     own = Confined(penalty.ridge, penalty.lasso, limits.bounded(terms), int(terms.intercept))
-    return _ConstrainedProblem(**vars(problem) | {"penalty": own})
+    return replace(_ConstrainedProblem(**vars(problem)), penalty=own)

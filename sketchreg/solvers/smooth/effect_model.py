@@ -30,6 +30,7 @@ from sketchreg.solvers.smooth.model import Direction, LinearModel
 _LOOSEST, _TIGHTEST = 1e-3, 1e-12  # What the effects' errors may leave of a column or a gradient.
 _ROUNDING = 2e-14  # Of the levels' sums, relative to a column's norm.
 _MOST_CONDITION = 30  # Beyond it, loosely found effects could swamp what tells columns apart.
+_LONGEST_STEP = 10.0  # Of one level's effect.
 _SHORT_STEP = 0.01  # In eta. Only such a step is worth the probes that would certify it.
 
 
@@ -101,10 +102,23 @@ class EffectModel:
                 # The next step should be about the square of this one, unless rows are separated.
                 share = found.decrement / max(totals.value, 1e-300)
                 self.tolerance = min(max(share, _TIGHTEST), _LOOSEST)
-                return replace(found, reach=math.inf)
+                return self._reined(replace(found, reach=math.inf), sums.gradient, table, x)
             if self.tolerance > 1e-8:
                 found, X = solve(1e-9)
             return self._certified(solver, levels, table, found, X)
+
+    def _reined(
+        self, found: Direction, gradient: np.ndarray, table: np.ndarray, x: np.ndarray
+    ) -> Direction:
+        """A level that is far from its fit has almost no curvature. Its step would be so long that
+        no length along it could move the others, so it is cut short."""
+        d = self.linear.d
+        if not np.abs(found.step[d:]).max() > _LONGEST_STEP:
+            return found
+        step = np.append(found.step[:d], found.step[d:].clip(-_LONGEST_STEP, _LONGEST_STEP))
+        slope = float(gradient @ self._summed(step) + table[:, -1] @ step[d:])
+        slope += self.penalty.slope(x, step, 0.0)
+        return replace(found, step=step, slope=slope) if slope < 0 else found
 
     def expected_bread(self, rows: Passes, loss: Family, x: np.ndarray) -> np.ndarray | None:
         """One pass, with the expected information for the curvature."""
