@@ -206,7 +206,7 @@ def test_too_few_folds_are_named():
     for how in ({}, {"method": "matrix-free"}, {"loss": "l1"}):
         with pytest.raises(DataError, match="too few groups"):
             sketchreg.solve(data, cv_by="fold", where="fold == 4", **model, **how)
-    for options in ({"cv": 1}, {"cv": 3, "by": "town"}, {"loss": "huber", "lasso": "auto"}):
+    for options in ({"cv": 1}, {"cv": 3, "absorb": "town"}, {"loss": "huber", "lasso": "auto"}):
         with pytest.raises(OptionError):
             sketchreg.solve(data, **model, **options)
 

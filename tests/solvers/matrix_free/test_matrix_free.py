@@ -164,7 +164,7 @@ def test_auto_takes_it_only_for_many_columns():
     assert sketchreg.solve(A, b, memory="400M").method == "matrix-free"
     assert sketchreg.solve(A[:, :300], b, ridge=1).method == "gram"
     assert (
-        sketchreg.solve(A[:, :9], b > 0, family="binomial", nonneg=True, ridge=1).method
+        sketchreg.solve(A[:, :9], b > 0, loss="huber", delta=1, nonneg=True, ridge=1).method
         == "matrix-free"
     )
     with pytest.raises(DataError, match="It needs --memory"):
