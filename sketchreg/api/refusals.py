@@ -129,6 +129,7 @@ class Limit(enum.Enum):
         "Hashed columns would mix it with the exogenous ones.",
     )
     SHORTEST_STAGES = "`--collinear min-norm` with `--instruments`", f"{NOT_BUILT} Use drop."
+    CLASS_TARGETS = "Several targets, if one has named classes", f"{NOT_BUILT} Fit one at a time."
     ABSORBED_LEVERAGE = (
         "`--se hc2` or `hc3` for a family with `--absorb`",
         f"{NOT_BUILT} Use --se hc1.",

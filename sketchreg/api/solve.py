@@ -156,6 +156,8 @@ def solve_spec(
     verbatim: bool,
 ) -> Fits:
     check(spec, may_be_stored=True)
+    if spec.family == "multinomial" and checks.is_names(target) and len(checks.words(target)) > 1:
+        raise OptionError(f"Classes must be the only target. {Limit.CLASS_TARGETS.reason}")
     ending = output and extension(output, FIT_EXTENSIONS)
     if spec.effects:
         extension(spec.effects, EFFECT_EXTENSIONS)
