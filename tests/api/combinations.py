@@ -147,7 +147,7 @@ def derivatives(fit, eta, y):
 def _minimise(objective, rules=()):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return cp.Problem(cp.Minimize(objective), list(rules)).solve("CLARABEL")
+        return cp.Problem(cp.Minimize(objective), list(rules)).solve("CLARABEL", tol_feas=1e-9)
 
 
 @dataclass
