@@ -254,7 +254,7 @@ def _solve(
     is_rough = run.data.is_dry_run and bool(run.selection.levelled)
     is_local = isinstance(run.data, Engine) and run.data.is_local and not run.data.is_dry_run
     if lean and is_wide(data, settings, is_rough) and lacks_room(data, settings, method):
-        method, reason = lean, f"a matrix of {data.terms.d:,} columns squared would not fit"
+        method, reason = lean, f"a {data.terms.d:,} by {data.terms.d:,} matrix would not fit"
     elif lean and is_local and is_slow(data, settings):
         data.notices.note(f"Method {lean.name}: it is quickest for these columns and penalties.")
         if found := try_matrix_free(lean, data, settings):

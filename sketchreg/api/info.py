@@ -65,7 +65,7 @@ def _plan(engine: Engine, settings: Settings) -> tuple[str, str]:
             raise
     data = DryRun(engine, engine.resources.memory)
     _rehearse(data, Spec(method=MATRIX_FREE, settings=settings))
-    return MATRIX_FREE, f"a matrix of {data.terms.d:,} columns squared would not fit"
+    return MATRIX_FREE, f"a {data.terms.d:,} by {data.terms.d:,} matrix would not fit"
 
 
 def _rehearse(data: Engine, spec: Spec) -> None:

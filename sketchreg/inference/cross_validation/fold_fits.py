@@ -10,7 +10,7 @@ import numpy as np
 from sketchreg.core.folds import FoldRule
 from sketchreg.core.messages import count
 from sketchreg.core.passes import Passes
-from sketchreg.errors import DataError, NoFit
+from sketchreg.errors import NoFit
 from sketchreg.solvers.estimate import Estimate, Stop
 from sketchreg.solvers.restrictions import Restriction
 from sketchreg.solvers.settings import Settings
@@ -38,7 +38,7 @@ def check_folds(data: Passes, settings: Settings, rule: FoldRule, n_folds: int) 
     """`n_folds` have rows."""
     what = "groups in --cv-by" if rule.by_group else "rows"
     if n_folds < 2:
-        raise DataError(f"There are too few {what} to hold any out. Cross-validation needs two.")
+        raise NoFit(f"There are too few {what} to hold any out. Cross-validation needs two.")
     if n_folds < (settings.cv or 0):
         data.notices.warn("few-folds", f"there are only {what} enough for {n_folds} folds.")
     data.notices.note(f"Cross-validating on {count(n_folds, 'fold')}.")
