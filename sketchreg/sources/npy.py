@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sketchreg.core.messages import count
 from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError
 from sketchreg.sources.arrays import ArrayShard
@@ -47,6 +48,12 @@ class NpyShard(ArrayShard):
         except (ValueError, OSError, EOFError) as error:
             cause = "holds Python objects" if "object" in str(error) else "is damaged or cut short"
             raise DataError(f"{label} {cause} ({error}). Save it again, as numbers.") from error
+        if (n_more := os.path.getsize(path) - mapped.offset - mapped.nbytes) > 0:
+            notices.warn(
+                "unread-data",
+                f"{label} has {count(n_more, 'byte')} after its first array, which are not read. "
+                "If arrays were saved one after another, give each a file of its own.",
+            )
         layout = {"dtype": mapped.dtype, "shape": mapped.shape, "offset": mapped.offset}
         layout["order"] = "F" if np.isfortran(mapped) else "C"
         members: Any = mapped.dtype.names or [None]

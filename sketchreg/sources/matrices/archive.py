@@ -17,23 +17,14 @@ from numpy.lib import format as npy
 
 from sketchreg.core.sizes import MIB
 from sketchreg.sources.base import damaged
+from sketchreg.sources.matrices.checksum import Checksum
 from sketchreg.sources.matrices.disk import DiskArray
 from sketchreg.sources.workspace import Workspace
 
 _LOCAL_HEADER = struct.Struct("<26xHH")  # It ends in the lengths of the two fields that follow it.
 _MOST_INFLATION = 1100  # Deflate cannot shrink anything more than 1,032 times.
-_FAULTS = (
-    *(
-        OSError,
-        EOFError,
-        zipfile.BadZipFile,
-        zlib.error,
-        lzma.LZMAError,
-        struct.error,
-        RuntimeError,
-    ),
-    *(ValueError, TypeError, SyntaxError, tokenize.TokenError),  # From an array's header.
-)
+_ZIP_FAULTS = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+_HEADER_FAULTS = (ValueError, TypeError, SyntaxError, struct.error, tokenize.TokenError)
 
 
 @dataclass(frozen=True)
@@ -69,7 +60,7 @@ class Archive:
         try:
             with zipfile.ZipFile(self.path) as archive:
                 yield archive
-        except _FAULTS as error:
+        except _ZIP_FAULTS + _HEADER_FAULTS as error:
             raise damaged(self.label, "a NumPy archive", str(error)[:200]) from error
 
     def _member(self, archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Member:
@@ -105,16 +96,19 @@ class Archive:
     def on_disk(self, name: str, workspace: Workspace) -> DiskArray:
         """The array where it lies, or if it is compressed, in a copy."""
         member = self.members[name]
+        layout = member.dtype, member.shape or (1,)
         if member.is_compressed:
-            path, offset = workspace.new_file(), 0
+            path = workspace.new_file()
             with workspace.copying(self.label) as advance, open(path, "wb") as copy:
                 for values in self.pieces(name, max(1, MIB // member.dtype.itemsize)):
                     copy.write(values.view(np.uint8).data)
                     advance(len(values) // math.prod(member.shape[1:]))
-        else:
-            with open(self.path, "rb") as file:
-                file.seek(member.entry.header_offset)
-                skipped = sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size)))
-                path, offset = self.path, file.tell() + skipped + member.header_bytes
-        shape = member.shape or (1,)
-        return DiskArray(self.label, path, member.dtype, shape, offset, member.by_columns)
+            return DiskArray(self.label, path, *layout, by_columns=member.by_columns)
+        with open(self.path, "rb") as file:
+            file.seek(member.entry.header_offset)
+            file.seek(sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))), os.SEEK_CUR)
+            header, offset = file.read(member.header_bytes), file.tell()
+        checksum = Checksum(member.entry.CRC, header, member.size * member.dtype.itemsize)
+        return DiskArray(
+            self.label, self.path, *layout, offset, member.by_columns, checksum=checksum
+        )

@@ -1,13 +1,14 @@
 """Dense and sparse arrays in local files, which slice by rows and hold nothing open."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sketchreg.errors import DataError
 from sketchreg.sources.base import damaged
+from sketchreg.sources.matrices.checksum import Checksum
 from sketchreg.sources.workspace import Workspace, unreadable
 
 _LONGEST_ROW = 1 << 20  # Entries, unless there are more columns than this.
@@ -22,6 +23,7 @@ class DiskArray:
     offset: int = 0
     by_columns: bool = False  # Fortran's order.
     missing: int | None = None  # The integer that stands for a missing value.
+    checksum: Checksum | None = None  # If it lies in an archive.
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -51,10 +53,11 @@ class DiskArray:
                         raise OSError("it ends early")
         except OSError as error:
             raise unreadable(self.label, self.path, error) from error
+        if self.checksum and self.checksum.is_broken_by(runs.view(np.uint8), first):
+            raise damaged(self.label, "a NumPy archive", "an array fails its checksum")
 
     def transposed(self) -> "DiskArray":
-        shape, by_columns = self.shape[::-1], not self.by_columns
-        return DiskArray(self.label, self.path, self.dtype, shape, self.offset, by_columns)
+        return replace(self, shape=self.shape[::-1], by_columns=not self.by_columns)
 
 
 class ArrayWriter:

@@ -4,6 +4,7 @@ import gzip
 import io
 import pickle
 import zipfile
+import zlib
 
 import numpy as np
 import pytest
@@ -14,7 +15,8 @@ from hypothesis import strategies as st
 import sketchreg
 from sketchreg import DataError
 from sketchreg.sources.matrices import npz, sorting
-from tests.helpers import lstsq
+from sketchreg.sources.matrices.checksum import Checksum
+from tests.helpers import lstsq, warned
 from tests.sources.matrices.reading import mutated, read_fields, sparse_problem
 
 X, y = sparse_problem()
@@ -157,3 +159,49 @@ def test_damage_gives_the_right_numbers_or_a_clear_error(tmp_path_factory, layou
         assert sketchreg.predict(FIT, path).prediction == pytest.approx(A[:20] @ FIT.coef)
     except DataError as error:
         assert "damaged.npz" in str(error)
+
+
+def flipped(path, values, at):
+    """Change the last bit of one of `values`, where the file holds them."""
+    content = bytearray(path.read_bytes())
+    content[content.index(values.tobytes("A")) + at % values.size * values.itemsize] ^= 1
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize("at", [0, 700, -1])
+@pytest.mark.parametrize("layout", ["C", "F", "transposed", "csr"])
+def test_an_array_that_is_read_in_place_is_verified(tmp_path, small_blocks, layout, at):
+    small_blocks(64)
+    path, options = tmp_path / "d.npz", {"threads": 3, "transpose": layout == "transposed"}
+    if layout == "csr":
+        np.savez(path, **parts_of(X), y=y)
+    else:
+        stored = A.T.copy() if layout == "transposed" else np.asarray(A, order=layout)
+        np.savez(path, X=stored, y=y)
+    fit = sketchreg.solve(path, **options)
+    assert fit.coef == pytest.approx(lstsq(A, y)) and fit.passes == FIT.passes
+    flipped(path, X.data if layout == "csr" else stored, at)
+    with pytest.raises(DataError, match="d.npz is damaged.*checksum"):
+        sketchreg.solve(path, **options)
+
+
+@given(st.integers(0, 1000), st.integers(1, 4), st.booleans())
+def test_a_checksum_takes_pieces_in_any_order(seed, n_runs, is_wrong):
+    rng = np.random.default_rng(seed)
+    runs = rng.integers(0, 256, (n_runs, 50), np.uint8)
+    checksum = Checksum(zlib.crc32(b"head" + runs.tobytes()) ^ is_wrong, b"head", runs.size)
+    is_read = np.zeros(50, bool)
+    while not is_read.all():
+        start, stop = np.sort(rng.integers(-9, 60, 2)).clip(0, 50).tolist()
+        is_read[start:stop] = True
+        assert checksum.is_broken_by(runs[:, start:stop], start) == (is_wrong and is_read.all())
+    assert pickle.loads(pickle.dumps(checksum)) is None
+
+
+def test_arrays_after_the_first_of_a_file_are_reported(tmp_path):
+    with open(tmp_path / "d.npy", "wb") as file:
+        np.save(file, A)
+        file.flush()
+        assert not sketchreg.solve(file.name, -1).warnings
+        np.save(file, A)
+    assert warned(sketchreg.solve(tmp_path / "d.npy", -1), "unread-data")
