@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from sketchreg.core.notices import Notices
 from sketchreg.core.sizes import MIB
+from sketchreg.errors import DataError
 from sketchreg.sources.arrow import decoded, describe_schema, in_pieces
 from sketchreg.sources.base import FormatOptions, Projection, Scan, damaged
 from sketchreg.sources.locations import open_for_arrow
@@ -16,6 +17,7 @@ from sketchreg.sources.streams import Bytes
 from sketchreg.storage.roles import ROLES_KEY
 
 _MAGIC = b"ARROW1"
+_MESSAGE = b"\xff" * 4  # Then its length, which is zero for the end of a stream.
 
 
 def checked_batches(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> Records:
@@ -72,10 +74,42 @@ class IpcShard(StreamShard):
 
     def _from_stream(self, stream: Bytes) -> Records:
         with self._reading(), stream:
-            if stream.peek(6) == _MAGIC:  # The file format wraps a stream.
-                stream.read(8)
-            reader = pa.ipc.open_stream(pa.PythonFile(stream, "r"))
-            yield from checked_batches(reader, reader.schema)
+            readers = self._readers(stream)
+            first = next(readers)
+
+            def batches() -> Records:
+                yield from first
+                for reader in readers:
+                    if reader.schema != first.schema:
+                        raise DataError(
+                            f"{self.label} holds several Arrow streams, whose columns differ. "
+                            "Give each a file of its own."
+                        )
+                    yield from reader
+
+            yield from checked_batches(batches(), first.schema)
+
+    def _readers(self, stream: Bytes) -> Iterator[pa.RecordBatchReader]:
+        """One for each of the streams that follow one another, as `cat` leaves them."""
+        while True:
+            is_file = stream.peek(6) == _MAGIC  # The file format wraps a stream.
+            stream.read(8 * is_file)
+            yield pa.ipc.open_stream(pa.PythonFile(stream, "r"))
+            if is_file:
+                self._check_footer(stream)
+            head = stream.peek(8)
+            if not (head.startswith(_MAGIC) or (head.startswith(_MESSAGE) and any(head[4:]))):
+                return
+
+    def _check_footer(self, stream: Bytes) -> None:
+        """A file ends with its footer, the footer's length and the magic."""
+        n_bytes, tail = 0, b""
+        while piece := stream.read_some(MIB):
+            n_bytes, tail = n_bytes + len(piece), (tail + piece)[-10:]
+        if not tail.endswith(_MAGIC):
+            raise OSError("it has no footer")
+        if n_bytes - int.from_bytes(tail[:4], "little") > 128:  # More than padding.
+            raise DataError(f"{self.label} is several Arrow files in one. Give them one by one.")
 
     def _from_file(self, names: Collection[str]) -> Records:
         wanted = [j for j, name in enumerate(self.schema.names) if name in names]
