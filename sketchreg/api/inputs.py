@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from sketchreg.api.object_inputs import Inputs, object_inputs
+from sketchreg.api.object_inputs import Inputs, object_inputs, query_kind
 from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError, OptionError
 from sketchreg.sources.base import FormatOptions, Shard
@@ -15,6 +15,8 @@ from sketchreg.sources.beside.join import Join
 from sketchreg.sources.files import check_stdin, open_files
 from sketchreg.sources.workspace import Workspace
 from sketchreg.storage.roles import is_summary
+
+_UNORDERED = {"LazyFrame", "DuckDBPyRelation"}
 
 
 def _paths(data: Any) -> list[str] | None:
@@ -58,6 +60,12 @@ def open_inputs(
         indexes = (each.index for each in others if hasattr(each, "iloc"))
         if not all(map(data.index.equals, indexes)):
             raise DataError("The index of `beside` differs from the data's. Align them.")
+    if (by_value or others) and {*map(query_kind, (data, *others))} & _UNORDERED:
+        notices.warn(
+            "row-order",
+            "a query's rows are matched with the others by position, but after a join or a "
+            "grouping they come in no fixed order. Sort them, or put all the columns in the query.",
+        )
     inputs = opened(data, by_value, False)
     sides = [opened(each, {}, True).shards for each in others]
     _check_options([shard for side in (inputs.shards, *sides) for shard in side], options)

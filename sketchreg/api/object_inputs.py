@@ -14,6 +14,7 @@ from sketchreg.errors import DataError, OptionError
 from sketchreg.sources.arrays import ArrayShard, AsColumn, as_array
 from sketchreg.sources.base import Shard
 from sketchreg.sources.classes import class_labels
+from sketchreg.sources.listing import logged_dataset, warn_of_table_log
 
 _QUERY_MODULES = {
     "LazyFrame": "polars",
@@ -145,6 +146,7 @@ def _lazy_inputs(
     with reading():
         if kind := query_kind(data):
             shard = QueryShard(QUERIES[kind](data))
+            warn_of_table_log(logged_dataset(data) if kind == "Dataset" else None, notices)
         else:
             shard = QueryShard(stream_query(data)) if _is_arrow_stream(data) else BatchShard(data)
         inputs, shard.notices = Inputs([shard]), notices

@@ -13,7 +13,13 @@ from typing import Any
 from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError, NoRows, OptionError
 from sketchreg.sources.base import FormatOptions, Projection, Scan, Shard, damaged
-from sketchreg.sources.listing import expand, format_of, is_delta_table, warn_of_table_logs
+from sketchreg.sources.listing import (
+    expand,
+    format_of,
+    is_delta_table,
+    logged_table,
+    warn_of_table_log,
+)
 from sketchreg.sources.locations import is_file, is_url
 from sketchreg.sources.matrices.sniffing import is_bare_column, matrix_format
 from sketchreg.sources.streams import STDIN, open_bytes
@@ -127,9 +133,8 @@ def open_files(
     workspace = workspace or Workspace(stack, options.temp_dir)
     tables = set(filter(is_delta_table, arguments))
     paths = [p for each in arguments for p in ([each] if each in tables else expand(each, notices))]
-    warn_of_table_logs(
-        [path for path in arguments if path in paths and path not in tables], notices
-    )
+    if len(named := [path for path in arguments if path in paths and path not in tables]) > 1:
+        warn_of_table_log(logged_table(filter(is_file, named)), notices)
     seen = set()
     for path in paths if warns_of_repeats else ():
         if os.path.realpath(path) in seen:

@@ -5,7 +5,8 @@ import fnmatch
 import glob
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 from sketchreg.core.messages import listing
 from sketchreg.core.notices import Notices
@@ -22,6 +23,7 @@ _TABLE_LOGS = {
     "metadata/*.metadata.json*": "an Iceberg table",
     "_spark_metadata": "the output of a Spark stream",
 }
+_MOST_REQUESTS = 40  # Folders to look for a log in, where each look is a request to a store.
 _MAGIC = {b"PAR1": "parquet", b"PARE": "parquet", b"\x93NUMPY": "npy", b"ARROW1": "ipc"}
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 # Before Stata 13 a file has no signature. It starts with its format (102 to 115), its byte order
@@ -78,9 +80,8 @@ def _is_matrix(path: str) -> bool:
 def is_delta_table(argument: str) -> bool:
     log = f"{argument.rstrip('/')}/_delta_log"
     if is_url(argument):
-        return not (glob.has_magic(argument) or _DATA_NAME.search(argument)) and remote.has_match(
-            log
-        )
+        is_folder = not (glob.has_magic(argument) or _DATA_NAME.search(argument))
+        return is_folder and remote.has_match(log)
     return argument != STDIN and os.path.isdir(log)
 
 
@@ -124,27 +125,64 @@ def _remote_files(url: str) -> tuple[set[str], list[str]]:
     return set(files), files if glob.has_magic(url) or files == [url] else [url]
 
 
-def _logged_table(paths: Iterable[str]) -> str | None:
-    """Describes a table with a log that holds any of these files."""
+def _has_log(folder: str, log: str) -> bool:
+    if is_url(folder):
+        return remote.has_match(f"{folder}/{log}")
+    return bool(glob.glob(f"{glob.escape(folder)}/{log}"))
+
+
+def _folders_above(paths: Iterable[str]) -> list[str]:
+    """The outermost first."""
     folders: set[str] = set()
-    parents = {os.path.dirname(absolute(path)) for path in paths}
-    for parent in parents | {os.path.realpath(each) for each in parents if not is_url(each)}:
-        path = parent + "/."
+    for path in paths:
         least = 2 if is_url(path) else 0  # The slashes of `s3://bucket`.
-        while (path := os.path.dirname(path)).count("/") >= least and path not in folders:
+        while (path := os.path.dirname(path)) and path.count("/") >= least and path not in folders:
             folders.add(path)
-    # In an object store each check is a request, so only the outermost folders are checked.
-    for folder in sorted(folders, key=len)[: 40 if any(map(is_url, parents)) else None]:
+    return sorted(folders, key=len)
+
+
+def _first_log(folders: Iterable[str], has_log: Callable[[str, str], bool]) -> str | None:
+    for folder in folders:
         for log, kind in _TABLE_LOGS.items():
-            pattern = f"{glob.escape(folder)}/{log}"
-            if remote.has_match(f"{folder}/{log}") if is_url(folder) else glob.glob(pattern):
+            if has_log(folder, log):
                 return f"{folder} is {kind}, whose log says which of its files count"
     return None
 
 
-def warn_of_table_logs(named: Sequence[str], notices: Notices) -> None:
-    """Files that are named one by one may be the log's own list, or a shell's glob."""
-    if len(named) > 1 and (found := _logged_table(filter(is_file, named))):
+def logged_table(paths: Iterable[str]) -> str | None:
+    """Describes a table with a log that holds any of these files."""
+    parents = {os.path.dirname(absolute(path)) for path in paths}
+    parents |= {os.path.realpath(each) for each in parents if not is_url(each)}
+    folders = _folders_above(f"{parent}/." for parent in parents)
+    return _first_log(folders[: _MOST_REQUESTS if any(map(is_url, parents)) else None], _has_log)
+
+
+def logged_dataset(dataset: Any) -> str | None:
+    """The same for an Arrow dataset, whose paths mean something only to its own file system."""
+    from pyarrow.fs import FileSelector, FileType, LocalFileSystem
+
+    if not hasattr(dataset, "files"):
+        return next(filter(None, map(logged_dataset, getattr(dataset, "children", ()))), None)
+    system = dataset.filesystem
+    if system is None or isinstance(system, LocalFileSystem):
+        return system and logged_table(dataset.files)
+
+    def has_log(folder: str, log: str) -> bool:
+        inner, _, pattern = f"{folder}/{log}".rpartition("/")
+        with contextlib.suppress(OSError):
+            if not glob.has_magic(pattern):
+                return bool(system.get_file_info(f"{inner}/{pattern}").type != FileType.NotFound)
+            found = system.get_file_info(FileSelector(inner, allow_not_found=True))
+            return any(fnmatch.fnmatch(each.base_name, pattern) for each in found)
+        return False
+
+    # deltalake's own datasets are rooted at their table, and that root is never looked at.
+    return _first_log(_folders_above(dataset.files)[:_MOST_REQUESTS], has_log)
+
+
+def warn_of_table_log(found: str | None, notices: Notices) -> None:
+    """Files that were chosen elsewhere may be the log's own list, so they are not refused."""
+    if found:
         notices.warn("table-log", f"{found}. Others may hold rows that were deleted or replaced.")
 
 
@@ -163,7 +201,7 @@ def expand(argument: str, notices: Notices) -> list[str]:
     data = data or {path for path in files if is_file(path) and _is_matrix(path)}
     if not data:
         raise DataError(f"{argument} holds no data file. To read text, name it, as in '*.txt'.")
-    if found := _logged_table(data):
+    if found := logged_table(data):
         fix = "Export the table as plain Parquet, or name its current files one by one"
         if _TABLE_LOGS["_delta_log"] in found:
             fix = "Give that folder itself, and choose among its rows with --where"

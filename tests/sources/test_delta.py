@@ -7,7 +7,9 @@ import sys
 import deltalake
 import numpy as np
 import pyarrow as pa
+import pyarrow.dataset as ds
 import pytest
+from pyarrow import fs
 
 import sketchreg
 from sketchreg import DataError
@@ -50,6 +52,22 @@ def test_only_the_current_version_is_read(tmp_path):
     deltalake.DeltaTable(tmp_path).delete()
     with pytest.raises(DataError, match="has no rows"):
         sketchreg.solve(tmp_path)
+
+
+def test_a_dataset_that_ignores_the_log_is_reported(tmp_path):
+    deltalake.write_deltalake(tmp_path / "lake", TABLE)
+    deltalake.write_deltalake(tmp_path / "lake", TABLE, mode="overwrite")
+    local = ds.dataset(tmp_path / "lake")
+    store = fs.SubTreeFileSystem(str(tmp_path), fs.LocalFileSystem())
+    for dataset in (
+        local,
+        local.filter(ds.field("y") < 99),
+        ds.dataset([local]),
+        ds.dataset("lake", filesystem=store),
+    ):
+        assert "lake is a Delta table" in warned(sketchreg.solve(dataset), "table-log")[0]
+    fit = sketchreg.solve(deltalake.DeltaTable(tmp_path / "lake").to_pyarrow_dataset())
+    assert fit.n_rows == 120 and not fit.warnings
 
 
 @pytest.mark.parametrize("mapping", ["none", "name"])

@@ -112,6 +112,18 @@ def test_a_dataset_keeps_its_partitions_schema_and_choice_of_rows(tmp_path, path
         assert_allclose(fit.coef, lstsq(with_ones(A[rows]), b[rows]))
 
 
+@pytest.mark.parametrize("kind", ["polars", "duckdb", "dataset"])
+def test_rows_of_a_query_that_are_matched_by_position_are_reported(kind, path):
+    query = SOURCES[kind]
+    assert not sketchreg.solve(query(path), **MODEL).warnings
+    for fit in (
+        sketchreg.solve(query(path), b, **MODEL),
+        sketchreg.solve(query(path), beside={"w": b}, **MODEL),
+        sketchreg.solve({"w": b}, "y", beside=query(path), **MODEL),
+    ):
+        assert bool(warned(fit, "row-order")) == (kind != "dataset")
+
+
 def test_a_scanner_that_reads_far_ahead_is_reported(path, monkeypatch):
     assert not sketchreg.solve(ds.dataset(path).scanner(), **MODEL).warnings
     monkeypatch.setattr(queries, "_SLACK_BYTES", -(1 << 40))
