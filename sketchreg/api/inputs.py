@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from sketchreg.api.object_inputs import Inputs, object_inputs, query_kind
+from sketchreg.api.object_inputs import Inputs, object_inputs, query_kind, same_index
 from sketchreg.core.notices import Notices
 from sketchreg.errors import DataError, OptionError
 from sketchreg.sources.base import FormatOptions, Shard
@@ -56,10 +56,8 @@ def open_inputs(
         stack = workspace.stack
         return Inputs(open_files(paths, options, notices, stack, True, workspace, is_beside))
 
-    if hasattr(data, "iloc") and not hasattr(data, "divisions"):
-        indexes = (each.index for each in others if hasattr(each, "iloc"))
-        if not all(map(data.index.equals, indexes)):
-            raise DataError("The index of `beside` differs from the data's. Align them.")
+    if not all(same_index([data, each]) for each in others):
+        raise DataError("The index of `beside` differs from the data's. Align them.")
     if (by_value or others) and {*map(query_kind, (data, *others))} & _UNORDERED:
         notices.warn(
             "row-order",

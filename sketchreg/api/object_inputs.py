@@ -70,6 +70,14 @@ def is_lazy(data: Any) -> bool:
     return not is_frame(data) and (_is_arrow_stream(data) or _is_batches(data))
 
 
+def same_index(objects: Iterable[Any]) -> bool:
+    """Whether those that are pandas' have one index. Dask's would have to compute theirs."""
+    indexes = [
+        each.index for each in objects if hasattr(each, "iloc") and not hasattr(each, "divisions")
+    ]
+    return all(indexes[0].equals(index) for index in indexes[1:])
+
+
 def object_inputs(
     data: Any, by_value: Mapping[str, Any], transpose: bool, notices: Notices
 ) -> Inputs:
@@ -78,11 +86,13 @@ def object_inputs(
     if hasattr(data, "tocsr") or hasattr(data, "divisions"):
         data = as_array(data, "The data")
     for role, values in by_value.items():
-        is_pandas = hasattr(values, "iloc") and not hasattr(values, "divisions")
-        if is_pandas and hasattr(data, "iloc") and not data.index.equals(values.index):
+        if not same_index([data, values]):
             raise DataError(
                 f"The index of the {role} differs from the data's. Align them, or pass an array."
             )
+    if isinstance(data, Mapping) and not same_index([*data.values(), *by_value.values()]):
+        text = "the columns' indexes differ, and their rows are matched by position."
+        notices.warn("row-order", f"{text} To match them by index, make a data frame of them.")
     if fields := getattr(getattr(data, "dtype", None), "names", None):
         data = {name: data[name] for name in fields}
     return _table_inputs(data, by_value) if is_frame(data) else _matrix(data, by_value, transpose)

@@ -13,7 +13,14 @@ from sketchreg.core.messages import listing
 from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError, NoRows, OptionError
 from sketchreg.sources.arrays import as_array
-from sketchreg.sources.arrow import as_floats, decoded, describe_schema, in_pieces, plain_type
+from sketchreg.sources.arrow import (
+    as_floats,
+    decoded,
+    describe_schema,
+    holds_vectors,
+    in_pieces,
+    plain_type,
+)
 from sketchreg.sources.base import Kind, Projection, Scan
 from sketchreg.sources.classes import class_labels
 from sketchreg.sources.datasets import unmasked
@@ -119,7 +126,7 @@ class BatchShard(LazyShard):
         heads = {
             name: next((t[name] for t in tables if t[name].type == type_), pa.nulls(0, type_))
             for name, type_ in types.items()
-            if pa.types.is_nested(type_)
+            if holds_vectors(type_)
         }
         super().__init__(schema, None)
         for name, head in heads.items():

@@ -1,4 +1,4 @@
-"""Arrow columns that hold a vector in each row: lists, and Spark's dense or sparse vectors."""
+"""Arrow columns that hold a vector in each row: lists, tensors and Spark's vectors."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 ToFloats = Callable[[pa.Array], np.ndarray]
+
+_LISTS = (
+    *(pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.FixedShapeTensorType),
+    *(pa.ListViewType, pa.LargeListViewType),
+)
 
 
 class BadVector(Exception):
@@ -20,8 +25,12 @@ def is_spark_vector(type_: pa.DataType) -> bool:
 
 
 def is_list(type_: pa.DataType) -> bool:
-    tests = (pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list)
-    return any(test(type_) for test in tests)
+    return isinstance(type_, _LISTS)
+
+
+def _flat(array: pa.Array) -> pa.Array:
+    """A tensor's axes are flattened, as it stores them."""
+    return array.storage if isinstance(array, pa.FixedShapeTensorArray) else array
 
 
 def _lengths(lists: pa.Array, floats: ToFloats) -> np.ndarray:
@@ -33,7 +42,7 @@ def _lengths(lists: pa.Array, floats: ToFloats) -> np.ndarray:
 def sizes(array: pa.Array, floats: ToFloats) -> tuple[np.ndarray, np.ndarray]:
     """Each row's size, NaN if it is null, and whether it is stored sparse."""
     if is_list(array.type):
-        return _lengths(array, floats), np.zeros(len(array), bool)
+        return _lengths(_flat(array), floats), np.zeros(len(array), bool)
     kinds, size, _, values = array.flatten()
     is_sparse = floats(kinds) == 0
     return np.where(is_sparse, floats(size), _lengths(values, floats)), is_sparse
@@ -46,7 +55,7 @@ def to_matrix(array: pa.Array, width: int, floats: ToFloats, keep_sparse: bool) 
     if len(wrong := np.flatnonzero(~is_null & (found != width))):
         row = int(wrong[0])
         raise BadVector(row, f"holds {found[row]:.0f} values, not {width:,} as at first")
-    lists = array if is_list(array.type) else array.flatten()[3]
+    lists = _flat(array) if is_list(array.type) else array.flatten()[3]
     values = floats(lists.flatten())
     if not (keep_sparse or is_sparse.any()):
         if not is_null.any():

@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 import sketchreg
 from sketchreg import DataError
 from sketchreg.sources.arrow import as_floats
-from tests.helpers import simple, write_csv, write_hdf5, write_parquet
+from tests.helpers import lstsq, simple, warned, with_ones, write_csv, write_hdf5, write_parquet
 
 A, b = simple(2000, 1)
 ROWS = np.arange(len(b))
@@ -142,3 +142,25 @@ def test_an_arrow_file_is_budgeted_by_its_longest_batch_of_used_columns(tmp_path
     with pytest.raises(DataError, match="long record batches"):
         sketchreg.solve(tmp_path / "a.arrow", memory="250M")
     assert sketchreg.solve(tmp_path / "a.arrow", features="x0", memory="250M").n_rows == 10**6
+
+
+@pytest.mark.parametrize("kind", ["tensor", "list_view", "large_list_view"])
+def test_tensors_and_views_of_lists_are_vectors(tmp_path, kind):
+    X, y = simple(60, 4)
+    if kind == "tensor":
+        vectors = pa.FixedShapeTensorArray.from_numpy_ndarray(X.reshape(-1, 2, 2))
+    else:
+        vectors = pa.array(X.tolist(), getattr(pa, kind)(pa.float64()))
+    data = pa.table({"v": vectors, "y": y})
+    with pa.ipc.new_file(tmp_path / "a.arrow", data.schema) as writer:
+        writer.write_table(data, 25)
+    stored = [write_parquet(tmp_path / "a.parquet", data)] if kind == "tensor" else []
+    for each in (data, data.to_reader(25), data.to_batches(25), tmp_path / "a.arrow", *stored):
+        assert sketchreg.solve(each).coef == pytest.approx(lstsq(with_ones(X), y))
+
+
+def test_columns_with_different_indexes_are_reported():
+    x, y = pd.Series(A[:, 0]), pd.Series(b)
+    assert not sketchreg.solve({"x": x, "y": y}).warnings
+    assert warned(sketchreg.solve({"x": x, "y": y.sort_values()}), "row-order")
+    assert warned(sketchreg.solve({"x": x}, y.sort_values()), "row-order")
