@@ -12,7 +12,7 @@ from sketchreg.core.notices import Notices
 from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError, NoRows
 from sketchreg.sources.arrow import describe_schema
-from sketchreg.sources.base import Field, FormatOptions, Shard
+from sketchreg.sources.base import Field, FormatOptions, Kind, Shard
 from sketchreg.sources.folders import Constant
 from sketchreg.sources.listing import natural_key
 from sketchreg.sources.locations import is_url
@@ -105,6 +105,29 @@ def _location(folder: str, logged: str) -> str:
     return unquote(logged) if is_absolute else f"{folder.rstrip('/')}/{unquote(logged)}"
 
 
+def _open_part(folder: str, path: str, options: FormatOptions, notices: Notices) -> ParquetShard:
+    if not (is_url(path) or os.path.isfile(path)):
+        raise DataError(
+            f"{path} is missing, though the log of the Delta table {folder} lists it. "
+            "Copy the whole table again."
+        )
+    return ParquetShard(path, path, options, notices)
+
+
+def _names_in(part: ParquetShard, physical: dict[str, str]) -> dict[str, str]:
+    """Delta ignores letter case."""
+    folded = {name.casefold(): name for name in part.fields}
+    return {name: folded.get(own.casefold(), own) for name, own in physical.items()}
+
+
+def _checked_unit(own: Field, declared: Field) -> Field:
+    """Widening a date to a timestamp leaves the older files as they are."""
+    if own.kind is not Kind.TIME or own.unit == declared.unit:
+        return own
+    problem = f"holds {own.type}, which the table has widened to {declared.type}. {_EXPORT}"
+    return replace(own, problem=problem)
+
+
 def open_table(folder: str, options: FormatOptions, notices: Notices) -> list[Shard]:
     """A shard for each file of the current version, in the order that they were written."""
     snapshot = _load(folder)
@@ -114,17 +137,16 @@ def open_table(folder: str, options: FormatOptions, notices: Notices) -> list[Sh
         raise NoRows(f"{folder} has no rows.")
     declared, times = describe_schema(snapshot.schema), files["modification_time"].to_pylist()
     paths = [_location(folder, logged) for logged in files["path"].to_pylist()]
+    order = sorted(range(len(paths)), key=lambda i: (times[i], natural_key(paths[i])))
+    parts = [_open_part(folder, paths[i], options, notices) for i in order]
+    for part in parts:  # Only rows show the size of a vector.
+        for name, own_name in _names_in(part, physical).items():
+            if own_name in part.fields and part.fields[own_name].width:
+                declared[name] = part.fields[own_name]
     shards: list[Shard] = []
     fields: dict[str, Field] = {}
-    for i in sorted(range(len(paths)), key=lambda i: (times[i], natural_key(paths[i]))):
-        if not (is_url(paths[i]) or os.path.isfile(paths[i])):
-            raise DataError(
-                f"{paths[i]} is missing, though the log of the Delta table {folder} lists it. "
-                "Copy the whole table again."
-            )
-        part = ParquetShard(paths[i], paths[i], options, notices)
-        folded = {name.casefold(): name for name in part.fields}  # Delta ignores letter case.
-        stored = {name: folded.get(own.casefold(), own) for name, own in physical.items()}
+    for i, part in zip(order, parts):
+        stored = _names_in(part, physical)
         values = {name: files["partition"][i][name] for name in snapshot.partitioned}
         for name in declared:  # A file has nulls for the columns that were added after it.
             if name not in values and stored[name] not in part.fields:
@@ -138,7 +160,7 @@ def open_table(folder: str, options: FormatOptions, notices: Notices) -> list[Sh
         part.format, part.roles = "Delta", None
         part.storage = f"version {snapshot.version}, {part.storage}"
         part.library_bytes = _LIBRARY_BYTES + _FILE_BYTES * len(paths)
-        own = renamed_fields(part, stored)
+        own = {n: _checked_unit(f, declared[n]) for n, f in renamed_fields(part, stored).items()}
         fields = fields if own == fields else own  # Parts that are alike share one description.
         shards.append(RenamedShard(part, fields, stored))
     notices.note(

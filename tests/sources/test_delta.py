@@ -140,3 +140,21 @@ def test_what_is_missing_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "deltalake", None)
     with pytest.raises(DataError, match="pip install deltalake"):
         sketchreg.solve(tmp_path)
+
+
+def test_a_vector_that_was_added_later_is_a_feature(tmp_path):
+    deltalake.write_deltalake(tmp_path, pa.table({"y": b[:50]}))
+    later = pa.table({"y": b[50:], "v": A[50:].tolist()})
+    deltalake.write_deltalake(tmp_path, later, mode="append", schema_mode="merge")
+    assert sketchreg.solve(tmp_path).coef == pytest.approx(lstsq(with_ones(A[50:]), b[50:]))
+
+
+def test_a_date_that_was_widened_is_not_read_in_days(tmp_path):
+    days = pa.array(np.arange(120, dtype=np.int32), pa.date32())
+    deltalake.write_deltalake(tmp_path, TABLE.append_column("day", days))
+    metadata = logged(tmp_path, "metaData")
+    metadata["schemaString"] = metadata["schemaString"].replace('"date"', '"timestamp_ntz"')
+    commit(tmp_path, needing("typeWidening", "timestampNtz"), {"metaData": metadata})
+    assert sketchreg.solve(tmp_path).coef == pytest.approx(lstsq(with_ones(A), b))
+    with pytest.raises(DataError, match="'day' holds date32.*widened to timestamp"):
+        sketchreg.solve(tmp_path, features="day")
