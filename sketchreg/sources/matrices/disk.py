@@ -86,6 +86,7 @@ class DiskCsr:
     data: DiskArray
     width: int
     is_ours: bool = True
+    is_boolean: bool = False  # Then entries for one cell add up to True, as in scipy.
 
     def __getitem__(self, rows: slice) -> Any:
         from scipy.sparse import csr_array
@@ -104,6 +105,8 @@ class DiskCsr:
         matrix = csr_array(parts, (len(ends) - 1, self.width))
         if not self.is_ours:
             matrix.sum_duplicates()
+        if self.is_boolean:
+            np.minimum(matrix.data, 1, out=matrix.data)
         return matrix
 
     def _check_ends(self, ends: np.ndarray, first_row: int) -> None:

@@ -27,7 +27,7 @@ from sketchreg.sources.streams import Bytes
 from sketchreg.sources.workspace import Advance, Workspace
 
 _BANNER = re.compile(
-    r"%%matrixmarket\s+matrix\s+(coordinate|array)\s+(real|double|(?:unsigned-)?integer|pattern)"
+    r"%%?matrixmarket\s+matrix\s+(coordinate|array)\s+(real|double|(?:unsigned-)?integer|pattern)"
     r"\s+(general|symmetric|skew-symmetric|hermitian)"
 )
 _LINE = re.compile(rb"([^\r\n]*)(\r\n|\n|\r(?=.))", re.DOTALL)
@@ -63,10 +63,8 @@ def _header_lines(stream: Bytes) -> Iterator[str]:
 def _read_header(stream: Bytes) -> _Header:
     label, lines = stream.label, (each for each in enumerate(_header_lines(stream), 1) if each[1])
     number, line = next(lines, (1, ""))
-    if not (banner := _BANNER.fullmatch(line.lower())) or banner.group(1, 2) == (
-        "array",
-        "pattern",
-    ):
+    banner = _BANNER.fullmatch(line.lower())
+    if not banner or banner.group(1, 2) == ("array", "pattern"):
         if "complex" in line.lower():
             raise DataError(f"{label} holds complex numbers. Only real ones can be fitted.")
         raise DataError(

@@ -150,6 +150,7 @@ class NpzShard(MatrixShard):
 
     def unpack(self, name: str) -> Any:
         if self.fields[name].is_sparse:
-            return self.sparse.by_rows(self.workspace)
+            matrix = self.sparse.by_rows(self.workspace)
+            return dataclasses.replace(matrix, is_boolean=self.sparse.dtype.kind == "b")
         array = self.archive.on_disk(name, self.workspace)
         return array.transposed() if self._is_transposed(name) else array

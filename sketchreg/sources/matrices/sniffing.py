@@ -32,7 +32,7 @@ def matrix_format(head: bytes, path: str = "", least_share: float = 0.5) -> str 
     lines = _first_lines(head)
     if not lines:
         return None
-    if lines[0].lower().startswith(b"%%matrixmarket"):
+    if lines[0].lower().startswith((b"%%matrixmarket", b"%matrixmarket")):
         return "market"
     first = lines[0].partition(b"#")[0].split(maxsplit=2)[:2]
     if not (re.fullmatch(_LABEL, first[0]) or any(map(_PAIR.fullmatch, first))):

@@ -150,3 +150,8 @@ def test_sorting_stays_within_memory(tmp_path):
     options = "-y", "-1", "--memory", "200M", "--format", "json"
     out, peak = run_measured("solve", tmp_path / "A.mtx", *options)
     assert strict_json(out)["coef"] == pytest.approx(lstsq(X.toarray(), y)) and peak < 200
+
+
+def test_a_banner_with_one_percent_sign(tmp_path):
+    (tmp_path / "a").write_text(GENERAL[1:] + "2 2 2\n1 2 5\n2 1 7\n")
+    assert read_fields(tmp_path / "a")["A"].tolist() == [[0, 5], [7, 0]]

@@ -62,7 +62,7 @@ def test_mixed_traits(tmp_path_factory, seed, layout, dtype, is_compressed, tran
     else:  # In no order, and with duplicates.
         major = np.sort(rng.integers(0, shape[int(layout == "csc")], n))
         minor = rng.integers(0, shape[int(layout != "csc")], n)
-        data = rng.integers(1, 9, n).astype(dtype if dtype[1:] in ("f4", "i8") else float)
+        data = rng.integers(1, 9, n).astype(dtype if dtype in ("<f4", "<i8", "?") else float)
         parts = data, minor, np.searchsorted(major, np.arange(shape[int(layout == "csc")] + 1))
         make = getattr(scipy.sparse, f"{layout}_{'array' if seed % 2 else 'matrix'}")
         matrix = make((data, (major[::-1], minor)) if layout == "coo" else parts, tuple(shape))
