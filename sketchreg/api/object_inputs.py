@@ -43,7 +43,7 @@ def is_frame(data: Any) -> bool:
     """Whether it is a table in memory: a mapping of columns, or Arrow's, pandas' or Polars'."""
     if query_kind(data) or hasattr(data, "tocsr") or hasattr(data, "divisions"):
         return False  # They can pass for tables, and asking a query for its shape would run it.
-    is_held = any(hasattr(data, name) for name in ("nbytes", "iloc", "n_chunks"))
+    is_held = any(hasattr(type(data), name) for name in ("nbytes", "iloc", "n_chunks"))
     return isinstance(data, Mapping) or (is_held and _is_arrow_stream(data))
 
 

@@ -25,7 +25,7 @@ from sketchreg.sources.base import Kind, Projection, Scan
 from sketchreg.sources.classes import class_labels
 from sketchreg.sources.datasets import unmasked
 from sketchreg.sources.lazy import PIECE_BYTES, LazyShard, reading, short_pieces
-from sketchreg.sources.once import Records
+from sketchreg.sources.once import Records, size_of
 from sketchreg.sources.tables import to_table
 
 _LOOKAHEAD_BYTES = 16 * MIB  # The most that is held while a column has shown only nulls.
@@ -134,7 +134,7 @@ class BatchShard(LazyShard):
             self.fields |= describe_schema(first.schema, first.select)
         # An iterator's batch is alive beside the one before it, and its copy in Arrow.
         copies = 1 if isinstance(items, Sequence) else 3
-        self.buffer_bytes = 4 * PIECE_BYTES + held_bytes + copies * tables[-1].nbytes
+        self.buffer_bytes = 4 * PIECE_BYTES + held_bytes + copies * size_of(tables[-1])
         if not self.is_table:
             self._as_datasets()
 
@@ -174,7 +174,7 @@ class BatchShard(LazyShard):
                 unknown = table.column_names
             types |= {name: table[name].type for name in unknown}
             unknown = [name for name in unknown if _is_empty(table[name])]
-            size = table.nbytes + _COLUMN_BYTES * table.num_columns
+            size = size_of(table) + _COLUMN_BYTES * table.num_columns
             if not unknown or n_bytes + size > _LOOKAHEAD_BYTES:
                 self._held.append((number, table))
                 # Taken for numbers, a column is not left out of the features unseen.

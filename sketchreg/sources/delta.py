@@ -18,6 +18,7 @@ from sketchreg.sources.listing import natural_key
 from sketchreg.sources.locations import is_url
 from sketchreg.sources.parquet.shard import ParquetShard
 from sketchreg.sources.renamed import RenamedShard, renamed_fields
+from sketchreg.sources.versions import require
 
 _LIBRARY_BYTES = 64 * MIB  # Importing deltalake and reading a short log took 54 MiB.
 _FILE_BYTES = 8192  # What reading the log leaves allocated for each file.
@@ -40,13 +41,9 @@ class _Snapshot(NamedTuple):
 
 
 def _load(folder: str) -> _Snapshot:
-    try:
-        import deltalake
-    except ImportError:
-        raise DataError(
-            f"{folder} is a Delta table, which needs deltalake. Install it with: "
-            "pip install deltalake"
-        ) from None
+    require("deltalake", f"{folder} is a Delta table")
+    import deltalake
+
     try:
         table = deltalake.DeltaTable(folder if is_url(folder) else os.path.abspath(folder))
         protocol, metadata = table.protocol(), table.metadata()

@@ -12,7 +12,7 @@ from sketchreg.errors import DataError
 from sketchreg.sources.arrow import decoded, describe_schema, in_pieces
 from sketchreg.sources.base import FormatOptions, Projection, Scan, damaged
 from sketchreg.sources.locations import open_for_arrow
-from sketchreg.sources.once import Records, StreamShard
+from sketchreg.sources.once import Records, StreamShard, size_of
 from sketchreg.sources.streams import Bytes
 from sketchreg.storage.roles import ROLES_KEY
 
@@ -60,7 +60,7 @@ class IpcShard(StreamShard):
         first = next(batches)
         self.fields = describe_schema(first.schema, first.select)
         self.roles = (first.schema.metadata or {}).get(ROLES_KEY.encode())
-        self.buffer_bytes = 4 * MIB + 4 * first.nbytes
+        self.buffer_bytes = 4 * MIB + 4 * size_of(first)
         self._piped = None if self.path else (first, batches)
         if self.path:
             batches.close()
@@ -131,7 +131,7 @@ class IpcShard(StreamShard):
             row_bytes = float(sum(sizes.values()))
             if varying:
                 first = self._first(varying)
-                row_bytes += first.nbytes / max(first.num_rows, 1)
+                row_bytes += size_of(first) / max(first.num_rows, 1)
             # The footer does not give the batches' lengths, but any one column does.
             narrow = sorted(fixed, key=lambda name: sizes[name])[:1] or varying[:1]
             longest = max(batch.num_rows for batch in self._from_file(narrow))

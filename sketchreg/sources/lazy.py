@@ -13,7 +13,7 @@ from sketchreg.errors import DataError, SketchregError
 from sketchreg.sources.arrow import describe_schema
 from sketchreg.sources.base import Projection, Shard
 from sketchreg.sources.ipc import decoded_pieces
-from sketchreg.sources.once import Records, StreamShard
+from sketchreg.sources.once import Records, StreamShard, size_of
 from sketchreg.storage.roles import ROLES_KEY
 
 PIECE_BYTES = 4 * MIB  # A longer batch is cut, so that our copies of it stay small.
@@ -31,7 +31,7 @@ def reading(what: str = "the data as a table") -> Iterator[None]:
 
 
 def short_pieces(batch: pa.RecordBatch) -> Records:
-    step = max(1, PIECE_BYTES * batch.num_rows // max(batch.nbytes, 1))
+    step = max(1, PIECE_BYTES * batch.num_rows // max(size_of(batch), 1))
     for start in range(0, batch.num_rows, step):
         yield batch.slice(start, step)
 

@@ -22,6 +22,17 @@ from sketchreg.sources.workspace import Workspace, unreadable
 Records = Generator[pa.RecordBatch, None, None]
 
 
+def size_of(rows: pa.RecordBatch | pa.Table) -> int:
+    """In bytes. Before release 24, pyarrow cannot measure views, in which Polars holds text."""
+    n_bytes = 0
+    for column in rows.columns:
+        try:
+            n_bytes += column.nbytes
+        except pa.ArrowTypeError:
+            n_bytes += column.get_total_buffer_size()
+    return n_bytes
+
+
 class StreamShard(SequentialShard):
     """A table whose rows are not counted until it has been read."""
 
@@ -61,7 +72,7 @@ class StreamScan(Scan):
         offsets, last = {0: file.seek(0, os.SEEK_END)}, 0
         with contextlib.closing(self.shard.records(self.projection, threads)) as batches:
             for whole in batches:
-                step = max(1, 4 * MIB * whole.num_rows // max(whole.nbytes, 1))
+                step = max(1, 4 * MIB * whole.num_rows // max(size_of(whole), 1))
                 for start in range(0, whole.num_rows, step):
                     message, schema = whole.slice(start, step).serialize(), whole.schema
                     if file.tell() - offsets[last] >= PARTITION_BYTES:

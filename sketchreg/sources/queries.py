@@ -14,7 +14,8 @@ from sketchreg.sources.arrow import holds_vectors, plain_type
 from sketchreg.sources.base import Projection, Scan
 from sketchreg.sources.ipc import checked_batches
 from sketchreg.sources.lazy import PIECE_BYTES, LazyShard, short_pieces
-from sketchreg.sources.once import Records
+from sketchreg.sources.once import Records, size_of
+from sketchreg.sources.versions import require
 
 _VALUE_BYTES, _TEXT_BYTES = 8, 64  # Text has no size in a schema.
 _GROUP_ROWS = 1 << 17  # A usual row group, and the numbers that fill a Parquet page.
@@ -35,6 +36,7 @@ class Query:
 
 
 def _polars_query(frame: Any) -> Query:
+    require("polars", "The data are a lazy frame")
     import polars as pl
 
     schema = pl.DataFrame(schema=frame.collect_schema()).to_arrow().schema
@@ -48,6 +50,7 @@ def _polars_query(frame: Any) -> Query:
 
 
 def _duckdb_query(relation: Any) -> Query:
+    require("duckdb", "The data are a relation")
     schema = relation.limit(0).to_arrow_reader().schema
 
     def run(names: list[str], n_rows: int) -> Iterator[pa.RecordBatch]:
@@ -153,7 +156,7 @@ class QueryShard(LazyShard):
         self.check_fields(projection)
         query = self.query
         ahead = min(query.ahead_rows * self._row_bytes(projection), query.most_ahead_bytes)
-        batch_bytes = self._first[0].nbytes if self._first else PIECE_BYTES
+        batch_bytes = size_of(self._first[0]) if self._first else PIECE_BYTES
         self.buffer_bytes = PIECE_BYTES + 4 * batch_bytes + ahead
         return super().scan(projection)
 

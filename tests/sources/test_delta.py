@@ -138,7 +138,7 @@ def test_what_is_missing_is_named(tmp_path, monkeypatch):
     with pytest.raises(DataError, match=r"\.parquet is missing"):
         sketchreg.solve(tmp_path)
     monkeypatch.setitem(sys.modules, "deltalake", None)
-    with pytest.raises(DataError, match="pip install deltalake"):
+    with pytest.raises(DataError, match="pip install 'deltalake>=1.7'"):
         sketchreg.solve(tmp_path)
 
 

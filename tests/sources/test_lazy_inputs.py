@@ -124,6 +124,23 @@ def test_rows_of_a_query_that_are_matched_by_position_are_reported(kind, path):
         assert bool(warned(fit, "row-order")) == (kind != "dataset")
 
 
+@pytest.mark.parametrize(("library", "version"), [(pl, "1.36.1"), (duckdb, "1.4.10")])
+def test_a_library_that_is_too_old_is_refused(library, version, path, monkeypatch):
+    query = SOURCES[library.__name__](path)
+    monkeypatch.setattr(library, "__version__", version)
+    with pytest.raises(DataError, match=f"pip install '{library.__name__}>="):
+        sketchreg.solve(query, **MODEL)
+
+
+@pytest.mark.parametrize("kind", [pl.String, pl.Categorical])
+def test_the_files_that_polars_writes(tmp_path, kind):
+    frame = pl.from_pandas(FRAME).with_columns(pl.col("town").cast(kind))
+    frame.write_ipc(tmp_path / "file")
+    frame.write_ipc_stream(tmp_path / "stream")
+    for data in (frame, tmp_path / "file", tmp_path / "stream"):
+        assert_allclose(sketchreg.solve(data, se="hc1", **MODEL).coef, lstsq(DESIGN, b))
+
+
 def test_a_scanner_that_reads_far_ahead_is_reported(path, monkeypatch):
     assert not sketchreg.solve(ds.dataset(path).scanner(), **MODEL).warnings
     monkeypatch.setattr(queries, "_SLACK_BYTES", -(1 << 40))

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 from sketchreg.core.notices import Notices
 from sketchreg.core.sizes import MIB
-from sketchreg.errors import DataError
 from sketchreg.sources.base import (
     Batch,
     FormatOptions,
@@ -20,27 +19,12 @@ from sketchreg.sources.base import (
 )
 from sketchreg.sources.once import Records, StreamShard, sliced
 from sketchreg.sources.stata.variables import describe_variables
+from sketchreg.sources.versions import require
 
 if TYPE_CHECKING:
     from sketchreg.sources.stata.chunks import Chunking, ChunkReader
 
-# Earlier releases misread the missing values and the largest integers of files before Stata 8.
-_OLDEST_PANDAS = 3
 _SPEED = 0.3e9  # As measured, with a few numbers used of each row.
-
-
-def _require_pandas(label: str) -> None:
-    try:
-        import pandas
-
-        is_usable = int(pandas.__version__.partition(".")[0]) >= _OLDEST_PANDAS
-    except ImportError:
-        is_usable = False
-    if not is_usable:
-        raise DataError(
-            f"{label} is a Stata file, which needs pandas {_OLDEST_PANDAS} or later. "
-            f"Install it with: pip install 'pandas>={_OLDEST_PANDAS}'"
-        )
 
 
 class StataShard(StreamShard):
@@ -49,7 +33,7 @@ class StataShard(StreamShard):
     n_rows: int
 
     def __init__(self, path: str, label: str, options: FormatOptions, notices: Notices) -> None:
-        _require_pandas(label)
+        require("pandas", f"{label} is a Stata file")
         from sketchreg.sources.stata.file import DtaFile
 
         Shard.__init__(self, label, path)
@@ -65,7 +49,7 @@ class StataShard(StreamShard):
         return Chunking.of(self.variables, projection.fields)
 
     def open_chunks(self, projection: Projection) -> "ChunkReader":
-        _require_pandas(self.label)  # A cluster's worker may lack it.
+        require("pandas", f"{self.label} is a Stata file")  # A cluster's worker may lack it.
         from sketchreg.sources.stata.chunks import ChunkReader
 
         assert self.path is not None
