@@ -11,13 +11,10 @@ import io
 import itertools
 import json
 import logging
+import shutil
 import tempfile
 import typing
 from pathlib import Path
-
-import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 
 import sketchreg
 from sketchreg.cli.main import cli, run
@@ -71,15 +68,8 @@ OPTIONS = [
 
 
 def write_table(folder):
-    rng = np.random.default_rng(0)
-    n = 240
-    a, b, noise, other = rng.standard_normal((4, n)).round(3)
-    table = {"a": a, "b": b, "sum": a + 2 * b, "y": 3 + a - 2 * b + noise, "z": b + other}
-    table["town"] = rng.choice(["Ayr", "Ely"], n)
-    table["firm"], table["n"] = rng.integers(0, 40, n), rng.integers(1, 4, n)
-    table["w"] = rng.uniform(0.5, 2, n)
-    table["y"][7] = np.nan
-    pq.write_table(pa.table(table), Path(folder) / "tiny.parquet")
+    """Random methods draw by a digest of the file, and each pyarrow would write other bytes."""
+    shutil.copy(HERE / "tiny.parquet", folder)
 
 
 def single_cases(loss, method):
