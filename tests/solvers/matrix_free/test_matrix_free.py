@@ -111,7 +111,7 @@ def test_the_surveying_problems_reach_their_residual_norms(name, norm, n_heavy, 
 
 def test_more_columns_than_rows_give_the_minimum_norm():
     rng = np.random.default_rng(0)
-    A, b = sparse.random(60, 30_000, 0.01, rng=rng), rng.standard_normal(60)
+    A, b = sparse.random(60, 30_000, 0.01, random_state=rng), rng.standard_normal(60)
     fit = sketchreg.solve(A, b, memory="1G")
     assert (fit.method, fit.stop_reason) == ("matrix-free", "exact-fit")
     np.testing.assert_allclose(fit.coef, np.linalg.lstsq(A.toarray(), b)[0], atol=1e-10)

@@ -74,7 +74,11 @@ def test_real_classes_and_an_estimated_theta_match_statsmodels(size):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-def test_weights_offsets_categories_and_gaps_together(name, size, small_blocks, tmp_path):
+def test_weights_offsets_categories_and_gaps_together(
+    name, size, small_blocks, tmp_path, monkeypatch
+):
+    # The sample is drawn by a digest of the file, whose bytes differ with each pyarrow.
+    monkeypatch.setattr("sketchreg.sources.locations.fingerprint", lambda path: b"claims")
     options, family = FAMILIES[name]
     table = claims(options["family"]).sort_values("y")
     table.loc[table.index[::41], "exposure"] = np.nan
@@ -200,6 +204,8 @@ def test_penalised_classifiers_reach_scikit_learns_objective(family, ridge, lass
     y = table.y if family == "binomial" else table.y + (table.x > table.w / 3)
     fits = sketchreg.solve(A, y, family=family, ridge=ridge or None, lasso=lasso or None)
     penalty = {"C": 1 / (ridge + lasso), "l1_ratio": lasso / (ridge + lasso)}
+    if linear_model.LogisticRegression().get_params().get("penalty") == "l2":  # Before 1.8.
+        penalty["penalty"] = "elasticnet"
     peer = linear_model.LogisticRegression(solver="saga", tol=1e-9, max_iter=5000, **penalty).fit(
         A, y
     )
