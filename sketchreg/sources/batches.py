@@ -13,12 +13,19 @@ from sketchreg.core.messages import listing
 from sketchreg.core.sizes import MIB
 from sketchreg.errors import DataError, NoRows, OptionError
 from sketchreg.sources.arrays import as_array
-from sketchreg.sources.arrow import as_floats, decoded, describe_schema, in_pieces, plain_type
+from sketchreg.sources.arrow import (
+    as_floats,
+    decoded,
+    describe_schema,
+    holds_vectors,
+    in_pieces,
+    plain_type,
+)
 from sketchreg.sources.base import Kind, Projection, Scan
 from sketchreg.sources.classes import class_labels
 from sketchreg.sources.datasets import unmasked
 from sketchreg.sources.lazy import PIECE_BYTES, LazyShard, reading, short_pieces
-from sketchreg.sources.once import Records
+from sketchreg.sources.once import Records, size_of
 from sketchreg.sources.tables import to_table
 
 _LOOKAHEAD_BYTES = 16 * MIB  # The most that is held while a column has shown only nulls.
@@ -119,7 +126,7 @@ class BatchShard(LazyShard):
         heads = {
             name: next((t[name] for t in tables if t[name].type == type_), pa.nulls(0, type_))
             for name, type_ in types.items()
-            if pa.types.is_nested(type_)
+            if holds_vectors(type_)
         }
         super().__init__(schema, None)
         for name, head in heads.items():
@@ -127,7 +134,7 @@ class BatchShard(LazyShard):
             self.fields |= describe_schema(first.schema, first.select)
         # An iterator's batch is alive beside the one before it, and its copy in Arrow.
         copies = 1 if isinstance(items, Sequence) else 3
-        self.buffer_bytes = 4 * PIECE_BYTES + held_bytes + copies * tables[-1].nbytes
+        self.buffer_bytes = 4 * PIECE_BYTES + held_bytes + copies * size_of(tables[-1])
         if not self.is_table:
             self._as_datasets()
 
@@ -167,7 +174,7 @@ class BatchShard(LazyShard):
                 unknown = table.column_names
             types |= {name: table[name].type for name in unknown}
             unknown = [name for name in unknown if _is_empty(table[name])]
-            size = table.nbytes + _COLUMN_BYTES * table.num_columns
+            size = size_of(table) + _COLUMN_BYTES * table.num_columns
             if not unknown or n_bytes + size > _LOOKAHEAD_BYTES:
                 self._held.append((number, table))
                 # Taken for numbers, a column is not left out of the features unseen.

@@ -7,7 +7,9 @@ import sys
 import deltalake
 import numpy as np
 import pyarrow as pa
+import pyarrow.dataset as ds
 import pytest
+from pyarrow import fs
 
 import sketchreg
 from sketchreg import DataError
@@ -50,6 +52,22 @@ def test_only_the_current_version_is_read(tmp_path):
     deltalake.DeltaTable(tmp_path).delete()
     with pytest.raises(DataError, match="has no rows"):
         sketchreg.solve(tmp_path)
+
+
+def test_a_dataset_that_ignores_the_log_is_reported(tmp_path):
+    deltalake.write_deltalake(tmp_path / "lake", TABLE)
+    deltalake.write_deltalake(tmp_path / "lake", TABLE, mode="overwrite")
+    local = ds.dataset(tmp_path / "lake")
+    store = fs.SubTreeFileSystem(str(tmp_path), fs.LocalFileSystem())
+    for dataset in (
+        local,
+        local.filter(ds.field("y") < 99),
+        ds.dataset([local]),
+        ds.dataset("lake", filesystem=store),
+    ):
+        assert "lake is a Delta table" in warned(sketchreg.solve(dataset), "table-log")[0]
+    fit = sketchreg.solve(deltalake.DeltaTable(tmp_path / "lake").to_pyarrow_dataset())
+    assert fit.n_rows == 120 and not fit.warnings
 
 
 @pytest.mark.parametrize("mapping", ["none", "name"])
@@ -120,5 +138,23 @@ def test_what_is_missing_is_named(tmp_path, monkeypatch):
     with pytest.raises(DataError, match=r"\.parquet is missing"):
         sketchreg.solve(tmp_path)
     monkeypatch.setitem(sys.modules, "deltalake", None)
-    with pytest.raises(DataError, match="pip install deltalake"):
+    with pytest.raises(DataError, match="pip install 'deltalake>=1.7'"):
         sketchreg.solve(tmp_path)
+
+
+def test_a_vector_that_was_added_later_is_a_feature(tmp_path):
+    deltalake.write_deltalake(tmp_path, pa.table({"y": b[:50]}))
+    later = pa.table({"y": b[50:], "v": A[50:].tolist()})
+    deltalake.write_deltalake(tmp_path, later, mode="append", schema_mode="merge")
+    assert sketchreg.solve(tmp_path).coef == pytest.approx(lstsq(with_ones(A[50:]), b[50:]))
+
+
+def test_a_date_that_was_widened_is_not_read_in_days(tmp_path):
+    days = pa.array(np.arange(120, dtype=np.int32), pa.date32())
+    deltalake.write_deltalake(tmp_path, TABLE.append_column("day", days))
+    metadata = logged(tmp_path, "metaData")
+    metadata["schemaString"] = metadata["schemaString"].replace('"date"', '"timestamp_ntz"')
+    commit(tmp_path, needing("typeWidening", "timestampNtz"), {"metaData": metadata})
+    assert sketchreg.solve(tmp_path).coef == pytest.approx(lstsq(with_ones(A), b))
+    with pytest.raises(DataError, match="'day' holds date32.*widened to timestamp"):
+        sketchreg.solve(tmp_path, features="day")
