@@ -144,7 +144,7 @@ class Design:
         kept = {c.name: _plain(next(stored)) if c.field else origin.label for c in selection.keep}
         found = self._derive(batch, origin)
         matrices = [_widen(matrix, scratch, f"wide {i}") for i, matrix in enumerate(found.matrices)]
-        raw, at, labellers = iter(found.raw), (origin.label, found.rows), selection.labellers
+        raw, at, labellers = iter(found.raw), (origin, found.rows), selection.labellers
         hashed = [labellers[c].read(next(raw), scratch.memos) for c in selection.hashed]
         labels = [labellers[c].read(next(raw), scratch.memos) for c in selection.levelled]
         multipliers = [term.multipliers(found.numbers) for term in self.dummies]
@@ -190,14 +190,14 @@ class Design:
             lacking = self.screen.absences(matrices, found.sparse, sums, at)
         absent = lacking | found.absent | absent | lacks_key
         if (complete := self.screen.complete_rows(absent, at, census)) is None:
-            self.screen.check_targets(block, origin.label)
+            self.screen.check_targets(block, origin)
             self.screen.tally(block, sums, census)
             return block
         # The matrices go to buffers that are reused, which `taking` would not do.
         block = replace(block, features=features[:, :0], targets=targets[:, :0]).taking(complete)
         block.features = _take(features, complete, scratch, "kept features")
         block.targets = _take(targets, complete, scratch, "kept targets")
-        self.screen.check_targets(block, origin.label)
+        self.screen.check_targets(block, origin)
         self.screen.tally(block, None, census)
         return block
 

@@ -1,7 +1,7 @@
 """Checks the values in a batch, finds its incomplete rows, and counts both."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 import numpy as np
@@ -24,9 +24,16 @@ class Origin:
     label: str
     stream: int
     offset: int
+    beside: dict[str, list[tuple[int, str]]] = field(default_factory=dict)  # See `files_beside`.
+
+    def cell(self, name: str, row: int) -> str:
+        """Where a column's value is, by the file that holds it and its row there."""
+        files = self.beside.get(name) or self.beside.get(name.rpartition("[")[0], [])
+        start, label = max((each for each in files if each[0] <= row), default=(0, self.label))
+        return f"{label}: column {name!r}, row {row - start:,} (from 0)"
 
 
-Place = tuple[str, np.ndarray]  # A file, and the number in it of each row of a block.
+Place = tuple[Origin, np.ndarray]  # A file, and the number in it of each row of a block.
 
 
 class Screen:
@@ -41,7 +48,7 @@ class Screen:
     def absences(
         self, matrices: list[np.ndarray], sparse: Any, sums: list[np.ndarray], at: Place
     ) -> dict[str, np.ndarray]:
-        """The rows that each column lacks. `at` is the shard's label and the rows' numbers.
+        """The rows that each column lacks. `at` is the shard and the rows' numbers.
 
         A NaN or an infinity shows in its column's sum, so only those columns are looked through.
         """
@@ -64,7 +71,7 @@ class Screen:
         return absent
 
     def check_factor(
-        self, name: str, values: np.ndarray, at: Place, what: str = "the formula"
+        self, name: str, values: np.ndarray, at: tuple[str, np.ndarray], what: str = "the formula"
     ) -> None:
         """A formula's factor must be a number wherever its variables are."""
         with np.errstate(all="ignore"):
@@ -76,7 +83,7 @@ class Screen:
                 f"Leave such rows out with --where, or change {what}."
             )
 
-    def check_targets(self, block: Block, label: str) -> None:
+    def check_targets(self, block: Block, origin: Origin) -> None:
         """Refuse a value outside the family's range, in a row that counts."""
         allowed, B = self.spec.target_range, block.targets
         if allowed is None or self.selection.outcome or not B.size:
@@ -85,7 +92,7 @@ class Screen:
         if is_bad.any() and len(bad := np.argwhere(is_bad & (block.row_weights() > 0)[:, None])):
             row, j = bad[0]
             raise DataError(
-                f"{label}: column {self.groups[1][j].name!r}, row {block.rows[row]:,} (from 0): "
+                f"{origin.cell(self.groups[1][j].name, block.rows[row])}: "
                 f"the value is {B[row, j]:.15g}, but this family's target must be {allowed.wanted}."
             )
 
@@ -117,7 +124,7 @@ class Screen:
             fault = f"the weight {value:g} is negative. Weights must be zero or more"
         else:
             fault = f"the frequency {value:g} is not a whole number. See --weight-kind"
-        raise DataError(f"{at[0]}: column {name!r}, row {at[1][row]:,} (from 0): {fault}.")
+        raise DataError(f"{at[0].cell(name, at[1][row])}: {fault}.")
 
     def tally(self, block: Block, sums: list[np.ndarray] | None, census: Census) -> None:
         """Add a block to the census. `sums` are its plain column sums, if they are known."""

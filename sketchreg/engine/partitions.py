@@ -32,7 +32,8 @@ def make_partitions(scans: Sequence[tuple[Shard, Scan]]) -> list[Partition]:
         fingerprint = shard.given_id.encode(errors="replace") or shard.fingerprint()
         seen[fingerprint] += 1
         digest = hashlib.blake2b(b"%b%d" % (fingerprint, seen[fingerprint]), digest_size=8)
-        origin = Origin(shard.label, int.from_bytes(digest.digest(), "little"), offset)
+        stream = int.from_bytes(digest.digest(), "little")
+        origin = Origin(shard.label, stream, offset, scan.files_beside())
         partitions += [Partition(number, scan, origin, *rows) for rows in scan.partitions]
         offset += scan.n_rows
     return partitions

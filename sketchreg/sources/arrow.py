@@ -31,9 +31,16 @@ def _is_number(type_: pa.DataType) -> bool:
     return any(test(type_) for test in tests)
 
 
+def _is_encoded(type_: pa.DataType) -> bool:
+    """Whether it is only another way to store the values of its `plain_type`."""
+    return isinstance(type_, pa.RunEndEncodedType | pa.Bool8Type)
+
+
 def _kind(type_: pa.DataType) -> tuple[Kind, str]:
     """Its kind and, for a time, the unit in which it is read as a number."""
     types = pa.types
+    if _is_encoded(type_):
+        return _kind(plain_type(type_))
     if isinstance(type_, pa.BaseExtensionType) and _kind(type_.storage_type)[0] is Kind.TEXT:
         return Kind.TEXT, ""  # Such as UUID and JSON.
     if _is_number(type_):
@@ -110,6 +117,10 @@ def decoded(array: pa.Array) -> pa.Array:
     """Dictionary codes differ from one row group to the next; values do not."""
     if pa.types.is_dictionary(array.type):
         return decoded(array.dictionary).take(array.indices)
+    if pa.types.is_run_end_encoded(array.type):
+        import pyarrow.compute as pc
+
+        return decoded(pc.run_end_decode(array))
     plain = plain_type(array.type)
     return array if plain == array.type else array.cast(plain)
 
@@ -150,8 +161,10 @@ def _text_lengths(texts: pa.Array) -> np.ndarray:
 
 def plain_type(type_: pa.DataType) -> pa.DataType:
     """The type that `decoded` gives."""
-    if pa.types.is_dictionary(type_):
+    if pa.types.is_dictionary(type_) or pa.types.is_run_end_encoded(type_):
         return plain_type(type_.value_type)
+    if isinstance(type_, pa.Bool8Type):
+        return pa.bool_()
     return next((plain for view, plain in _PLAIN_OF_VIEW.items() if type_ == view), type_)
 
 
@@ -169,6 +182,7 @@ def as_floats(array: pa.Array, out: np.ndarray | None = None) -> np.ndarray:
 
     Reads the buffers directly: `to_numpy` refuses nulls, and imports pandas where it can.
     """
+    array = decoded(array) if _is_encoded(array.type) else array
     out, stored = np.empty(len(array)) if out is None else out, array.type
     if pa.types.is_temporal(stored):
         array = array.view(pa.int32() if array.type.bit_width == 32 else pa.int64())

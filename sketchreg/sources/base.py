@@ -182,6 +182,10 @@ class Scan(ABC):
     @abstractmethod
     def open(self) -> Reader: ...
 
+    def files_beside(self) -> dict[str, list[tuple[int, str]]]:
+        """For each field that comes from other files: the row that each starts at, and its name."""
+        return {}
+
     def counted(self, n_rows: int) -> "Scan":
         """A scan that can be repeated with no temporary file, now that its rows are counted."""
         return self

@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -164,3 +165,17 @@ def test_columns_with_different_indexes_are_reported():
     assert not sketchreg.solve({"x": x, "y": y}).warnings
     assert warned(sketchreg.solve({"x": x, "y": y.sort_values()}), "row-order")
     assert warned(sketchreg.solve({"x": x}, y.sort_values()), "row-order")
+
+
+def test_runs_and_booleans_in_bytes_are_their_values(tmp_path):
+    plain = {"run": ROWS // 90 * 0.5, "flag": ROWS % 3 == 0, "g": (ROWS // 700).astype(str)}
+    data = {name: pc.run_end_encode(pa.array(plain[name])) for name in ("run", "g")}
+    data["flag"] = pa.array(np.int8(plain["flag"]) * 7).cast(pa.bool8())
+    data = pa.table(table(**plain | data))
+    with pa.ipc.new_file(tmp_path / "a.arrow", data.schema) as writer:
+        writer.write_table(data, 450)
+    for model in ({}, {"features": "g,flag", "categorical": "flag", "where": "run > 1"}):
+        expected = sketchreg.solve(table(**plain), **model)
+        for each in (data, data.to_batches(450), tmp_path / "a.arrow"):
+            fit = sketchreg.solve(each, **model)
+            assert fit.names == expected.names and fit.coef == pytest.approx(expected.coef)

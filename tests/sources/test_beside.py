@@ -276,3 +276,20 @@ def test_names_of_classes_need_no_header(header, tmp_path):
     (tmp_path / "labels.txt").write_text(header + "\n".join(names))
     fit = sketchreg.solve(X, beside=tmp_path / "labels.txt", family="binomial")
     assert fit.coef == pytest.approx(sketchreg.solve(X, names == "dog", family="binomial").coef)
+
+
+@pytest.mark.parametrize(
+    ("value", "options"),
+    [(np.inf, {}), (np.nan, {"missing": "error"}), (-1, {"family": "poisson"})],
+)
+def test_a_bad_value_is_named_by_its_own_file_and_row(tmp_path, value, options):
+    y = np.where(np.arange(600) == 450, value, 1.0)
+    for name, arrays in {"X": np.split(A, [100, 400]), "y": np.split(y, [250])}.items():
+        for i, array in enumerate(arrays):
+            np.save(tmp_path / f"{name}{i}.npy", array)
+    with pytest.raises(DataError, match=r"y1.npy: column 'y', row 200 \("):
+        sketchreg.solve(f"{tmp_path}/X*", beside=f"{tmp_path}/y*", **options)
+    if value != -1:
+        np.save(tmp_path / "Z.npy", np.column_stack([b, y]))
+        with pytest.raises(DataError, match=r"Z.npy: column 'Z\[1\]', row 450 \("):
+            sketchreg.solve({"y": b}, beside=tmp_path / "Z.npy", **options)

@@ -188,14 +188,15 @@ class Join:
 
     def _stretches(self, side: int, number: int) -> list[Stretch]:
         """The partitions of a side that hold rows of one file of the data."""
-        files, n_rows = self._counted[side], self._counted[0][number].n_rows
+        files = list(zip(self.sides[side], self._counted[side]))
+        n_rows = self._counted[0][number].n_rows
         shift, stretches = -sum(each.n_rows for each in self._counted[0][:number]), []
         if len(files) == len(self._counted[0]):
             files, shift = [files[number]], 0
-        for n_own, scan in files:
+        for file, (n_own, scan) in files:
             if scan and -n_own < shift < n_rows:
                 inside = (rows for rows in scan.partitions if -rows[1] < shift < n_rows - rows[0])
-                stretches += [Stretch(scan, *rows, shift) for rows in inside]
+                stretches += [Stretch(scan, *rows, shift, file.label) for rows in inside]
             shift += n_own
         return stretches
 
@@ -223,6 +224,7 @@ class Join:
             row_bytes=sum(widths) + projection.row_bytes // 4,  # One more of a block's copies.
             sides=sides,
             wiring=self._wiring,
+            owners={name: self.owners[name] for name in projection.fields if self.owners[name]},
         )
 
 

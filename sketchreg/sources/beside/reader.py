@@ -17,6 +17,7 @@ class Stretch(NamedTuple):
     start: int
     stop: int
     shift: int
+    label: str
 
 
 class Wiring(NamedTuple):
@@ -31,6 +32,14 @@ class Wiring(NamedTuple):
 class JoinedScan(Scan):
     sides: dict[int, list[Stretch]]  # Those that have a column in use.
     wiring: Wiring
+    owners: dict[str, int]  # The side of each field that is used, unless it is the data's own.
+
+    def files_beside(self) -> dict[str, list[tuple[int, str]]]:
+        files = {
+            side: list(dict.fromkeys((each.shift, each.label) for each in stretches))
+            for side, stretches in self.sides.items()
+        }
+        return {name: files.get(side, []) for name, side in self.owners.items()}
 
     def open(self) -> Reader:
         return _JoinedReader(self)
