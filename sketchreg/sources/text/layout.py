@@ -138,11 +138,19 @@ def find_header(
             return i + 1, _padded_header(label, row._replace(cells=cells), rows[i + 1 :], options)
         if len(cells) == width:
             named, under = (sum(bool(cell.strip()) for cell in each) for each in (cells, below))
+            if not has_skip_rows and named >= under and _is_short_header(below, width):
+                raise _width_mismatch(label, rows[i + 1], width, options)
             if has_skip_rows or is_above_data or named >= under:
                 return i + 1, cells
         elif has_skip_rows:
             raise _width_mismatch(label, row._replace(cells=cells), width, options)
     return len(rows), None
+
+
+def _is_short_header(cells: list[str], width: int) -> bool:
+    """Then the row above it may be a title that happens to be as wide as the table."""
+    are_names = all(cell.strip() and not looks_numeric(cell) for cell in cells)
+    return 1 < len(cells) < width and are_names and not cells[0].startswith("#")
 
 
 def _width_mismatch(label: str, header: Row, width: int, options: FormatOptions) -> DataError:
