@@ -116,7 +116,7 @@ class RemoteFile(io.RawIOBase):
     """Range reads through fsspec's read-ahead cache, which grows while they follow one another."""
 
     def __init__(self, url: str) -> None:
-        self.url, self.size = url, _info(url)["size"]
+        self.size = _info(url)["size"]
         from fsspec.caching import ReadAheadCache  # `_info` has said if fsspec is missing.
 
         if self.size is None:

@@ -24,7 +24,7 @@ def limited(arguments, n_bytes, **options):
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (n_bytes, n_bytes))
 
-    command = [*COMMAND, *map(str, arguments)]
+    command = [COMMAND[0], "-B", *COMMAND[1:], *map(str, arguments)]  # Bytecode would be cut short.
     return subprocess.run(command, preexec_fn=limit, stderr=subprocess.PIPE, text=True, **options)
 
 

@@ -109,9 +109,9 @@ class TwoStages:
         spans = (len(self.shown),) * len(terms.targets) + (terms.d,) * len(terms.endogenous)
         return LinearScores(np.hstack([U, self.residual_maps()]), terms.d, spans)
 
-    def shown_rows(self, M: np.ndarray, fill: float = 0.0) -> np.ndarray:
+    def shown_rows(self, M: np.ndarray) -> np.ndarray:
         """From a row for each kept term, to one for each term that has a coefficient."""
-        rows = np.full((len(self.shown), M.shape[1]), fill)
+        rows = np.zeros((len(self.shown), M.shape[1]))
         rows[np.searchsorted(self.shown, self.kept)] = M
         return rows
 

@@ -206,6 +206,8 @@ class Hdf5Shard(Shard):
         )
 
     def _why_buffers(self, name: str, n_bytes: int) -> str:
+        if not n_bytes:
+            return ""
         if self.places[name].labels:
             return f"{self.label}: the labels of {name!r} take {format_size(n_bytes)}"
         return (

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import sketchreg
@@ -58,6 +58,7 @@ NOTES = [
     st.sampled_from(["y x note", "y x", None]),
     st.booleans(),
 )
+@example(" ", ["Prices{s}{s}", "Source:{s}office{s}2024"], ("a",), "y x", False)
 def test_every_row_is_read_or_an_option_is_named(
     tmp_path_factory, sep, titles, notes, header, is_told
 ):
