@@ -39,4 +39,6 @@ def printable(text: str) -> str:
 def bound_text(value: float) -> str:
     """Two digits, rounded up, so that what is printed is still a bound."""
     text = f"{value:.1e}"
-    return text if float(text) >= value else f"{value + 10.0 ** (int(text[4:]) - 1) / 2:.1e}"
+    return (
+        text if float(text) >= value else f"{value + 10.0 ** (int(text.split('e')[1]) - 1) / 2:.1e}"
+    )

@@ -1,6 +1,7 @@
 """Notes and warnings of one run. Both go to the `sketchreg` logger."""
 
 import logging
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -23,9 +24,9 @@ class Notices:
             logger.info("%s", printable(text))
 
     def gap(self, passes: int, gap: float) -> None:
-        """Zero stands for an exact fit, and infinity for no bound."""
-        self.gaps[passes] = gap
-        state = "no bound on the gap yet" if gap == float("inf") else f"gap <= {bound_text(gap)}"
+        """Zero stands for an exact fit, and infinity or NaN for no bound."""
+        gap = self.gaps[passes] = math.inf if math.isnan(gap) else gap
+        state = "no bound on the gap yet" if gap == math.inf else f"gap <= {bound_text(gap)}"
         self.note(f"Pass {passes}: {state if gap else 'exact fit'}.")
 
     def warn(self, subject: str, text: str) -> None:
