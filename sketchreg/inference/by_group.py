@@ -44,7 +44,7 @@ def fit_groups(
     settings, is_absorbing = report.settings, "absorb" in roles
     takes_turns = is_absorbing or bool(settings.folds and report.method not in ("gram", "qr"))
     is_squares = report.method == "qr" and not (is_absorbing or settings.folds)
-    failures: dict[str, NoFit] = {}
+    failures: dict[str, str] = {}  # Not the errors, whose tracebacks hold the groups' rows.
 
     def fit_one(group: GroupView) -> list[Fit]:
         try:
@@ -54,7 +54,7 @@ def fit_groups(
                 own = replace(report, design=report.design | {"n_absorbed": n_absorbed})
             fits = own.fits(rows, estimates, group.label, group.name)
         except NoFit as error:
-            failures[", ".join(group.label)] = error
+            failures[", ".join(group.label)] = str(error)
             return []
         for each in fits:
             each.warnings.extend(group.notices.warnings)

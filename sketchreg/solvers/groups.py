@@ -75,7 +75,8 @@ class GroupView(View):
         self.label, self.name = label, name  # As in ("3", "Ely"), and "store=3,town=Ely".
         self.qr: CentredQR | None = None
         self.results: list[bytes] = []
-        self.ask: Callable[[GroupPass], Any] = self._replay
+        # Not `_replay` itself: in a cycle, `results` would outlive the job.
+        self.ask: Callable[[GroupPass], Any] | None = None
         self.n_before, self.n_asked = data.passes, 0
 
     def take_factor(self, factors: GroupFactors, slot: int, n_before: int, room: int) -> None:
@@ -107,7 +108,7 @@ class GroupView(View):
         if self.qr and _is_plain_qr(make):
             return cast(A, self.qr)
         self.n_asked += 1
-        return self.ask(GroupPass(make, self.terms, label))
+        return (self.ask or self._replay)(GroupPass(make, self.terms, label))
 
     def _replay(self, wanted: GroupPass) -> Any:
         """A solver may change what it is given, so results are kept as bytes."""

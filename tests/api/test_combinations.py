@@ -1,5 +1,8 @@
 """Whatever is asked together is either fitted as a reference fits it, or refused for a reason."""
 
+import gc
+import weakref
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -9,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import sketchreg
 from sketchreg.api import methods, refusals
+from sketchreg.solvers.groups import Groups
 from sketchreg.solvers.smooth import survey
 from tests.api.combinations import attempt, check, draw, table
 from tests.helpers import slow, warned
@@ -107,6 +111,45 @@ def test_an_offset_that_strands_some_levels_does_not_stall_the_rest():
 def test_a_quantile_lasso_leaves_exact_zeros():
     fit = sketchreg.solve(table(), "real1", features="a,b,c", quantile=0.3, lasso=1e4)
     assert fit.converged and not fit.coef[1:].any() and fit.r_squared == pytest.approx(0, abs=1e-9)
+
+
+def test_a_quantile_lasso_of_a_constant_has_no_r_squared():
+    fit = sketchreg.solve(table().assign(real1=3.3), "real1", features="a,b", quantile=0.3, lasso=5)
+    assert_allclose(fit.coef, [3.3, 0, 0])
+    assert fit.r_squared is None
+
+
+@pytest.mark.parametrize("errors", [{"se": "kernel"}, {"cluster": "school"}])
+def test_kernel_errors_under_frequencies_are_those_of_the_repeated_rows(errors):
+    t = table()[:60].assign(n=lambda t: np.where(t.real1 > t.real1.median(), 20, 1))
+    model = {"target": "real1", "features": "a", "quantile": [0.31, 0.72], **errors}
+    repeated = sketchreg.solve(t.loc[t.index.repeat(t.n)], **model)
+    for ours, theirs in zip(sketchreg.solve(t, **model, **FREQUENCIES), repeated, strict=True):
+        assert_allclose(ours.std_err, theirs.std_err, 1e-9)
+
+
+@pytest.mark.parametrize("options", [{"quantile": 0.3}, {"family": "poisson"}])
+def test_a_group_lets_go_of_its_rows_when_it_ends(options, monkeypatch):
+    """At once: the collector may not come before --memory is full. One count has no fit."""
+    views, n_left, make, serve = weakref.WeakSet(), [], Groups.view, Groups.serve_in_waves
+
+    def view(groups, slot):
+        views.add(made := make(groups, slot))
+        return made
+
+    def serve_in_waves(groups, roles):
+        serve(groups, roles)
+        n_left.append(len(views))
+
+    monkeypatch.setattr(Groups, "view", view)
+    monkeypatch.setattr(Groups, "serve_in_waves", serve_in_waves)
+    t = table().assign(count1=lambda t: t.count1 * t.town)
+    gc.disable()
+    try:
+        sketchreg.solve(t, "count1", features="a", by="town", **options)
+    finally:
+        gc.enable()
+    assert n_left == [0]
 
 
 @pytest.mark.parametrize(

@@ -70,6 +70,8 @@ def _fit_quantiles(solve: _Solver, data: Passes, settings: Settings) -> list[Est
         estimate.sandwich = sandwiches.get(iterate)
         if isinstance(data, PenaltyRows) and estimate.r_squared is not None and iterate.null_loss:
             estimate.r_squared += data.penalty(iterate) / iterate.null_loss
+            if data.terms.intercept and not data.census.target_squares[estimate.target]:
+                estimate.r_squared = None  # The null loss is only the penalty rows' rounding.
         if settings.has_robust_errors:  # They count a row as often as its frequency says.
             estimate.df_resid = settings.residual_freedom(data, basis.rank)
     return estimates

@@ -50,16 +50,17 @@ class RepeatedDensities(Densities):
             total += np.dot(U.T * weights, U)
 
 
-def _bandwidth(tau: float, n: int, r: np.ndarray, counts: np.ndarray) -> float:
-    """`r` is a sample of the residuals, each standing for `counts` rows."""
+def _bandwidth(tau: float, n: int, r: np.ndarray, counts: np.ndarray, repeats: np.ndarray) -> float:
+    """`r` is a sample of the residuals, each standing for `counts` rows that are repeated."""
     q = _NORMAL.inv_cdf(tau)
     h = (_NORMAL.inv_cdf(0.975) ** 2 * 1.5 * _NORMAL.pdf(q) ** 2 / (2 * q * q + 1) / n) ** (1 / 3)
     while not h < tau < 1 - h:
         h /= 2
-    order = np.argsort(r)
-    before = np.cumsum(counts[order]) - counts[order]
-    low, high = np.interp([0.25 * before[-1], 0.75 * before[-1]], before, r[order])
-    variance = np.average((r - np.average(r, weights=counts)) ** 2, weights=counts) * n / (n - 1)
+    order, totals = np.argsort(r), counts * repeats
+    ends = np.cumsum(totals[order])
+    ranks = np.column_stack([ends - totals[order], ends - counts[order]]).ravel()  # First and last.
+    low, high = np.interp([0.25 * ranks[-1], 0.75 * ranks[-1]], ranks, np.repeat(r[order], 2))
+    variance = np.average((r - np.average(r, weights=totals)) ** 2, weights=totals) * n / (n - 1)
     spread = min(np.sqrt(variance), (high - low) / 1.34)
     return float((_NORMAL.inv_cdf(tau + h) - _NORMAL.inv_cdf(tau - h)) * spread)
 
@@ -85,7 +86,7 @@ def kernel_sandwiches(
         r = pilot.residuals(iterate.x, iterate.quantile.target)
         small = np.nan_to_num(basis.small_targets[iterate.quantile.target], posinf=0.0)
         zero = 100 * (basis.noise(iterate.x) + UNIT * small * basis.weight) / basis.n
-        width = _bandwidth(iterate.quantile.tau, n, r / repeats, pilot.counts * repeats)
+        width = _bandwidth(iterate.quantile.tau, n, r / repeats, pilot.counts, repeats)
         tied = np.abs(r) <= zero
         if width <= zero or (tied.sum() > 2 * basis.rank and pilot.counts @ tied > 0.01 * basis.n):
             data.notices.warn(
