@@ -65,6 +65,11 @@ def _check_options(metrics: bool, interval: str | None, level: float | None) -> 
 
 
 def _open_effects(model: Model, path: checks.Path | None) -> EffectsFile | None:
+    if model.absorbed and model.by:
+        raise DataError(
+            "A model with --by and --absorb holds no fixed effects to predict with. Fit each group "
+            "with --where and --effects."
+        )
     if model.absorbed and path is None:
         raise DataError(
             "The model was fitted with --absorb, and holds no fixed effects to predict with. "
@@ -74,8 +79,6 @@ def _open_effects(model: Model, path: checks.Path | None) -> EffectsFile | None:
         return None
     if not model.absorbed:
         raise DataError("The model was fitted without --absorb, so leave out --effects.")
-    if model.by:
-        raise DataError("--effects cannot serve a model with --by. Fit each group with --where.")
     if not isinstance(path, str | os.PathLike):
         raise OptionError("--effects must be the path of the file that `solve --effects` wrote.")
     return EffectsFile(os.fspath(path), model.labels)

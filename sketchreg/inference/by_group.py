@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sketchreg.accumulators.groups import GroupClusterMeats, GroupRowMeats, GroupScores
+from sketchreg.core.loss import L1
 from sketchreg.core.messages import count, listing
 from sketchreg.core.passes import Passes
 from sketchreg.core.sizes import MIB
@@ -43,6 +44,8 @@ def fit_groups(
     `has_tables` says that it finds fixed effects by iteration."""
     settings, is_absorbing = report.settings, "absorb" in roles
     takes_turns = is_absorbing or bool(settings.folds and report.method not in ("gram", "qr"))
+    # Each penalty of a quantile draws rows of its own, and replays would keep them all.
+    takes_turns |= settings.minimised == L1 and settings.restrictions.has_several
     is_squares = report.method == "qr" and not (is_absorbing or settings.folds)
     failures: dict[str, str] = {}  # Not the errors, whose tracebacks hold the groups' rows.
 

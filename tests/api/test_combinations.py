@@ -128,6 +128,13 @@ def test_kernel_errors_under_frequencies_are_those_of_the_repeated_rows(errors):
         assert_allclose(ours.std_err, theirs.std_err, 1e-9)
 
 
+def test_groups_with_several_quantile_lassos_are_fitted_as_alone():
+    t, model = table(), {"target": "real1", "features": "a,c", "quantile": 0.2, "lasso": [1, 3]}
+    alone = [fit for _, rows in t.groupby("town") for fit in sketchreg.solve(rows, **model)]
+    grouped = sketchreg.solve(t, by="town", **model)
+    assert_allclose([fit.objective for fit in grouped], [fit.objective for fit in alone], 1e-10)
+
+
 @pytest.mark.parametrize("options", [{"quantile": 0.3}, {"family": "poisson"}])
 def test_a_group_lets_go_of_its_rows_when_it_ends(options, monkeypatch):
     """At once: the collector may not come before --memory is full. One count has no fit."""
