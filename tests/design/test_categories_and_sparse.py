@@ -147,6 +147,7 @@ def test_full_rows_among_sparse_ones():
         assert_allclose(sketchreg.solve(X[order], y[order]).coef, lstsq(X.toarray(), y))
 
 
+@pytest.mark.slow
 def test_a_run_of_full_rows_stays_within_memory(tmp_path):
     X, y = uneven_rows(200_000, 16_000, 500)
     parts = {f"X/{name}": getattr(X, name) for name in ("data", "indices", "indptr")}

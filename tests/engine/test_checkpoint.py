@@ -120,6 +120,7 @@ def test_no_row_is_summed_twice(saves, data, tmp_path, monkeypatch):
     assert (kills, fit.passes, sum(rows)) == (2, 2, 2 * 8000)
 
 
+@pytest.mark.slow
 def test_text_files_resume_with_their_row_numbers(saves, tmp_path):
     files = [write_csv(tmp_path / f"{i}.csv", rows_of(shop(), slice(i, None, 3))) for i in range(3)]
     options = {"features": "size,age", "where": "_row < 7000", "output": tmp_path / "s.h5"}

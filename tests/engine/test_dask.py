@@ -100,6 +100,7 @@ def test_every_method_matches_the_local_result(processes, data, options):
         assert ours.std_err is None or np.allclose(theirs.std_err, ours.std_err, 1e-8, 0)
 
 
+@pytest.mark.slow
 def test_effects_their_leverages_and_intervals(processes, data, tmp_path):
     model = {"features": "size,time", "absorb": "seller,age^town"}
     plain = sketchreg.solve(data, "price", features="size,town", vcov=True)
@@ -231,6 +232,7 @@ def test_no_workers(tmp_path, cli, monkeypatch):
     assert "Start some with `dask worker`" in outcome.err
 
 
+@pytest.mark.slow
 def test_local_starts_and_stops_its_own_workers(tmp_path):
     A, b = simple()
     write_hdf5(tmp_path / "d.h5", A=A, b=b)

@@ -115,6 +115,7 @@ def test_reading_ahead_suits_local_and_remote_files(upload, tmp_path, monkeypatc
         np.testing.assert_allclose(sketchreg.solve(place).coef, lstsq(A, b), 1e-11)
 
 
+@pytest.mark.slow
 def test_folders_globs_and_summaries(upload, bucket, tmp_path):
     for i in range(3):
         part = write_parquet(tmp_path / "p.parquet", rows_of(TABLE, slice(i, None, 3)))
