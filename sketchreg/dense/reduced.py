@@ -45,6 +45,7 @@ class Reduced:
         self._keep(np.flatnonzero(self.norms[:d] > 0))
         if not self._scaled_condition() < 0.5 / NULL_TOLERANCE:
             del self.R
+            vars(self).pop("inverse", None)  # The test of rank needs the room.
             self._keep(self._independent())
 
     def _explained_norms(self) -> np.ndarray:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sketchreg.core.block import tile_rows
+from sketchreg.core.slices import slices
 from sketchreg.core.terms import Terms
 from sketchreg.dense.factor import Factor, column_norms, root_of
 from sketchreg.dense.reduced import Reduced
@@ -54,8 +55,8 @@ def _cross_products(sketch: Pieces) -> Iterator[np.ndarray]:
     yield G
     G, step = np.zeros((width, width), order="F"), 2 * tile_rows(width)
     for piece in sketch:
-        for start in range(0, len(piece), step):
-            routines.add_gram(G, piece[start : start + step].astype(np.float64))
+        for part in slices(len(piece), step):
+            routines.add_gram(G, piece[part].astype(np.float64))
     yield G
 
 
